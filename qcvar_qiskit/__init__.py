@@ -1,0 +1,1 @@
+"""Tail risk by quantum amplitude estimation."""

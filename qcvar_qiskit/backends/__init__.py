@@ -1,0 +1,1 @@
+"""Where circuits run: (problem, powers, shots) in, hit counts out."""

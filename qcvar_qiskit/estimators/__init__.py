@@ -1,0 +1,1 @@
+"""Amplitude estimation from hit counts."""

@@ -1,0 +1,1 @@
+"""Scenario tables, market models and file reading."""

@@ -1,0 +1,115 @@
+"""Markets whose scenarios are the joint values of a few small registers."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.markets.base import Market
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The number ``low + step * x``, where ``x`` is the integer on some qubits of a source.
+
+    Attributes:
+        qubits: Positions within the source, least significant first.
+        step: The grid's spacing, above zero.
+    """
+
+    name: str
+    qubits: tuple[int, ...]
+    low: float
+    step: float
+
+    @property
+    def grid(self) -> Floats:
+        """The values that the variable can take, in the order of ``x``."""
+        return self.low + self.step * np.arange(2 ** len(self.qubits))
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One register, independent of all others, and the variables that are read from it.
+
+    Attributes:
+        probabilities: Of each basis state in Qiskit's order, shape ``(2**qubits,)``.
+        variables: On disjoint qubits. Qubits of no variable are latent.
+        circuit: Prepares the register. By default a loader is built from ``probabilities``.
+    """
+
+    name: str
+    probabilities: Floats
+    variables: tuple[Variable, ...]
+    circuit: "QuantumCircuit | None" = None
+
+    @property
+    def num_qubits(self) -> int:
+        """The width of the register."""
+        return len(self.probabilities).bit_length() - 1
+
+    @cached_property
+    def values(self) -> Floats:
+        """Each variable in each basis state, shape ``(2**qubits, variables)``."""
+        states = np.arange(len(self.probabilities))
+        columns = [
+            variable.grid[sum((states >> q & 1) << i for i, q in enumerate(variable.qubits))]
+            for variable in self.variables
+        ]
+        return np.column_stack(columns)
+
+
+class RegisterModel(Market):
+    """Returns ``r = intercept + loadings @ f``, where ``f`` lists the variables of all sources.
+
+    Attributes:
+        sources: The independent registers.
+        intercept: Shape ``(assets,)``.
+        loadings: Shape ``(assets, variables)``, with variables in the order of the sources.
+    """
+
+    def __init__(
+        self, assets: Sequence[str], sources: Sequence[Source], intercept: Floats, loadings: Floats
+    ) -> None:
+        self.assets = tuple(assets)
+        self.sources = tuple(sources)
+        self.intercept = intercept
+        self.loadings = loadings
+
+    @property
+    def scenario_count(self) -> int:
+        return math.prod(len(source.probabilities) for source in self.sources)
+
+    @cached_property
+    def variable_means(self) -> Floats:
+        """The mean of ``f``, shape ``(variables,)``."""
+        return np.concatenate([source.probabilities @ source.values for source in self.sources])
+
+    @cached_property
+    def variable_covariance(self) -> Floats:
+        """The covariance of ``f``, shape ``(variables, variables)``."""
+        from scipy.linalg import block_diag
+
+        return block_diag(
+            *(np.cov(s.values.T, aweights=s.probabilities, ddof=0) for s in self.sources)
+        )
+
+    @cached_property
+    def mean(self) -> Floats:
+        return self.intercept + self.loadings @ self.variable_means
+
+    @cached_property
+    def std(self) -> Floats:
+        variances = (self.loadings @ self.variable_covariance * self.loadings).sum(axis=1)
+        return np.sqrt(np.maximum(variances, 0))
+
+    def describe(self) -> str:
+        qubits = sum(source.num_qubits for source in self.sources)
+        return f"{len(self.assets)} assets, {len(self.sources)} registers, 2^{qubits} scenarios"

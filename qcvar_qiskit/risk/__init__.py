@@ -1,0 +1,1 @@
+"""VaR, CVaR and the subgradient of CVaR."""
