@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -52,6 +53,21 @@ class Job:
         )
 
 
+@dataclass(frozen=True)
+class RunDescription:
+    """One public call, as a backend sees it before the first job.
+
+    Attributes:
+        settings: The function's name and its arguments, seed included, as JSON values.
+        input_hash: Identifies the market or the problem.
+        rehearse: Makes the same call on another backend, to find out what it would cost.
+    """
+
+    settings: dict[str, Any]
+    input_hash: str
+    rehearse: Callable[["Backend"], object]
+
+
 class Backend(ABC):
     """Runs circuits and reports hit counts, never amplitudes.
 
@@ -68,6 +84,10 @@ class Backend(ABC):
     @abstractmethod
     def run(self, job: Job) -> list[Round]:
         """Return one round per experiment, in order."""
+
+    def running(self, run: RunDescription) -> AbstractContextManager[None]:
+        """Return the context in which all jobs of one public call are made."""
+        return nullcontext()
 
     def check_width(self, qubits: int) -> None:  # noqa: B027 - by default any width will do
         """Raise an ``InputError`` that says what to change if circuits this wide cannot run."""
