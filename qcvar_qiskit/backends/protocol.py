@@ -52,6 +52,14 @@ class Job:
             np.random.SeedSequence(self.run_seed, spawn_key=(self.number,))
         )
 
+    def draw(self, chances: Sequence[float]) -> list[Round]:
+        """Return rounds whose shots hit with these chances, one per experiment."""
+        rng = self.rng()
+        return [
+            Round(power, shots, int(rng.binomial(shots, min(chance, 1.0))))
+            for (_, power, shots), chance in zip(self.experiments, chances, strict=True)
+        ]
+
 
 @dataclass(frozen=True)
 class RunDescription:

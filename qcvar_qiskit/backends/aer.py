@@ -1,0 +1,153 @@
+"""The backend on which Aer simulates every Grover step, without noise."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
+from qiskit_aer.library import SaveProbabilities, SaveStatevector, SetStatevector
+from qiskit_algorithms import EstimationProblem
+
+from qcvar_qiskit.backends.native import compile_for_aer
+from qcvar_qiskit.backends.protocol import Backend, Job, Round, RunDescription, problem_width
+from qcvar_qiskit.checks import Floats, check_count
+from qcvar_qiskit.circuits.problem import hit_mask, safe_circuits
+from qcvar_qiskit.errors import BackendError, InputError
+
+#: Instructions per call of Aer; more would only take memory.
+_MOST_INSTRUCTIONS = 20_000
+
+#: Statevectors are kept between jobs up to this size in all; beyond it they are made again.
+_KEPT_BYTES = 2**30
+
+
+@dataclass(eq=False)
+class _Evolution:
+    """One problem's compiled circuits, and how far Aer has taken them."""
+
+    prepare: QuantumCircuit
+    grover: QuantumCircuit
+    objective: list[int]
+    hits: NDArray[np.bool_]
+    chances: list[float] = field(default_factory=list)
+    state: Any = None
+
+
+class AerBackend(Backend):
+    """Aer's statevector simulator.
+
+    A and Q are compiled once. Aer applies Q step by step, and the shots at each power are drawn
+    from the objective's distribution after that many steps, so all powers share one evolution.
+
+    Args:
+        max_qubits: Wider circuits are refused, as are those that would not fit in memory.
+    """
+
+    name = "aer"
+
+    def __init__(self, *, max_qubits: int = 26) -> None:
+        self.max_qubits = check_count("max_qubits", max_qubits)
+        self._evolutions: WeakKeyDictionary[EstimationProblem, _Evolution] = WeakKeyDictionary()
+
+    def __getstate__(self) -> dict[str, int]:
+        return {"max_qubits": self.max_qubits}
+
+    def __setstate__(self, state: dict[str, int]) -> None:
+        AerBackend.__init__(self, **state)
+
+    @contextmanager
+    def running(self, run: RunDescription) -> Iterator[None]:
+        """Keep what has been simulated for the length of one call."""
+        try:
+            yield
+        finally:
+            self._evolutions.clear()
+
+    def check_width(self, qubits: int) -> None:
+        """Refuse a circuit whose statevector is too large, before any memory is taken."""
+        check_statevector(qubits, self.max_qubits)
+
+    def run(self, job: Job) -> list[Round]:
+        """Simulate as far as the job's powers need, and draw the hits."""
+        chances = []
+        for problem, power, _ in sorted(job.experiments, key=lambda e: -e.power):
+            self._advance(self._evolution(problem), power)
+        for problem, power, _ in job.experiments:
+            chances.append(self._evolutions[problem].chances[power])
+        return job.draw(chances)
+
+    def _evolution(self, problem: EstimationProblem) -> _Evolution:
+        if problem not in self._evolutions:
+            self.check_width(problem_width(problem))
+            prepare, grover = map(compile_for_aer, safe_circuits(problem))
+            self._evolutions[problem] = _Evolution(
+                prepare, grover, problem.objective_qubits, hit_mask(problem)
+            )
+        return self._evolutions[problem]
+
+    def _advance(self, evolution: _Evolution, power: int) -> None:
+        if power < len(evolution.chances):
+            return
+        if evolution.state is None:
+            evolution.chances.clear()
+        stride = _MOST_INSTRUCTIONS // len(evolution.grover) + 1
+        while (first := len(evolution.chances)) <= power:
+            powers = range(first, min(first + stride, power + 1))
+            circuit = evolution.prepare.copy_empty_like()
+            if first:
+                circuit.append(SetStatevector(evolution.state), circuit.qubits)
+            for k in powers:
+                circuit.compose(evolution.grover if k else evolution.prepare, inplace=True, copy=False)
+                save = SaveProbabilities(len(evolution.objective), label=str(k))
+                circuit.append(save, evolution.objective)
+            circuit.append(SaveStatevector(circuit.num_qubits), circuit.qubits)
+            data = _simulate(circuit)
+            evolution.chances += [float(data[str(k)][evolution.hits].sum()) for k in powers]
+            evolution.state = data["statevector"]
+        kept = sum(16 << e.prepare.num_qubits for e in self._evolutions.values() if e.state is not None)
+        if kept > _KEPT_BYTES:
+            evolution.state = None
+
+
+def check_statevector(qubits: int, max_qubits: int) -> None:
+    """Raise an ``InputError`` if a statevector of this width is over the limit or the memory."""
+    try:
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        memory = 2**34
+    # Aer's copy, the saved state and the one that it replaces: 64 bytes an amplitude is enough.
+    limit = min(max_qubits, (memory // 64).bit_length() - 1)
+    if qubits > limit:
+        raise InputError(
+            f"The circuit has {qubits} qubits, and the aer backend takes at most {limit} here. Use "
+            "the ideal backend, which runs any size; or fewer scenarios, fewer assets or a larger "
+            "epsilon with the compact construction."
+        )
+
+
+def outcome_probabilities(circuit: QuantumCircuit, qubits: Sequence[int]) -> Floats:
+    """Return the distribution of some qubits after a circuit."""
+    compiled = compile_for_aer(circuit)
+    compiled.append(SaveProbabilities(len(qubits)), list(qubits))
+    return _simulate(compiled)["probabilities"]
+
+
+@cache
+def _simulator() -> AerSimulator:
+    return AerSimulator(
+        method="statevector", fusion_enable=False, enable_truncation=False, zero_threshold=0.0
+    )
+
+
+def _simulate(circuit: QuantumCircuit) -> dict[str, Any]:
+    result = _simulator().run(circuit, shots=1).result()
+    if not result.success:
+        raise BackendError(f"Aer could not run the circuit: {result.status}")
+    return result.data(0)

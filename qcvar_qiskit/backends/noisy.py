@@ -1,0 +1,107 @@
+"""The backend on which Aer simulates every shot under a noise model."""
+
+import math
+from weakref import WeakKeyDictionary
+
+from qiskit import ClassicalRegister, QuantumCircuit, transpile
+from qiskit.quantum_info import process_fidelity
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
+from qiskit_algorithms import EstimationProblem
+
+from qcvar_qiskit.backends.aer import check_statevector
+from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
+from qcvar_qiskit.checks import check_fraction
+from qcvar_qiskit.circuits.problem import elementary_circuits, hit_mask
+from qcvar_qiskit.errors import BackendError
+
+#: Every shot is a statevector run of its own, or all share one density matrix.
+_MOST_QUBITS = 20
+
+
+class NoisyAerBackend(Backend):
+    """Aer with noise, on circuits compiled to the noise model's gates.
+
+    Args:
+        noise: An Aer ``NoiseModel``, or a depolarising probability for each CX, with a tenth of
+            it on each one-qubit gate.
+    """
+
+    name = "aer (noisy)"
+
+    def __init__(self, noise: float | NoiseModel) -> None:
+        self.noise_model = noise if isinstance(noise, NoiseModel) else _depolarising(noise)
+        self._simulator = AerSimulator(noise_model=self.noise_model)
+        self._compiled: WeakKeyDictionary[EstimationProblem, list[QuantumCircuit]]
+        self._compiled = WeakKeyDictionary()
+        self._gate_decay = _gate_decay(self.noise_model)
+        if not isinstance(noise, NoiseModel):
+            self.name = f"aer (noise {noise:g})"
+        self._noise = noise
+
+    def __reduce__(self) -> tuple[type, tuple[float | NoiseModel]]:
+        return type(self), (self._noise,)
+
+    def check_width(self, qubits: int) -> None:
+        """Refuse a circuit that is too wide to simulate shot by shot."""
+        check_statevector(qubits, _MOST_QUBITS)
+
+    def decay(self, problem: EstimationProblem) -> float:
+        """Return half of ``-log`` of the chance that one Grover step has no fault."""
+        counts = self._circuits(problem)[1].count_ops()
+        return sum(count * self._gate_decay.get(name, 0) for name, count in counts.items()) / 2
+
+    def run(self, job: Job) -> list[Round]:
+        """Simulate each experiment, with a seed of its own."""
+        rng = job.rng()
+        rounds = []
+        for problem, power, shots in job.experiments:
+            prepare, grover = self._circuits(problem)
+            circuit = prepare.copy()
+            for _ in range(power):
+                circuit.compose(grover, inplace=True, copy=False)
+            outcome = ClassicalRegister(len(problem.objective_qubits), "outcome")
+            circuit.add_register(outcome)
+            circuit.measure(problem.objective_qubits, outcome)
+            seed = int(rng.integers(2**62))
+            result = self._simulator.run(circuit, shots=shots, seed_simulator=seed).result()
+            if not result.success:
+                raise BackendError(f"Aer could not run the circuit: {result.status}")
+            is_hit = hit_mask(problem)
+            hits = sum(n for bits, n in result.get_counts().items() if is_hit[int(bits, 2)])
+            rounds.append(Round(power, shots, hits))
+        return rounds
+
+    def _circuits(self, problem: EstimationProblem) -> list[QuantumCircuit]:
+        if problem not in self._compiled:
+            self.check_width(problem_width(problem))
+            # Level 1 keeps the qubits in place, so that compiled blocks can be joined.
+            self._compiled[problem] = [
+                transpile(
+                    circuit,
+                    basis_gates=self.noise_model.basis_gates,
+                    optimization_level=1,
+                    qubits_initially_zero=False,
+                )
+                for circuit in elementary_circuits(problem)
+            ]
+        return self._compiled[problem]
+
+
+def _depolarising(probability: float) -> NoiseModel:
+    probability = check_fraction("noise", probability)
+    model = NoiseModel(basis_gates=["u", "cx"])
+    model.add_all_qubit_quantum_error(depolarizing_error(probability, 2), "cx")
+    model.add_all_qubit_quantum_error(depolarizing_error(probability / 10, 1), "u")
+    return model
+
+
+def _gate_decay(model: NoiseModel) -> dict[str, float]:
+    """Return each gate's ``-log`` fidelity: the median over qubits, where it depends on them."""
+    errors = {name: list(local.values()) for name, local in model._local_quantum_errors.items()}
+    errors |= {name: [error] for name, error in model._default_quantum_errors.items()}
+    decays = {}
+    for name, found in errors.items():
+        fidelities = sorted(process_fidelity(error.to_quantumchannel()) for error in found)
+        decays[name] = -math.log(max(fidelities[len(fidelities) // 2], 1e-12))
+    return decays

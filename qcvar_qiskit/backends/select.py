@@ -1,0 +1,70 @@
+"""From what a user calls a backend to the backend itself."""
+
+from typing import Any
+
+from qcvar_qiskit.backends.protocol import Backend
+from qcvar_qiskit.checks import suggestion
+from qcvar_qiskit.errors import InputError
+
+#: ``auto`` takes Aer for runs that are predicted to be no longer than this.
+_AUTO_SECONDS = 1.0
+
+
+def select_backend(spec: Any, aer_seconds: float = float("inf")) -> Backend:
+    """Return the backend that ``spec`` names or is.
+
+    Args:
+        spec: A name, a ``Backend``, an Aer ``NoiseModel``, a ``BackendV2`` or a sampler.
+        aer_seconds: The predicted time on Aer, by which "auto" chooses.
+    """
+    if isinstance(spec, Backend):
+        return spec
+    if is_auto(spec):
+        spec = "aer" if aer_seconds <= _AUTO_SECONDS else "ideal"
+    if isinstance(spec, str):
+        return _named(spec)
+
+    from qiskit.primitives import BaseSamplerV2
+    from qiskit.providers import BackendV2
+    from qiskit_aer.noise import NoiseModel
+
+    if isinstance(spec, NoiseModel):
+        from qcvar_qiskit.backends.noisy import NoisyAerBackend
+
+        return NoisyAerBackend(spec)
+    if isinstance(spec, BackendV2 | BaseSamplerV2):
+        from qcvar_qiskit.backends.devices import Device
+
+        return Device(spec)
+    raise InputError(
+        f"A backend is a name, a BackendV2, a BaseSamplerV2 or a NoiseModel, not {type(spec).__name__}."
+    )
+
+
+def is_auto(spec: Any) -> bool:
+    """Return whether the choice of backend is left to the package."""
+    return spec is None or (isinstance(spec, str) and spec == "auto")
+
+
+def predicted_aer_seconds(qubits: int, gates: int, steps: float) -> float:
+    """Return a rough time for ``steps`` Grover steps of ``gates`` instructions each."""
+    return steps * gates * (2e-5 + 2.0 ** min(qubits, 200) * 5e-9)
+
+
+def _named(name: str) -> Backend:
+    if name == "ideal":
+        from qcvar_qiskit.backends.ideal import IdealBackend
+
+        return IdealBackend()
+    if name == "aer":
+        from qcvar_qiskit.backends.aer import AerBackend
+
+        return AerBackend()
+    if name.startswith(("ibm_", "fake_")):
+        from qcvar_qiskit.backends.devices import Device
+
+        return Device(name)
+    raise InputError(
+        f"Unknown backend {name!r}.{suggestion(name, ['auto', 'aer', 'ideal'])} "
+        "Choose from: auto, aer, ideal, fake_NAME, ibm_NAME, ibm_least_busy."
+    )
