@@ -51,6 +51,23 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_accuracy(epsilon: Any, budget: Any) -> tuple[float | None, int | None]:
+    """Return an accuracy or a budget, or neither."""
+    if epsilon is not None and budget is not None:
+        raise InputError("Give epsilon or budget, not both: each one determines the other.")
+    return (
+        None if epsilon is None else check_positive("epsilon", epsilon),
+        None if budget is None else check_count("budget", budget),
+    )
+
+
+def check_seed(seed: Any) -> int:
+    """Return a whole-number seed: the one given, one from a Generator, or a fresh one."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    return check_count("seed", seed, least=0)
+
+
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     """Return ``value`` if it is one of ``choices``."""
     choices = list(choices)

@@ -28,6 +28,7 @@ class NoisyAerBackend(Backend):
     """
 
     name = "aer (noisy)"
+    prefers_fixed_schedule = True
 
     def __init__(self, noise: float | NoiseModel) -> None:
         self.noise_model = noise if isinstance(noise, NoiseModel) else _depolarising(noise)

@@ -1,12 +1,18 @@
 """What is asked of an amplitude estimator, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
-from qiskit_algorithms import AmplitudeEstimator, EstimationProblem
+from qiskit_algorithms import AmplitudeEstimator, AmplitudeEstimatorResult, EstimationProblem
 
-from qcvar_qiskit.backends.protocol import Round, Runner
+from qcvar_qiskit.backends.protocol import Experiment, Round, Runner
+from qcvar_qiskit.backends.select import select_backend
+from qcvar_qiskit.checks import check_accuracy, check_fraction, check_seed
+
+#: The accuracy of an amplitude when neither an accuracy nor a budget is given.
+DEFAULT_EPSILON = 1e-3
 
 
 @dataclass(frozen=True)
@@ -25,6 +31,18 @@ class Goal:
     budget: int | None = None
     decide: tuple[float, float] | None = None
 
+    def is_met(self, low: float, high: float) -> bool:
+        """Return whether an interval is narrow enough, or on one side."""
+        if self.epsilon is not None and high - low <= 2 * self.epsilon:
+            return True
+        return self.decide is not None and (low > self.decide[0] or high < self.decide[1])
+
+    def centred(self, value: float, low: float, high: float) -> float:
+        """Move a value just enough for all of an interval that met ``epsilon`` to be that near."""
+        if self.epsilon is not None and high - low <= 2 * self.epsilon:
+            value = min(max(value, high - self.epsilon), low + self.epsilon)
+        return min(max(value, low), high)
+
 
 @dataclass(frozen=True)
 class Amplitude:
@@ -42,7 +60,10 @@ class Amplitude:
 
 
 class Estimator(AmplitudeEstimator, ABC):
-    """An amplitude estimator that sees hit counts only."""
+    """An amplitude estimator that sees hit counts only.
+
+    The arguments are the settings of :meth:`estimate`. The package's own functions bring theirs.
+    """
 
     name: str
 
@@ -51,3 +72,62 @@ class Estimator(AmplitudeEstimator, ABC):
         self, problems: Sequence[EstimationProblem], goals: Sequence[Goal], runner: Runner
     ) -> list[Amplitude]:
         """Estimate each problem to its goal, sharing jobs among them."""
+
+    def __init__(
+        self,
+        *,
+        epsilon: float | None = None,
+        budget: int | None = None,
+        confidence: float = 0.95,
+        backend: Any = "auto",
+        seed: int | None = None,
+    ) -> None:
+        self.epsilon, self.budget = check_accuracy(epsilon, budget)
+        self.confidence = check_fraction("confidence", confidence)
+        self.backend = backend
+        self.seed = seed
+
+    def estimate(self, estimation_problem: EstimationProblem) -> AmplitudeEstimatorResult:
+        """Estimate one problem with the constructor's settings, as qiskit-algorithms expects.
+
+        Besides the usual fields the result has ``queries``, which counts ``2k + 1`` a shot.
+        """
+        runner = Runner(select_backend(self.backend), check_seed(self.seed))
+        epsilon = self.epsilon or (None if self.budget else DEFAULT_EPSILON)
+        goal = Goal(1 - self.confidence, epsilon, self.budget)
+        (amplitude,) = self.run([estimation_problem], [goal], runner)
+        process = estimation_problem.post_processing
+        result = AmplitudeEstimatorResult()
+        result.post_processing = process
+        result.estimation = amplitude.value
+        result.estimation_processed = process(amplitude.value)
+        result.confidence_interval = (amplitude.low, amplitude.high)
+        result.confidence_interval_processed = (process(amplitude.low), process(amplitude.high))
+        result.num_oracle_queries = sum(r.power * r.shots for r in amplitude.rounds)
+        result.shots = sum(r.shots for r in amplitude.rounds)
+        result.queries = runner.queries
+        return result
+
+
+#: Yields the ``(power, shots)`` that it wants next, is sent their rounds, and returns the estimate.
+Procedure = Generator[list[tuple[int, int]], list[Round], Amplitude]
+
+
+def run_together(
+    problems: Sequence[EstimationProblem], procedures: Sequence[Procedure], runner: Runner
+) -> list[Amplitude]:
+    """Advance all procedures in lockstep, so that each stage of all of them is one job."""
+    finished: dict[int, Amplitude] = {}
+    replies: dict[int, Any] = dict.fromkeys(range(len(problems)))
+    while True:
+        wanted = {}
+        for i, reply in replies.items():
+            try:
+                wanted[i] = procedures[i].send(reply)
+            except StopIteration as stop:
+                finished[i] = stop.value
+        if not wanted:
+            return [finished[i] for i in range(len(problems))]
+        experiments = [Experiment(problems[i], *ask) for i, asks in wanted.items() for ask in asks]
+        rounds = iter(runner.sample(experiments))
+        replies = {i: [next(rounds) for _ in asks] for i, asks in wanted.items()}

@@ -1,0 +1,59 @@
+"""Iterative amplitude estimation."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from qcvar_qiskit.estimators.staged import MOST_SHOTS, Progress, StagedEstimator, odd_below
+
+#: The depths that are tried, as shares of the greatest that could be unambiguous.
+_TRIALS = np.geomspace(1, 0.25, 48)
+
+_SHOTS = 6
+
+
+class IQAE(StagedEstimator):
+    """Each round takes the deepest power at which the current interval is unambiguous.
+
+    Rounds have few shots, the interval comes from the likelihood of all rounds so far, and the
+    run stops on the interval of the amplitude itself, without overshoot.
+
+    Args:
+        max_power: The most Grover steps in one circuit.
+        noise_aware: Whether to fit a decay of the signal too; by default, on noisy backends.
+        settings: ``epsilon`` or ``budget``, ``confidence``, ``backend`` and ``seed``, for
+            ``estimate``.
+    """
+
+    name = "iqae"
+
+    def _schedule(self, progress: Progress) -> Iterator[list[tuple[int, int]]]:
+        likelihood = progress.likelihood
+        # Only the point estimate is at stake under a bare budget, so the rounds can be bolder.
+        bold = progress.goal.epsilon is None and progress.goal.decide is None
+        drop = min(likelihood.drop, 3.0) if bold else likelihood.drop
+        usual = _SHOTS if bold else max(_SHOTS, round(1.2 * drop))
+        yield [(1, 2 * usual)]
+        while progress.left >= 1:
+            missing = progress.missing_information()
+            limit = min(progress.deepest, progress.left / usual, math.sqrt(missing / 12))
+            depth = _unambiguous_depth(*likelihood.angles(drop), limit)
+            # Where depth is capped, only a growing number of shots can make headway.
+            shots = max(usual, likelihood.information / (12 * depth**2))
+            if progress.left < 2 * depth * shots:
+                shots = progress.left // depth
+            yield [(depth, math.ceil(min(shots, missing / (4 * depth**2), MOST_SHOTS)))]
+
+
+def _unambiguous_depth(low: float, high: float, limit: float) -> int:
+    """Return a large odd K up to ``limit`` with sin^2(K theta) monotone from low to high."""
+    top = odd_below(min(limit, math.pi / 2 / (high - low)))
+    while top > 1:
+        depths = (top * _TRIALS) // 2 * 2 + 1
+        quarters = depths * (2 / math.pi)
+        fits = np.floor(quarters * low) + 1 >= quarters * high - 1e-9
+        if fits.any():
+            return int(depths[fits.argmax()])
+        top = odd_below(top / 4)
+    return 1

@@ -1,0 +1,85 @@
+"""Maximum-likelihood amplitude estimation."""
+
+import math
+from collections.abc import Iterator
+
+from qcvar_qiskit.estimators.staged import MOST_SHOTS, Progress, StagedEstimator, odd_below
+
+#: Each rung of the ladder is this much deeper than the one before.
+_RATIO = 1.4
+
+#: Shots on the deepest rung under a budget, and more on each rung below: those are cheap, and
+#: they are what rules out the aliases of the deep ones.
+_TOP_SHOTS = 3.0
+_EXTRA_SHOTS = 1.0
+
+
+class MLAE(StagedEstimator):
+    """The powers form a geometric ladder that does not depend on the counts.
+
+    Under a budget, or on a backend that queues, the whole ladder is one job. Otherwise it is
+    climbed rung by rung until the interval is good enough.
+
+    Args:
+        max_power: The most Grover steps in one circuit.
+        noise_aware: Whether to fit a decay of the signal too; by default, on noisy backends.
+        settings: ``epsilon`` or ``budget``, ``confidence``, ``backend`` and ``seed``, for
+            ``estimate``.
+    """
+
+    name = "mlae"
+
+    def _schedule(self, progress: Progress) -> Iterator[list[tuple[int, int]]]:
+        goal = progress.goal
+        shots = max(6, round(1.5 * progress.likelihood.drop))
+        if goal.epsilon is None and (goal.decide is None or progress.one_job):
+            yield _spend(int(progress.left), progress.deepest)
+        elif progress.one_job:
+            # Noise, which the Fisher information leaves out, may call for a second job.
+            for _ in range(3):
+                ladder = _inform(3 * progress.missing_information(), shots, progress.deepest)
+                fits = sum(depth * count for depth, count in ladder) <= progress.left
+                yield ladder if fits else _spend(int(progress.left), progress.deepest)
+        else:
+            yield from _climb(progress, shots)
+
+
+def _climb(progress: Progress, shots: int) -> Iterator[list[tuple[int, int]]]:
+    depth = 1
+    yield [(1, 2 * shots)]
+    while (depth := max(depth + 2, odd_below(depth * _RATIO + 1))) <= progress.deepest:
+        yield [(min(depth, odd_below(progress.left / 3)), shots)]
+    while shots < MOST_SHOTS:
+        shots *= 2
+        yield [(depth, shots) for depth in _rungs(progress.deepest)]
+
+
+def _rungs(top: int) -> list[int]:
+    """Return the depths from ``top`` down to 1."""
+    depths = [top]
+    while depths[-1] > 1:
+        depths.append(min(depths[-1] - 2, odd_below(depths[-1] / _RATIO + 1)))
+    return depths
+
+
+def _spend(budget: int, deepest: int) -> list[tuple[int, int]]:
+    """Return the ladder that makes the most of a budget."""
+    share = 1 - 1 / _RATIO
+    cost_per_depth = _TOP_SHOTS / share + _EXTRA_SHOTS / (_RATIO * share**2)
+    depths = _rungs(odd_below(min(budget / cost_per_depth, deepest)))
+    wanted = [_TOP_SHOTS + _EXTRA_SHOTS * rung for rung in range(len(depths))]
+    ladder = []
+    for rung, depth in enumerate(depths):
+        cost = sum(k * n for k, n in zip(depths[rung:], wanted[rung:], strict=True))
+        shots = min(round(wanted[rung] * budget / cost), budget // depth)
+        ladder.append((depth, shots))
+        budget -= depth * shots
+    return ladder[::-1]
+
+
+def _inform(information: float, least_shots: int, deepest: int) -> list[tuple[int, int]]:
+    """Return the cheapest ladder with this much Fisher information."""
+    top = math.sqrt(information * (1 - _RATIO**-2) / (4 * least_shots))
+    depths = _rungs(odd_below(min(top, deepest)))
+    shots = math.ceil(information / (4 * sum(depth**2 for depth in depths)))
+    return [(depth, min(max(shots, least_shots), MOST_SHOTS)) for depth in reversed(depths)]
