@@ -132,6 +132,13 @@ class Runner:
             self.on_job(self.queries)
         return rounds
 
+    def charge(self, queries: int, qubits: int) -> np.random.Generator:
+        """Count a job that is simulated outside the backend, and return its random stream."""
+        self.queries += queries
+        self.qubits = max(self.qubits, qubits)
+        self._jobs += 1
+        return Job((), self._jobs - 1, self.seed).rng()
+
 
 def problem_width(problem: "EstimationProblem") -> int:
     """Return the qubits of A, without building a circuit that is assembled on demand."""

@@ -50,6 +50,16 @@ class Likelihood:
         self._decays = np.zeros(self._cells + 1)
         self._saturated = 0.0
 
+    @classmethod
+    def for_failure(
+        cls, failure: float, fit_decay: bool = False, stops_early: bool = False
+    ) -> "Likelihood":
+        """Return a likelihood whose interval misses with a chance below ``failure``.
+
+        Stopping as soon as some value is excluded gives chance more tries, which costs a margin.
+        """
+        return cls(-math.log(failure) + (1.0 if stops_early else 0.2), fit_decay)
+
     @property
     def _spacing(self) -> float:
         return math.pi / 2 / self._cells

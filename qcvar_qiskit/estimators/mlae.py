@@ -48,7 +48,7 @@ def _climb(progress: Progress, shots: int) -> Iterator[list[tuple[int, int]]]:
     depth = 1
     yield [(1, 2 * shots)]
     while (depth := max(depth + 2, odd_below(depth * _RATIO + 1))) <= progress.deepest:
-        yield [(min(depth, odd_below(progress.left / 3)), shots)]
+        yield [(odd_below(min(depth, progress.left / 3)), shots)]
     while shots < MOST_SHOTS:
         shots *= 2
         yield [(depth, shots) for depth in _rungs(progress.deepest)]

@@ -93,9 +93,7 @@ class StagedEstimator(Estimator):
         if fit_decay and decay > 0 and self.max_power is None:
             # A shot teaches K^2 exp(-2 decay K) at a cost of K; deeper ones mostly show the decay.
             deepest = max(odd_below(min(1 / decay, deepest)), 3)
-        # Stopping as soon as a value is excluded gives chance more tries, which costs a margin.
-        drop = -math.log(goal.failure) + (0.2 if goal.decide is None else 1.0)
-        likelihood = Likelihood(drop, fit_decay)
+        likelihood = Likelihood.for_failure(goal.failure, fit_decay, goal.decide is not None)
         progress = Progress(goal, likelihood, goal.budget or math.inf, deepest, one_job)
         for stage, _ in zip(self._schedule(progress), range(_MOST_STAGES), strict=False):
             asks, left = [], progress.left

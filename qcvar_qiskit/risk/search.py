@@ -1,0 +1,284 @@
+"""Bisection for VaR on estimated tail probabilities.
+
+Thresholds are the integers of the loss register, and ``p(k)`` is the chance of a loss of ``k`` or
+more. With the target ``t = 1 - alpha``, VaR is the greatest ``k`` with ``p(k) > t``.
+"""
+
+import math
+from dataclasses import dataclass
+
+from qcvar_qiskit.backends.protocol import Runner
+from qcvar_qiskit.circuits.constructions import Tail, TailCircuits
+from qcvar_qiskit.estimators.base import Estimator, Goal
+from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.results import Estimate, SearchStep
+
+#: Estimate number i may fail with the share c / ((c + i) (c + i + 1)). These sum to 1 for any
+#: number of estimates, and are flattest near the length of a usual search.
+_USUAL_STEPS = 12
+
+_LEAST_STEP_BUDGET = 12
+
+
+@dataclass(frozen=True)
+class TailSet:
+    """The tail that the circuits flag.
+
+    Attributes:
+        mass: What a tail mean is divided by.
+        mismatch: A bound on the probability that it weighs differently from the true tail.
+        target: ``1 - alpha``, the least that the true tail weighs.
+        conditional: Whether it holds all of the atom at VaR.
+    """
+
+    tail: Tail
+    mass: Estimate
+    mismatch: float
+    target: float
+    conditional: bool = False
+
+
+class VarSearch:
+    """Narrows the bracket ``low <= VaR < high``, which holds unless an estimate has failed.
+
+    A step stops as soon as its interval is on one side of the target. One that is still undecided
+    at the accuracy ``floor``, or at its share of the budget, has found a threshold whose tail has
+    nearly the right mass. No number of shots may decide it, so the bracket keeps spanning it.
+
+    Attributes:
+        floor: The accuracy at which a step gives up, if any.
+        budget: Queries left for the search, if limited.
+        steps: What has been tried.
+    """
+
+    def __init__(
+        self,
+        circuits: TailCircuits,
+        estimator: Estimator,
+        runner: Runner,
+        alpha: float,
+        failure: float,
+    ) -> None:
+        self.circuits, self.estimator, self.runner = circuits, estimator, runner
+        self.encoding = circuits.encoding
+        self.target = 1 - alpha
+        self.floor: float | None = None
+        self.budget: int | None = None
+        self.steps: list[SearchStep] = []
+        self.low, self.high = 0, self.encoding.top + 1
+        self._failure = failure
+        self._masses = {0: Estimate(1.0, 1.0, 1.0), self.high: Estimate(0.0, 0.0, 0.0)}
+        self._undecided: set[int] = set()
+
+        # Where all scenarios are equally likely, every p(k) is a multiple of one scenario's mass.
+        market = circuits.inputs.market
+        self._smallest, self._count = 0.0, 0
+        if isinstance(market, Scenarios):
+            possible = market.probabilities[market.probabilities > 0]
+            self._smallest = float(possible.min())
+            if possible.max() - self._smallest < 1e-12 * self._smallest:
+                self._count = len(possible)
+        self._above = self._below = self.target
+        if self._count:
+            rank = self.target * self._count
+            self._above = math.floor(rank + 1e-9) / self._count
+            self._below = math.ceil(rank - 1e-9) / self._count
+        self._above += 1e-13
+        self._below -= 1e-13
+
+    @property
+    def can_afford_step(self) -> bool:
+        """Whether the budget allows another estimate."""
+        return self.budget is None or self.budget >= 3 * _LEAST_STEP_BUDGET
+
+    def mass(self, threshold: int) -> Estimate:
+        """Return what is known of ``p(threshold)``, which never rises with the threshold."""
+        masses = self._masses
+        low = max((m.low for k, m in masses.items() if k >= threshold), default=0.0)
+        high = min((m.high for k, m in masses.items() if k <= threshold), default=1.0)
+        if low > high:
+            return masses.get(threshold, Estimate((low + high) / 2, high, low))
+        value = masses[threshold].value if threshold in masses else (low + high) / 2
+        return Estimate(min(max(value, low), high), low, high)
+
+    def measure(self, threshold: int, accuracy: float | None, decide: bool = False) -> Estimate:
+        """Estimate ``p(threshold)``, unless it is known well enough, and update the bracket."""
+        if self._count:
+            accuracy = max(accuracy or 0, 0.49 / self._count)
+        known = self.mass(threshold)
+        if known.high - known.low <= (0 if self._count else accuracy or 0) or not self.can_afford_step:
+            self._masses.setdefault(threshold, known)
+            self._place(threshold)
+            return known
+        done = len(self.steps) + _USUAL_STEPS
+        goal = Goal(
+            self._failure * _USUAL_STEPS / (done * (done + 1)),
+            accuracy,
+            None if self.budget is None else self.budget // 3,
+            (self._above, self._below) if decide else None,
+        )
+        before = self.runner.queries
+        problem = self.circuits.probability(Tail(threshold))
+        (found,) = self.estimator.run([problem], [goal], self.runner)
+        spent = self.runner.queries - before
+        if self.budget is not None:
+            self.budget -= spent
+        low, high = max(found.low, known.low), min(found.high, known.high)
+        if self._count:
+            low = math.ceil(low * self._count - 1e-9) / self._count
+            high = math.floor(high * self._count + 1e-9) / self._count
+        if low > high:
+            low, high = found.low, found.high
+        self._masses[threshold] = mass = Estimate(min(max(found.value, low), high), low, high)
+        self._place(threshold)
+        var = self.var()
+        self.steps.append(SearchStep(self.encoding.loss(threshold), mass, var.low, var.high, spent))
+        return mass
+
+    def _place(self, threshold: int) -> None:
+        if self.low < threshold < self.high:
+            mass = self._masses[threshold]
+            if mass.low > self._above:
+                self.low = threshold
+            elif mass.high < self._below:
+                self.high = threshold
+            else:
+                self._undecided.add(threshold)
+            self._undecided = {k for k in self._undecided if self.low < k < self.high}
+
+    def _step(self, threshold: int) -> None:
+        self.measure(threshold, self.floor, decide=True)
+
+    def start_near(self, loss: float, reach: float) -> None:
+        """Try a guess of VaR, and widen around it until the bracket is confirmed."""
+        threshold = self.encoding.threshold(loss)
+        stride = max(1, round(reach / self.encoding.unit))
+        while self.low < threshold < self.high and not self._undecided and self.can_afford_step:
+            self._step(threshold)
+            threshold += stride if self.low == threshold else -stride
+            stride *= 2
+
+    def narrow(self, width: int) -> None:
+        """Bisect until the bracket is this narrow, or so are both edges of an undecided stretch."""
+        while self.high - self.low > max(width, 1) and self.can_afford_step:
+            if not self._undecided:
+                self._step((self.low + self.high) // 2)
+                continue
+            edges = [(self.low, min(self._undecided)), (max(self._undecided), self.high)]
+            first, last = max(edges, key=lambda edge: edge[1] - edge[0])
+            if last - first <= max(width // 3, 1):
+                return
+            self._step((first + last) // 2)
+
+    def var(self) -> Estimate:
+        """Return VaR. Undecided steps count as "not above", as they would at an exact tie."""
+        encoding = self.encoding
+        last = min(self._undecided, default=self.high) - 1
+        if self.budget is not None and not self._is_exact_tie:
+            last = self.high - 1
+        return Estimate(
+            encoding.loss((self.low + last) / 2),
+            encoding.loss(self.low) - encoding.rounding,
+            encoding.loss(self.high - 1) + encoding.rounding,
+        )
+
+    @property
+    def _is_exact_tie(self) -> bool:
+        masses = [self._masses[k] for k in self._undecided]
+        return bool(masses) and all(mass.low == mass.high for mass in masses)
+
+    def guess(self) -> float:
+        """Return the loss at which the next search should start."""
+        return self.encoding.loss(min(self._undecided, default=(self.low + self.high) // 2))
+
+    def best_threshold(self) -> tuple[int, float]:
+        """Return the ``z`` for ``z + E[(L - z)+] / t``, and the most by which that exceeds CVaR.
+
+        The function is convex with its least value at VaR, and its slope is ``1 - p(z) / t``.
+        """
+
+        def bias(z: int) -> float:
+            rising = (z - self.low) * (self.target - self.mass(z).low)
+            falling = (self.high - 1 - z) * (self.mass(z + 1).high - self.target)
+            return max(rising, falling, 0) * self.encoding.unit / self.target
+
+        best = min([*sorted(self._undecided), self.low, self.high - 1], key=bias)
+        return best, bias(best)
+
+    def reduce_bias(self, allowed: float) -> None:
+        """Go on until the bias of :meth:`best_threshold` is at most ``allowed``."""
+        for _ in range(40):
+            threshold, bias = self.best_threshold()
+            if bias <= allowed:
+                return
+            if threshold in self._undecided:
+                span = (self.high - self.low) * self.encoding.unit
+                self.measure(threshold, 0.4 * allowed * self.target / span, decide=True)
+            else:
+                self.narrow((self.high - self.low) // 2)
+
+    def tail_set(self, accuracy: float | None, tie_width: int, conditional: bool) -> TailSet:
+        """Find the tail, to a mismatch of about ``3 * accuracy`` or as the budget allows.
+
+        Args:
+            accuracy: Of each probability.
+            tie_width: Losses this close count as tied.
+            conditional: Whether to take all of the atom at VaR, and not just a share.
+        """
+        self.floor, target = accuracy, self.target
+        if accuracy is not None:
+            for threshold in sorted(self._undecided):
+                if threshold in self._undecided:
+                    self._step(threshold)
+        resolved = False
+        while self.can_afford_step and (conditional or not self._undecided):
+            top = min(self._undecided, default=self.high)
+            if resolved := top - self.low <= tie_width or self._holds_one_scenario(top):
+                break
+            self._step((self.low + top) // 2)
+        if conditional:
+            mass = self.measure(self.low, accuracy)
+            certain = resolved and (not self._undecided or self._is_exact_tie)
+            mismatch = 0.0 if certain else max(mass.high - target, 0)
+            mass = Estimate(*(max(p, target) for p in (mass.value, mass.low, mass.high)))
+            return TailSet(Tail(self.low), mass, mismatch, target, conditional=True)
+
+        exact = Estimate(target, target, target)
+        if self._undecided:
+            threshold = min(sorted(self._undecided), key=self._distance)
+            return TailSet(Tail(threshold), exact, self._distance(threshold), target)
+        low, high = self.low, self.high
+        outer, inner = self.measure(low, accuracy), self.measure(high, accuracy)
+        share = min(max((target - inner.value) / max(outer.value - inner.value, 1e-300), 0), 1)
+        mismatch = max(
+            share * outer.high + (1 - share) * inner.high - target,
+            target - share * outer.low - (1 - share) * inner.low,
+            0,
+        )
+        if not resolved:
+            mismatch += 2 * max(min(target - inner.low, outer.high - target), 0)
+        return TailSet(Tail(high, low, share), exact, mismatch, target)
+
+    def _distance(self, threshold: int) -> float:
+        mass = self.mass(threshold)
+        return max(mass.high - self.target, self.target - mass.low, 0)
+
+    def _holds_one_scenario(self, top: int) -> bool:
+        """Return whether just one scenario lies from ``low`` up to ``top``: no need to bisect on."""
+        smallest = self._smallest
+        if self.mass(self.low).value - self.mass(top).value >= 2.5 * smallest:
+            return False
+        outer, inner = (self.measure(k, smallest / 4.1) for k in (self.low, top))
+        return outer.high - inner.low < 1.999 * smallest
+
+    def misordered_mass(self, tail: Tail, accuracy: float | None, conditional: bool) -> float:
+        """Return a bound on the mass that rounding may have put on the wrong side of the tail."""
+        margin = math.ceil(2 * self.encoding.rounding / self.encoding.unit)
+        lowest = tail.threshold if tail.coin_threshold is None else tail.coin_threshold
+        outer = self.measure(max(lowest - margin, 0), accuracy)
+        inner = self.measure(min(tail.threshold + conditional + margin, self.encoding.top + 1), accuracy)
+        if outer.high - inner.low < 1.999 * self._smallest:
+            return 0.0
+        if conditional:
+            return outer.high - inner.low
+        return 2 * max(min(self.target - inner.low, outer.high - self.target), 0)
