@@ -16,7 +16,7 @@ from qiskit_aer.library import SaveProbabilities, SaveStatevector, SetStatevecto
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.native import compile_for_aer
-from qcvar_qiskit.backends.protocol import Backend, Job, Round, RunDescription, problem_width
+from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
 from qcvar_qiskit.checks import Floats, check_count
 from qcvar_qiskit.circuits.problem import hit_mask, safe_circuits
 from qcvar_qiskit.errors import BackendError, InputError
@@ -63,7 +63,7 @@ class AerBackend(Backend):
         AerBackend.__init__(self, **state)
 
     @contextmanager
-    def running(self, run: RunDescription) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         """Keep what has been simulated for the length of one call."""
         try:
             yield

@@ -13,7 +13,7 @@ from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.branches import Branches, register
 from qcvar_qiskit.backends.evolution import Evolver, InterferenceError
-from qcvar_qiskit.backends.protocol import Backend, Job, Round, RunDescription, problem_width
+from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.problem import Block, blocks_of, hit_mask, qubit_mask, safe_preparation
 from qcvar_qiskit.errors import InputError
@@ -48,7 +48,7 @@ class IdealBackend(Backend):
         return type(self), ()
 
     @contextmanager
-    def running(self, run: RunDescription) -> Iterator[None]:
+    def running(self) -> Iterator[None]:
         """Keep what has been simulated for the length of one call."""
         try:
             yield

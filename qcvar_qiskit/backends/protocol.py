@@ -61,21 +61,6 @@ class Job:
         ]
 
 
-@dataclass(frozen=True)
-class RunDescription:
-    """One public call, as a backend sees it before the first job.
-
-    Attributes:
-        settings: The function's name and its arguments, seed included, as JSON values.
-        input_hash: Identifies the market or the problem.
-        rehearse: Makes the same call on another backend, to find out what it would cost.
-    """
-
-    settings: dict[str, Any]
-    input_hash: str
-    rehearse: Callable[["Backend"], object]
-
-
 class Backend(ABC):
     """Runs circuits and reports hit counts, never amplitudes.
 
@@ -93,7 +78,7 @@ class Backend(ABC):
     def run(self, job: Job) -> list[Round]:
         """Return one round per experiment, in order."""
 
-    def running(self, run: RunDescription) -> AbstractContextManager[None]:
+    def running(self) -> AbstractContextManager[None]:
         """Return the context in which all jobs of one public call are made."""
         return nullcontext()
 

@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 
 if TYPE_CHECKING:
@@ -113,3 +115,14 @@ class RegisterModel(Market):
     def describe(self) -> str:
         qubits = sum(source.num_qubits for source in self.sources)
         return f"{len(self.assets)} assets, {len(self.sources)} registers, 2^{qubits} scenarios"
+
+
+def asset_names(given: Sequence[str] | None, count: int, *labelled: Any) -> tuple[str, ...]:
+    """Return the names given, else the labels of the pandas inputs, else the positions."""
+    indexes = [list(item.index) for item in labelled if isinstance(item, pd.Series | pd.DataFrame)]
+    if any(index != indexes[0] for index in indexes):
+        raise InputError("The inputs list different assets, or in another order. Align them first.")
+    names = tuple(map(str, given if given is not None else indexes[0] if indexes else range(count)))
+    if len(names) != count or len(set(names)) != count:
+        raise InputError(f"Give {count} distinct asset names, not {list(names)}.")
+    return names

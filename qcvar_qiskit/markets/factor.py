@@ -1,0 +1,111 @@
+"""Factor models: a few qubits a factor hold very many scenarios."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from qcvar_qiskit.checks import Floats, check_array, check_count, check_number
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
+from qcvar_qiskit.markets.scenarios import Scenarios
+
+
+class FactorModel(RegisterModel):
+    """Returns ``mean + loadings @ f``, with independent factors of mean 0 and variance 1.
+
+    Args:
+        mean: Shape ``(assets,)``. A Series gives the names.
+        loadings: Shape ``(assets, factors)``.
+        assets: The names.
+        qubits: Of each factor's register, from 1 to 12.
+        dof: Degrees of freedom of Student-t factors, above 2. Gaussian by default.
+    """
+
+    def __init__(
+        self,
+        mean: Any,
+        loadings: Any,
+        *,
+        assets: Sequence[str] | None = None,
+        qubits: int = 4,
+        dof: float | None = None,
+    ) -> None:
+        intercept, matrix = check_array("mean", mean), check_array("loadings", loadings)
+        if intercept.ndim != 1 or matrix.ndim != 2 or len(matrix) != len(intercept) or not matrix.size:
+            raise InputError(
+                f"mean has shape {intercept.shape} and loadings {matrix.shape}; they must be "
+                "(assets,) and (assets, factors)."
+            )
+        if (qubits := check_count("qubits", qubits)) > 12:
+            raise InputError(f"A factor takes at most 12 qubits, not {qubits}.")
+        if dof is not None and check_number("dof", dof) <= 2:
+            raise InputError(f"dof must be above 2 for a factor to have a variance, not {dof}.")
+        self.dof = dof
+        grid, probabilities = _standard_grid(qubits, dof)
+        matrix = matrix[:, matrix.any(axis=0)] if matrix.any() else matrix[:, :1]
+        sources = [
+            Source(
+                f"factor{k}",
+                probabilities,
+                (Variable(f"factor{k}", tuple(range(qubits)), grid[0], grid[1] - grid[0]),),
+            )
+            for k in range(matrix.shape[1])
+        ]
+        super().__init__(asset_names(assets, len(intercept), mean, loadings), sources, intercept, matrix)
+
+    @classmethod
+    def from_covariance(cls, mean: Any, covariance: Any, **options: Any) -> "FactorModel":
+        """Return the model whose factors are the principal components of a covariance matrix."""
+        matrix = check_array("covariance", covariance)
+        if matrix.ndim != 2 or matrix.shape != matrix.T.shape or not np.allclose(matrix, matrix.T):
+            raise InputError("covariance must be a square, symmetric matrix.")
+        options["assets"] = asset_names(options.get("assets"), len(matrix), mean, covariance)
+        return cls(mean, _components(matrix), **options)
+
+    @classmethod
+    def fit(cls, scenarios: Scenarios, factors: int = 3, **options: Any) -> "FactorModel":
+        """Return ``factors`` principal components of a table, plus each asset's own risk."""
+        if check_count("factors", factors, least=0) > len(scenarios.assets):
+            raise InputError(f"{len(scenarios.assets)} assets cannot carry {factors} factors. Use fewer.")
+        deviations = scenarios.returns - scenarios.mean
+        covariance = (deviations.T * scenarios.probabilities) @ deviations
+        common = _components(covariance)[:, : int(factors)]
+        own = np.diag(covariance) - (common**2).sum(axis=1)
+        own = np.sqrt(np.where(own > 1e-12 * np.diag(covariance), own, 0))
+        return cls(scenarios.mean, np.hstack([common, np.diag(own)]), assets=scenarios.assets, **options)
+
+
+def gaussian_model(assets: int = 10, qubits: int = 4) -> FactorModel:
+    """Return the paper's model: Gaussian returns with one correlation and unequal variances.
+
+    The paper gives no parameters. Here the correlation is 0.3, the daily volatilities run evenly
+    from 1% to 2.5%, and each mean is 3% of the asset's volatility.
+    """
+    count = check_count("assets", assets)
+    volatility = np.linspace(0.01, 0.025, count)
+    covariance = np.outer(volatility, volatility) * (0.3 + 0.7 * np.eye(count))
+    names = [f"A{i + 1}" for i in range(count)]
+    return FactorModel.from_covariance(0.03 * volatility, covariance, assets=names, qubits=qubits)
+
+
+def _components(covariance: Floats) -> Floats:
+    """Return loadings whose product with their transpose is the covariance, largest first."""
+    variances, axes = np.linalg.eigh(covariance)
+    if variances[0] < -1e-9 * abs(variances[-1]):
+        raise InputError(
+            f"covariance is not positive semi-definite: it has the eigenvalue {variances[0]:.3g}."
+        )
+    variances = np.where(variances > 1e-12 * variances[-1], variances, 0)
+    return (axes * np.sqrt(variances))[:, ::-1]
+
+
+def _standard_grid(qubits: int, dof: float | None) -> tuple[Floats, Floats]:
+    """Return an even grid and its probabilities, with mean 0 and variance 1 exactly."""
+    points = 2**qubits
+    # Wider grids reach further into the tail, narrower ones resolve it better.
+    reach = 0.75 + 0.8 * qubits if dof is None else 0.9 * points ** (0.45 + 0.9 / dof)
+    grid = reach * (2 * np.arange(points) - (points - 1)) / (points - 1)
+    density = np.exp(-(grid**2) / 2) if dof is None else (1 + grid**2 / dof) ** (-(dof + 1) / 2)
+    probabilities = density / density.sum()
+    return grid / np.sqrt(probabilities @ grid**2), probabilities
