@@ -19,6 +19,7 @@ _HOMES = {
     "markets.scenarios": ["Scenarios"],
     "optimize.constraints": ["Constraints", "Group"],
     "optimize.minimize": ["minimize_cvar"],
+    "optimize.frontier": ["efficient_frontier"],
     "results": ["AmplitudeResult", "Estimate", "GradientResult", "OptimizationResult", "RiskResult"],
     "risk.amplitude": ["estimate_amplitude"],
     "risk.estimate": ["estimate_gradient", "estimate_risk"],

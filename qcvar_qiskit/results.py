@@ -268,39 +268,3 @@ class FrontierResult(MarketResult):
     points: tuple[OptimizationResult, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Performance:
-    """How one strategy of a backtest did out of sample.
-
-    Attributes:
-        name: "estimated", "equal weights" or "linear program".
-        weights: One row per rebalancing, labelled by the first day that they are held.
-        returns: The realised return, by day.
-        forecast: The VaR that was forecast for each of those days.
-        var: The VaR of the realised returns.
-        cvar: Their CVaR.
-        breaches: Days on which the loss exceeded the forecast.
-    """
-
-    name: str
-    weights: pd.DataFrame
-    returns: pd.Series
-    forecast: pd.Series
-    var: float
-    cvar: float
-    breaches: int
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class BacktestResult(MarketResult):
-    """A walk-forward test.
-
-    Attributes:
-        window: Rows that each optimisation saw.
-        hold: Rows for which its weights were held.
-        strategies: The estimated portfolio, equal weights and the linear program.
-    """
-
-    window: int
-    hold: int
-    strategies: tuple[Performance, ...]

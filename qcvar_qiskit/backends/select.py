@@ -14,7 +14,7 @@ def select_backend(spec: Any, aer_seconds: float = float("inf")) -> Backend:
     """Return the backend that ``spec`` names or is.
 
     Args:
-        spec: A name, a ``Backend``, an Aer ``NoiseModel``, a ``BackendV2`` or a sampler.
+        spec: A name, a ``Backend``, or an Aer ``NoiseModel``.
         aer_seconds: The predicted time on Aer, by which "auto" chooses.
     """
     if isinstance(spec, Backend):
@@ -24,20 +24,14 @@ def select_backend(spec: Any, aer_seconds: float = float("inf")) -> Backend:
     if isinstance(spec, str):
         return _named(spec)
 
-    from qiskit.primitives import BaseSamplerV2
-    from qiskit.providers import BackendV2
     from qiskit_aer.noise import NoiseModel
 
     if isinstance(spec, NoiseModel):
         from qcvar_qiskit.backends.noisy import NoisyAerBackend
 
         return NoisyAerBackend(spec)
-    if isinstance(spec, BackendV2 | BaseSamplerV2):
-        from qcvar_qiskit.backends.devices import Device
-
-        return Device(spec)
     raise InputError(
-        f"A backend is a name, a BackendV2, a BaseSamplerV2 or a NoiseModel, not {type(spec).__name__}."
+        f"A backend is a name, one of this package's backends or a NoiseModel, not {type(spec).__name__}."
     )
 
 
@@ -60,11 +54,7 @@ def _named(name: str) -> Backend:
         from qcvar_qiskit.backends.aer import AerBackend
 
         return AerBackend()
-    if name.startswith(("ibm_", "fake_")):
-        from qcvar_qiskit.backends.devices import Device
-
-        return Device(name)
     raise InputError(
         f"Unknown backend {name!r}.{suggestion(name, ['auto', 'aer', 'ideal'])} "
-        "Choose from: auto, aer, ideal, fake_NAME, ibm_NAME, ibm_least_busy."
+        "Choose from: auto, aer, ideal. Devices are not supported."
     )

@@ -1,1 +1,30 @@
-"""The qcvar command."""
+"""The qcvar command. Nothing heavy is imported until the arguments have been parsed."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from qcvar_qiskit.cli.arguments import build_parser
+from qcvar_qiskit.errors import BackendError, QcvarError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit code: 2 for bad input, 1 for a failed backend."""
+    args = build_parser().parse_args(argv)
+    from qcvar_qiskit.cli.commands import run, say
+
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        try:
+            run(args)
+        except QcvarError as error:
+            say(f"qcvar: error: {error}")
+            return 1 if isinstance(error, BackendError) else 2
+        except KeyboardInterrupt:
+            say("qcvar: interrupted")
+            return 130
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+    return 0

@@ -1,5 +1,6 @@
 """A market given as a table with one row per scenario."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,24 @@ import pandas as pd
 from qcvar_qiskit.checks import Floats, check_array, check_probabilities
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.registers import asset_names
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a table was read.
+
+    Attributes:
+        kind: What the input held: "prices", "returns" or "percent".
+        dropped: Returns left out because they touch a gap.
+        gaps: How many of those each asset lacks.
+        skipped: Title, footer and repeated rows.
+    """
+
+    kind: str
+    dropped: int
+    gaps: dict[str, int]
+    skipped: int
 
 
 class Scenarios(Market):
@@ -22,16 +41,23 @@ class Scenarios(Market):
         returns: Read-only array of shape ``(scenarios, assets)``.
         probabilities: Read-only array of shape ``(scenarios,)``.
         index: The row labels, which are dates where the input had them.
+        reading: How ``load_scenarios`` read the table, if it did.
     """
 
+    reading: Reading | None = None
+
     def __init__(self, returns: Any, probabilities: Any = None) -> None:
-        self.returns = check_array("returns", returns)
-        frame = pd.DataFrame(returns)
-        if self.returns.ndim != 2 or not self.returns.size:
+        values = check_array("returns", returns)
+        if values.ndim not in (1, 2) or not values.size:
             raise InputError("returns must be a table with at least one row and one column.")
-        count = len(self.returns)
-        self.assets = tuple(str(name) for name in frame.columns)
+        frame = pd.DataFrame(returns)
+        count = len(values)
+        self.returns = values.reshape(count, -1)
+        self.assets = asset_names(frame.columns, self.returns.shape[1])
         self.index = frame.index
+        if isinstance(probabilities, pd.Series) and set(probabilities.index) == set(self.index):
+            aligned = probabilities.index.equals(self.index) or self.index.has_duplicates
+            probabilities = probabilities if aligned else probabilities.reindex(self.index)
         self.probabilities = (
             np.full(count, 1 / count)
             if probabilities is None
@@ -52,7 +78,13 @@ class Scenarios(Market):
         return np.sqrt(self.probabilities @ (self.returns - self.mean) ** 2)
 
     def describe(self) -> str:
-        return f"{len(self.assets)} assets, {self.scenario_count} scenarios"
+        text = f"{len(self.assets)} asset{'s' * (len(self.assets) > 1)}, {self.scenario_count} scenarios"
+        if isinstance(self.index, pd.DatetimeIndex):
+            text += f", {self.index.min():%Y-%m-%d} to {self.index.max():%Y-%m-%d}"
+        if reading := self.reading:
+            text += f", from {reading.kind}; {reading.dropped} rows dropped for gaps"
+            text += f", {reading.skipped} title, footer or repeated rows skipped" * bool(reading.skipped)
+        return text
 
     def to_frame(self) -> pd.DataFrame:
         """Return the returns with their labels."""

@@ -1,0 +1,67 @@
+"""The flags of each command."""
+
+from argparse import ArgumentParser
+
+from qcvar_qiskit import __version__
+
+
+def build_parser() -> ArgumentParser:
+    """Return the parser of ``qcvar``."""
+    parser = ArgumentParser(prog="qcvar", description="Tail risk by quantum amplitude estimation.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, purpose: str) -> ArgumentParser:
+        sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        _add_input(sub)
+        _add_estimation(sub)
+        sub.add_argument("--json", action="store_true", help="print one JSON object and no table")
+        return sub
+
+    risk = command("risk", "VaR, CVaR and each asset's contribution, for one portfolio")
+    risk.add_argument("--weights", help="A=0.6,B=0.4, or a CSV or JSON file (default: equal)")
+    risk.add_argument("--tail", choices=["fractional", "conditional"], default="fractional", help="count a share of the atom at VaR (default), or all of it as the paper does")
+    risk.add_argument("--no-gradient", action="store_true", help="estimate VaR and CVaR only")
+    optimize = command("optimize", "the portfolio of least CVaR")
+    _add_descent(optimize)
+    optimize.add_argument("--output", metavar="FILE", help="write the weights as CSV or JSON")
+    frontier = command("frontier", "least CVaR against mean return")
+    _add_descent(frontier)
+    frontier.add_argument("--points", type=int, default=8, help="how many (default: 8)")
+    return parser
+
+
+def _add_input(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("input").add_argument
+    add("files", nargs="*", metavar="FILE", help="prices or returns; - for standard input; several are joined by date")
+    add("--assets", metavar="A,B", help="the assets to use")
+    add("--last", type=int, metavar="N", help="keep the newest N returns")
+    add("--start", metavar="DATE", help="the first date of a return to keep")
+    add("--end", metavar="DATE", help="the last")
+    add("--input", choices=["prices", "returns", "percent"], help="what the numbers are")
+    add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="of a text file, such as cp1251")
+    add("--sheet", help="of an xlsx workbook")
+
+
+def _add_estimation(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("estimation").add_argument
+    add("--alpha", type=float, default=0.95, help="the CVaR level (default: 0.95)")
+    add("--epsilon", type=float, help="the accuracy, in return units (default: by the data's scale)")
+    add("--budget", type=float, help="the most queries (per step, in a descent), in place of --epsilon")
+    add("--confidence", type=float, default=0.95, help="that the intervals hold (default: 0.95)")
+    add("--estimator", help="iqae (default), mlae, or the classical mc and exact")
+    add("--backend", default="auto", help="auto (default), aer or ideal")
+    add("--construction", help="compact, ripple, or the classically precomputed shallow")
+    add("--seed", type=int, help="repeats a run")
+
+
+def _add_descent(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("optimisation").add_argument
+    add("--iterations", type=int, metavar="N", help="steps (default: 120, or 24 on aer)")
+    add("--method", choices=["sgd", "mirror"], default="sgd", help="projected or mirror descent")
+    add("--max-weight", metavar="X", help="for every asset, or by name as A=0.1,B=0.2")
+    add("--min-weight", metavar="X", help="likewise; below 0 allows short positions")
+    add("--group", action="append", default=[], metavar="A,B=MIN:MAX", help="limit a total weight; either limit may be empty")
+    add("--min-return", type=float, metavar="X", help="the least mean return per row")

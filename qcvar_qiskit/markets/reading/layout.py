@@ -1,0 +1,186 @@
+"""Finds the table among a file's cells, and brings any layout to one column per asset."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.reading.cells import MOST_CELLS, check_size
+from qcvar_qiskit.markets.reading.dates import is_date, parse_dates
+from qcvar_qiskit.markets.reading.numbers import MISSING, is_number
+
+#: Fields that hold the price, the best first, and other fields of a quote.
+_PRICES = ["adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "closeprice"]
+_PRICES += ["closingprice", "last", "pxlast", "price", "schluss", "schlusskurs", "zuletzt", "zamkniecie"]
+_RETURNS = ["return", "returns", "ret"]
+_OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits"}
+_OTHER_FIELDS |= {"openint", "hoch", "tief", "otwarcie", "wolumen", "volumen"}
+_DATES = {"date", "datetime", "time", "timestamp", "day", "datum", "data", "fecha", "month", "period"}
+_LABELS = {"", "index", "unnamed0", "scenario", "id", "row", "year", "t", "no"}
+_TICKERS = {"ticker", "symbol", "asset", "name", "instrument", "stock", "security", "permno", "isin"}
+PROBABILITIES = {"probability", "probabilities", "prob"}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Text cells with one column per asset, indexed by words that name each row.
+
+    Attributes:
+        dates: Of the rows, if there are any.
+        kind: "prices" where the header says so.
+        skipped: Title and footer rows.
+    """
+
+    cells: pd.DataFrame
+    dates: pd.DatetimeIndex | None
+    kind: str | None
+    skipped: int
+
+
+def key(name: str) -> str:
+    """Return a header without case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
+    """Return the table in a grid; ``stem`` names the asset of a file that holds just one."""
+    header, body = _split(grid)
+    skipped = len(grid) - len(body) - len(header)
+    body = body.set_axis([f"row {number}" for number in body.index])
+    names = header[-1] if header else [f"#{i}" for i in range(body.shape[1])]
+    if len(header) > 1:
+        names = [next((cell for cell in cells if cell), "") for cells in zip(*header[::-1], strict=True)]
+    sample = body.iloc[:200]
+    columns = list(range(body.shape[1]))
+    dated = [i for i in columns if _holds_dates(sample.iloc[:, i], key(names[i]), bool(header))]
+    dates = None
+    if dated:
+        stamps = body.iloc[:, dated[0]]
+        for clock in [i for i in columns if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", sample.iat[0, i])][:1]:
+            stamps, dated = stamps + " " + body.iloc[:, clock], [*dated, clock]
+        dates = parse_dates(stamps, date_order)
+        body = body.set_axis(body.index + " (" + stamps.to_numpy(dtype=str) + ")")
+    columns = [i for i in columns if i not in dated]
+    if columns and columns[0] == 0 and header and _is_label(sample.iloc[:, 0], names[0]):
+        columns = columns[1:]
+
+    if len(header) > 1:
+        fields, tickers = header if _is_fields(header[0]) else header[::-1]
+        fields, tickers = (pd.Series(row).replace("", None).ffill().fillna("") for row in (fields, tickers))
+        chosen: dict[str, int] = {}
+        for field in _PRICES:
+            for i in columns:
+                if key(fields[i]) == field:
+                    chosen.setdefault(tickers[i], i)
+        ordered = sorted(chosen, key=list(tickers).index)
+        return Table(body.iloc[:, [chosen[t] for t in ordered]].set_axis(ordered, axis=1), dates, "prices", skipped)
+
+    keys = {key(names[i]): i for i in reversed(columns)}
+    price = next((keys[field] for field in _PRICES if field in keys), None)
+    words = [i for i in columns if _is_text(sample.iloc[:, i])]
+    ticker = next((i for i in columns if key(names[i]) in _TICKERS), None)
+    if ticker is None and dates is not None and dates.has_duplicates and words:
+        ticker = words[0]
+    if ticker is not None and dates is not None:
+        values = [i for i in columns if i != ticker and i not in words]
+        value = price if price is not None else next((keys[f] for f in _RETURNS if f in keys), None)
+        if value is None and len(values) != 1:
+            raise InputError('This long table has no clear price column. Call it "price" or "return".')
+        wide, days = _pivot(body.iloc[:, ticker], dates, body.iloc[:, values[0] if value is None else value])
+        return Table(wide, days, None if price is None else "prices", skipped)
+    if price is not None and (len(keys.keys() & _OTHER_FIELDS) > 1 or keys.keys() <= {*_PRICES, *_OTHER_FIELDS}):
+        return Table(body.iloc[:, [price]].set_axis([stem], axis=1), dates, "prices", skipped)
+    columns = [i for i in columns if key(names[i]) != "volume"]
+    for i in columns:
+        if not names[i]:
+            raise InputError(f"Column {i + 1} has values but no name. Name it, or check the separators.")
+    labels = [re.sub(r"^#(?=\d+$)", "", names[i]) for i in columns]
+    return Table(body.iloc[:, columns].set_axis(labels, axis=1), dates, None, skipped)
+
+
+def _is_fields(row: list[str]) -> bool:
+    """Return whether a header row names the fields of quotes, as yfinance writes them."""
+    keys = [key(cell) for cell in row[1:] if cell]
+    known = [name for name in keys if name in _PRICES or name in _OTHER_FIELDS]
+    return any(name in _PRICES for name in keys) and 2 * len(known) > len(keys)
+
+
+def _is_text(column: pd.Series) -> bool:
+    present = [cell for cell in column if cell.lower() not in MISSING]
+    return bool(present) and not any(map(is_number, present))
+
+
+def _holds_dates(column: pd.Series, name: str, has_header: bool) -> bool:
+    digits = column.str.fullmatch(r"[\d.]+").all() and not column.str.count(r"\.").max() > 1
+    if digits and name in _DATES:
+        return bool(column.str.fullmatch(r"\d{5}(\.\d+)?|\d{6}|\d{8,13}").all())
+    if digits and name not in _LABELS and has_header:
+        return bool(column.str.len().eq(8).all() and column.map(is_date).all())
+    return bool(column.map(is_date).mean() > 0.5)
+
+
+def _is_label(column: pd.Series, name: str) -> bool:
+    """Return whether a first column numbers or names the rows."""
+    counts = column.str.fullmatch(r"\d+").all()
+    if key(name) in _LABELS | _DATES and (counts or not name or _is_text(column)):
+        return True
+    if counts:
+        return column.iloc[0] in ("0", "1") and len(column) > 2 and bool((np.diff(column.astype(float)) == 1).all())
+    return _is_text(column) and column.is_unique and key(name) not in _TICKERS
+
+
+def _split(grid: pd.DataFrame) -> tuple[list[list[str]], pd.DataFrame]:
+    """Return the header rows and the rows of data, leaving out titles, comments and footers."""
+    rows = grid.to_numpy(dtype=object)
+    widths = (rows != "").sum(axis=1)
+    middle = rows[len(rows) // 2 : len(rows) // 2 + 3]
+    dated = [i for i in range(rows.shape[1]) if len(middle) > 1 and all(map(is_date, middle[:, i]))]
+    usual = int(np.median(widths)) if len(widths) else 0
+
+    def is_data(i: int) -> bool:
+        if dated and not is_number(middle[0, dated[0]]):
+            return is_date(rows[i, dated[0]])
+        numbers = sum(map(is_number, rows[i]))
+        gaps = sum(cell.lower() in MISSING for cell in rows[i] if cell)
+        labelled = not is_number(rows[i, 0]) and len(middle) and is_number(middle[0, 0])
+        return 2 * (numbers + gaps) >= usual and numbers > 0 and not (labelled and rows[i, 0].lower() not in MISSING)
+
+    first = next((i for i in range(len(rows)) if is_data(i)), None)
+    if first is None:
+        raise InputError("The file has no rows of data. It needs a header and rows of numbers.")
+    last = next(i for i in reversed(range(len(rows))) if is_data(i))
+    # A row of numbers next to the data is data with a fault, to be named and not passed over.
+    while last + 1 < len(rows) and widths[last + 1] >= usual > 1 and re.match(r"\d|$", rows[last + 1, 0]) and is_number(rows[last + 1, -1]):
+        last += 1
+    above = [list(rows[i]) for i in range(first) if not (rows[i, 0].startswith("#") and widths[i] < usual)]
+    full = [row for row in above if sum(map(bool, row)) >= max(usual - 1, min(usual, 2) - (not row[0]), 1)]
+    header = full[-1:]
+    for i in range(max(len(above) - 3, 0), len(above) - 1):
+        pair = above[i : i + 2]
+        if _is_fields(pair[0]) != _is_fields(pair[1]) and all(any(row[1:]) for row in pair):
+            fields = pair[0] if _is_fields(pair[0]) else pair[1]
+            if pair[0] is fields or key(pair[0][0]) in _TICKERS | _DATES | {"", "index"}:
+                header = pair
+    body = grid.iloc[first : last + 1]
+    if header:
+        body = body[(body.to_numpy(dtype=object) != np.array(header[-1], dtype=object)).any(axis=1)]
+    return header, body[~body.iloc[:, 0].str.startswith("#") | ((body != "").sum(axis=1) >= usual)]
+
+
+def _pivot(tickers: pd.Series, dates: pd.DatetimeIndex, values: pd.Series) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
+    long = pd.DataFrame({"date": dates, "ticker": tickers.to_numpy(), "value": values.to_numpy()})
+    long = long.drop_duplicates()
+    if (repeats := long[long.duplicated(["date", "ticker"])]).size:
+        date, ticker, _ = repeats.iloc[0]
+        raise InputError(f"{ticker} has two different values on {date_label(date)}. Keep one.")
+    check_size("cells", long["date"].nunique() * long["ticker"].nunique(), MOST_CELLS)
+    wide = long.pivot(index="date", columns="ticker", values="value")[long["ticker"].unique()]
+    days = pd.DatetimeIndex(wide.index)
+    return wide.fillna("").set_axis([f"the row of {date_label(day)}" for day in days]), days
+
+
+def date_label(label: object) -> str:
+    """Return a row's label, without a time of midnight."""
+    return str(label).removesuffix(" 00:00:00")
