@@ -20,7 +20,13 @@ _HOMES = {
     "optimize.constraints": ["Constraints", "Group"],
     "optimize.minimize": ["minimize_cvar"],
     "optimize.frontier": ["efficient_frontier"],
-    "results": ["AmplitudeResult", "Estimate", "GradientResult", "OptimizationResult", "RiskResult"],
+    "results": [
+        "AmplitudeResult",
+        "Estimate",
+        "GradientResult",
+        "OptimizationResult",
+        "RiskResult",
+    ],
     "risk.amplitude": ["estimate_amplitude"],
     "risk.estimate": ["estimate_gradient", "estimate_risk"],
 }

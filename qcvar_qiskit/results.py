@@ -266,5 +266,3 @@ class FrontierResult(MarketResult):
 
     targets: tuple[float, ...]
     points: tuple[OptimizationResult, ...]
-
-

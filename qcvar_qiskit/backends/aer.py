@@ -104,14 +104,18 @@ class AerBackend(Backend):
             if first:
                 circuit.append(SetStatevector(evolution.state), circuit.qubits)
             for k in powers:
-                circuit.compose(evolution.grover if k else evolution.prepare, inplace=True, copy=False)
+                circuit.compose(
+                    evolution.grover if k else evolution.prepare, inplace=True, copy=False
+                )
                 save = SaveProbabilities(len(evolution.objective), label=str(k))
                 circuit.append(save, evolution.objective)
             circuit.append(SaveStatevector(circuit.num_qubits), circuit.qubits)
             data = _simulate(circuit)
             evolution.chances += [float(data[str(k)][evolution.hits].sum()) for k in powers]
             evolution.state = data["statevector"]
-        kept = sum(16 << e.prepare.num_qubits for e in self._evolutions.values() if e.state is not None)
+        kept = sum(
+            16 << e.prepare.num_qubits for e in self._evolutions.values() if e.state is not None
+        )
         if kept > _KEPT_BYTES:
             evolution.state = None
 

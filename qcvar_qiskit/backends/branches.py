@@ -77,7 +77,9 @@ class Branches:
     def keeping(self, mask: int) -> "Branches":
         """Sum out every qubit that is not set in ``mask``."""
         wanted = f"{mask:b}"[::-1]
-        planes = {q: plane for q, plane in self.planes.items() if plane and wanted[q : q + 1] == "1"}
+        planes = {
+            q: plane for q, plane in self.planes.items() if plane and wanted[q : q + 1] == "1"
+        }
         dropped = len(planes) < sum(map(bool, self.planes.values()))
         return Branches(self.probabilities, planes, self.mergeable or dropped)
 

@@ -39,7 +39,9 @@ class FourierAdderGate(RegisterGate):
         circuit.h(qubits["loss"])
         for k, target in enumerate(qubits["loss"]):
             for term in self.terms:
-                add_phase(circuit, [qubits["inputs"][i] for i in term.qubits], target, term.table, k)
+                add_phase(
+                    circuit, [qubits["inputs"][i] for i in term.qubits], target, term.table, k
+                )
 
 
 def add_phase(

@@ -256,7 +256,9 @@ class ModelInputs(Inputs):
             self.exposures(weights), self._variables, strict=True
         ):
             constant += slope * variable.low
-            terms += [((q,), np.array([0, slope * variable.step * 2**i])) for i, q in enumerate(qubits)]
+            terms += [
+                ((q,), np.array([0, slope * variable.step * 2**i])) for i, q in enumerate(qubits)
+            ]
         return terms, constant
 
     def variable(self, number: int) -> tuple[int, tuple[int, ...], Floats]:

@@ -20,7 +20,12 @@ def build_parser() -> ArgumentParser:
 
     risk = command("risk", "VaR, CVaR and each asset's contribution, for one portfolio")
     risk.add_argument("--weights", help="A=0.6,B=0.4, or a CSV or JSON file (default: equal)")
-    risk.add_argument("--tail", choices=["fractional", "conditional"], default="fractional", help="count a share of the atom at VaR (default), or all of it as the paper does")
+    risk.add_argument(
+        "--tail",
+        choices=["fractional", "conditional"],
+        default="fractional",
+        help="count a share of the atom at VaR (default), or all of it as the paper does",
+    )
     risk.add_argument("--no-gradient", action="store_true", help="estimate VaR and CVaR only")
     optimize = command("optimize", "the portfolio of least CVaR")
     _add_descent(optimize)
@@ -33,7 +38,12 @@ def build_parser() -> ArgumentParser:
 
 def _add_input(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
-    add("files", nargs="*", metavar="FILE", help="prices or returns; - for standard input; several are joined by date")
+    add(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="prices or returns; - for standard input; several are joined by date",
+    )
     add("--assets", metavar="A,B", help="the assets to use")
     add("--last", type=int, metavar="N", help="keep the newest N returns")
     add("--start", metavar="DATE", help="the first date of a return to keep")
@@ -48,8 +58,14 @@ def _add_input(parser: ArgumentParser) -> None:
 def _add_estimation(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
     add("--alpha", type=float, default=0.95, help="the CVaR level (default: 0.95)")
-    add("--epsilon", type=float, help="the accuracy, in return units (default: by the data's scale)")
-    add("--budget", type=float, help="the most queries (per step, in a descent), in place of --epsilon")
+    add(
+        "--epsilon", type=float, help="the accuracy, in return units (default: by the data's scale)"
+    )
+    add(
+        "--budget",
+        type=float,
+        help="the most queries (per step, in a descent), in place of --epsilon",
+    )
     add("--confidence", type=float, default=0.95, help="that the intervals hold (default: 0.95)")
     add("--estimator", help="iqae (default), mlae, or the classical mc and exact")
     add("--backend", default="auto", help="auto (default), aer or ideal")
@@ -63,5 +79,11 @@ def _add_descent(parser: ArgumentParser) -> None:
     add("--method", choices=["sgd", "mirror"], default="sgd", help="projected or mirror descent")
     add("--max-weight", metavar="X", help="for every asset, or by name as A=0.1,B=0.2")
     add("--min-weight", metavar="X", help="likewise; below 0 allows short positions")
-    add("--group", action="append", default=[], metavar="A,B=MIN:MAX", help="limit a total weight; either limit may be empty")
+    add(
+        "--group",
+        action="append",
+        default=[],
+        metavar="A,B=MIN:MAX",
+        help="limit a total weight; either limit may be empty",
+    )
     add("--min-return", type=float, metavar="X", help="the least mean return per row")

@@ -37,7 +37,9 @@ def run(args: Namespace) -> None:
     result = _compute(args, market)
     if args.json:
         reading = getattr(market, "reading", None)
-        print(json.dumps(summarise(result) | {"input": reading and asdict(reading)}, allow_nan=False))
+        print(
+            json.dumps(summarise(result) | {"input": reading and asdict(reading)}, allow_nan=False)
+        )
     else:
         show(result)
     if output is not None:
@@ -59,7 +61,9 @@ def _compute(args: Namespace, market: Market) -> Any:
     options = _pick(args, "alpha epsilon budget confidence estimator backend construction seed")
     if args.command == "risk":
         weights = None if args.weights is None else parse_weights(args.weights)
-        return estimate_risk(market, weights, tail=args.tail, gradient=not args.no_gradient, **options)
+        return estimate_risk(
+            market, weights, tail=args.tail, gradient=not args.no_gradient, **options
+        )
     options |= _pick(args, "iterations method")
     options["constraints"] = Constraints(
         min_weight=_bound(args.min_weight),

@@ -57,7 +57,11 @@ class StockEstimator(Estimator):
         if getattr(estimator, "_rescale", False):
             estimator._rescale, scale = False, 16.0
             problem = EstimationProblem(
-                problem.state_preparation, problem.objective_qubits, None, None, problem.is_good_state
+                problem.state_preparation,
+                problem.objective_qubits,
+                None,
+                None,
+                problem.is_good_state,
             ).rescale(0.25)
         estimator.sampler = sampler = _RunnerSampler(problem, goal, runner, self._shots)
         prepare = QuantumCircuit(1)
@@ -104,7 +108,9 @@ class StockEstimator(Estimator):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)
             warnings.simplefilter("ignore", PendingDeprecationWarning)
-            result = estimator.estimate(EstimationProblem(prepare, problem.objective_qubits, grover))
+            result = estimator.estimate(
+                EstimationProblem(prepare, problem.objective_qubits, grover)
+            )
         low, high = estimator.compute_confidence_interval(result, goal.failure)
         if goal.epsilon is not None and not goal.is_met(low, high):
             warnings.warn(f"{self.name} needs more evaluation qubits.", QcvarWarning, stacklevel=2)
@@ -136,7 +142,9 @@ class _RunnerSampler:
         circuits, experiments = [], []
         for pub in pubs:
             circuit, _, shots = (*pub, None, None)[:3] if isinstance(pub, tuple) else (pub, 0, 0)
-            power = sum(int(i.operation.params[0]) for i in circuit.data if i.name == "grover_power")
+            power = sum(
+                int(i.operation.params[0]) for i in circuit.data if i.name == "grover_power"
+            )
             circuits.append(circuit)
             experiments.append(Experiment(self.problem, power, shots or self.default_shots))
         queries = sum(e.shots * (2 * e.power + 1) for e in [*self.rounds, *experiments])
@@ -148,5 +156,7 @@ class _RunnerSampler:
         results = []
         for circuit, (_, shots, hits) in zip(circuits, rounds, strict=True):
             bits = BitArray.from_counts({"1": hits, "0": shots - hits}, num_bits=1)
-            results.append(SamplerPubResult(DataBin(**{circuit.cregs[0].name: bits}), {"shots": shots}))
+            results.append(
+                SamplerPubResult(DataBin(**{circuit.cregs[0].name: bits}), {"shots": shots})
+            )
         return SimpleNamespace(result=lambda: results)

@@ -32,7 +32,12 @@ class FactorModel(RegisterModel):
         dof: float | None = None,
     ) -> None:
         intercept, matrix = check_array("mean", mean), check_array("loadings", loadings)
-        if intercept.ndim != 1 or matrix.ndim != 2 or len(matrix) != len(intercept) or not matrix.size:
+        if (
+            intercept.ndim != 1
+            or matrix.ndim != 2
+            or len(matrix) != len(intercept)
+            or not matrix.size
+        ):
             raise InputError(
                 f"mean has shape {intercept.shape} and loadings {matrix.shape}; they must be "
                 "(assets,) and (assets, factors)."
@@ -52,7 +57,9 @@ class FactorModel(RegisterModel):
             )
             for k in range(matrix.shape[1])
         ]
-        super().__init__(asset_names(assets, len(intercept), mean, loadings), sources, intercept, matrix)
+        super().__init__(
+            asset_names(assets, len(intercept), mean, loadings), sources, intercept, matrix
+        )
 
     @classmethod
     def from_covariance(cls, mean: Any, covariance: Any, **options: Any) -> "FactorModel":
@@ -67,13 +74,17 @@ class FactorModel(RegisterModel):
     def fit(cls, scenarios: Scenarios, factors: int = 3, **options: Any) -> "FactorModel":
         """Return ``factors`` principal components of a table, plus each asset's own risk."""
         if check_count("factors", factors, least=0) > len(scenarios.assets):
-            raise InputError(f"{len(scenarios.assets)} assets cannot carry {factors} factors. Use fewer.")
+            raise InputError(
+                f"{len(scenarios.assets)} assets cannot carry {factors} factors. Use fewer."
+            )
         deviations = scenarios.returns - scenarios.mean
         covariance = (deviations.T * scenarios.probabilities) @ deviations
         common = _components(covariance)[:, : int(factors)]
         own = np.diag(covariance) - (common**2).sum(axis=1)
         own = np.sqrt(np.where(own > 1e-12 * np.diag(covariance), own, 0))
-        return cls(scenarios.mean, np.hstack([common, np.diag(own)]), assets=scenarios.assets, **options)
+        return cls(
+            scenarios.mean, np.hstack([common, np.diag(own)]), assets=scenarios.assets, **options
+        )
 
 
 def gaussian_model(assets: int = 10, qubits: int = 4) -> FactorModel:

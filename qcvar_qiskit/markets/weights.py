@@ -108,7 +108,9 @@ def _read_file(path: Path) -> pd.Series | list[float]:
             found = found["weights"]
         return pd.Series(found, dtype=object) if isinstance(found, dict) else found
     delimiter = next((mark for mark in "\t;" if mark in text), ",")
-    rows = [row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if "".join(row).strip()]
+    rows = [
+        row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if "".join(row).strip()
+    ]
     if len(rows) == 2 and len(rows[0]) == len(rows[1]) and all(map(_is_number, rows[1])):
         down = len(rows[0]) == 2 and (_is_number(rows[0][1]) or "weight" in rows[0][1].lower())
         rows = rows if down else [list(pair) for pair in zip(*rows, strict=True)]

@@ -56,7 +56,9 @@ class FeasibleSet:
         _check_bounds(market, self.lower, upper)
         self.upper = np.minimum(upper, self.lower + max(1 - self.lower.sum(), 0))
         self.descriptions = tuple(
-            f"weights {sign} {bound[0]:g}" if np.all(bound == bound[0]) else f"weights {sign} per-asset bounds"
+            f"weights {sign} {bound[0]:g}"
+            if np.all(bound == bound[0])
+            else f"weights {sign} per-asset bounds"
             for sign, bound in ((">=", self.lower), ("<=", upper))
             if np.isfinite(bound).any()
         )

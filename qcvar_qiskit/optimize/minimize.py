@@ -71,10 +71,16 @@ def minimize_cvar(
     default_count = 24 if run.is_costly else 120
     count = default_count if iterations is None else check_count("iterations", iterations)
     step_budget = settings.budget and settings.budget * count // (count + 1)
-    final = Question(alpha, 1 - settings.confidence, cvar_epsilon=settings.epsilon, budget=step_budget)
+    final = Question(
+        alpha, 1 - settings.confidence, cvar_epsilon=settings.epsilon, budget=step_budget
+    )
     names, history = list(market.assets), list[Step]()
 
-    with collected_notes() as notes, run.backend.running(), progress_bar("Descending", count) as show:
+    with (
+        collected_notes() as notes,
+        run.backend.running(),
+        progress_bar("Descending", count) as show,
+    ):
         warn_of_thin_tail(market, alpha)
         run.runner.on_job = lambda queries: show(queries, len(history))
 
@@ -115,7 +121,9 @@ def _step_gradient(
     run: MarketRun, inputs: Inputs, weights: Floats, final: Question, progress: float
 ) -> Floats:
     """Return the gradient for a step at ``progress``, from 0 to 1, of the descent."""
-    question = replace(final, wants_cvar=False, wants_gradient=True, gradient_epsilon=final.cvar_epsilon)
+    question = replace(
+        final, wants_cvar=False, wants_gradient=True, gradient_epsilon=final.cvar_epsilon
+    )
     if final.budget is None and final.cvar_epsilon is None:
         per_payload = 150 if run.is_costly else 300 + 2000 * progress**2
         budget = int(per_payload * (len(inputs.payloads) + 4) / math.sqrt(1 - final.alpha))

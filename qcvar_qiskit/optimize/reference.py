@@ -47,7 +47,9 @@ def _linear_program(
         np.concatenate([np.zeros(count), [-1], -feasible.lower, feasible.upper, feasible.limits]),
         A_eq=sparse.vstack([balance, np.append(np.ones(count), np.zeros(others))[None]]),
         b_eq=np.append(np.zeros(assets), 1),
-        bounds=[(0, p / (1 - alpha)) for p in probabilities] + [(None, None)] + [(0, None)] * (others - 1),
+        bounds=[(0, p / (1 - alpha)) for p in probabilities]
+        + [(None, None)]
+        + [(0, None)] * (others - 1),
     )
     if not solution.success:
         raise QcvarError(f"The linear program failed: {solution.message}")

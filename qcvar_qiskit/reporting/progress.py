@@ -25,7 +25,9 @@ def progress_bar(description: str, total: int | None = None) -> Iterator[Callabl
             from rich.progress import BarColumn, Progress, TimeElapsedColumn
 
             columns = description, BarColumn(), "{task.description}", TimeElapsedColumn()
-            bar = Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False)
+            bar = Progress(
+                *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+            )
             stack.enter_context(bar).add_task("", total=total)
         bar.update(bar.task_ids[0], completed=completed, description=f"{queries:,} queries")
 

@@ -12,14 +12,20 @@ def summarise(result: RiskResult | OptimizationResult | FrontierResult) -> dict[
     if isinstance(result, FrontierResult):
         pairs = zip(result.targets, result.points, strict=True)
         return summary | {"points": [summarise(p) | {"min_return": target} for target, p in pairs]}
-    summary |= {"weights": result.weights.to_dict(), "var": asdict(result.var), "cvar": asdict(result.cvar)}
+    summary |= {
+        "weights": result.weights.to_dict(),
+        "var": asdict(result.var),
+        "cvar": asdict(result.cvar),
+    }
     if isinstance(result, OptimizationResult):
         check = result.exact
         return summary | {
             "mean_return": result.mean_return,
             "method": result.method,
             "constraints": result.constraints,
-            "history": [vars(step) | {"weights": step.weights.to_dict()} for step in result.history],
+            "history": [
+                vars(step) | {"weights": step.weights.to_dict()} for step in result.history
+            ],
             "exact": check and {"cvar": check.cvar, "optimum": check.optimum},
         }
     summary |= {"tail": result.tail, "errors": asdict(result.errors)}
@@ -30,5 +36,9 @@ def summarise(result: RiskResult | OptimizationResult | FrontierResult) -> dict[
             "contributions": gradient.contributions.to_dict("index"),
         }
     if exact := result.exact:
-        summary["exact"] = {"var": exact.var, "cvar": exact.cvar, "gradient": exact.gradient.to_dict()}
+        summary["exact"] = {
+            "var": exact.var,
+            "cvar": exact.cvar,
+            "gradient": exact.gradient.to_dict(),
+        }
     return summary

@@ -57,7 +57,14 @@ def _risk(result: RiskResult) -> list[Table]:
     if gradient := result.gradient:
         parts = gradient.contributions
         rows = [
-            (name, weight, gradient.value[name], exact.gradient[name] if exact else None, parts.value[name], (parts.high[name] - parts.low[name]) / 2)
+            (
+                name,
+                weight,
+                gradient.value[name],
+                exact.gradient[name] if exact else None,
+                parts.value[name],
+                (parts.high[name] - parts.low[name]) / 2,
+            )
             for name, weight in result.weights.items()
         ]
         tables.append(_table(["asset", "weight", "gradient", "exact", "contribution", "+/-"], rows))
@@ -67,7 +74,9 @@ def _risk(result: RiskResult) -> list[Table]:
 def _optimisation(result: OptimizationResult) -> list[Table]:
     exact = result.exact
     best = exact.weights if exact else None
-    weights = [(name, w, None if best is None else best[name]) for name, w in result.weights.items()]
+    weights = [
+        (name, w, None if best is None else best[name]) for name, w in result.weights.items()
+    ]
     rows: list[Sequence[Cell]] = [
         ("CVaR", *vars(result.cvar).values(), exact.cvar if exact else None),
         ("VaR", *vars(result.var).values(), None),
@@ -75,7 +84,10 @@ def _optimisation(result: OptimizationResult) -> list[Table]:
     ]
     if exact and exact.optimum:
         gap = (exact.cvar - exact.optimum) / abs(exact.optimum)
-        rows += [("least CVaR", None, None, None, exact.optimum), ("gap", None, None, None, f"{gap:.3%}")]
+        rows += [
+            ("least CVaR", None, None, None, exact.optimum),
+            ("gap", None, None, None, f"{gap:.3%}"),
+        ]
     return [
         _table(["asset", "weight", "exact optimum"], weights),
         _table(["", "estimate", "low", "high", "exact"], rows),
@@ -84,7 +96,11 @@ def _optimisation(result: OptimizationResult) -> list[Table]:
 
 def _frontier(result: FrontierResult) -> Table:
     rows = [
-        (p.mean_return, *vars(p.cvar).values(), *((p.exact.cvar, p.exact.optimum) if p.exact else ()))
+        (
+            p.mean_return,
+            *vars(p.cvar).values(),
+            *((p.exact.cvar, p.exact.optimum) if p.exact else ()),
+        )
         for p in result.points
     ]
     return _table(["mean return", "CVaR", "low", "high", "exact", "least CVaR"], rows)

@@ -71,5 +71,11 @@ def _check_problem(problem: Any) -> None:
     ):
         raise InputError("Give an EstimationProblem(circuit, objective_qubits).")
     objective, width = list(problem.objective_qubits), problem.state_preparation.num_qubits
-    if not objective or len(set(objective)) < len(objective) or not set(objective) <= set(range(width)):
-        raise InputError(f"objective_qubits must be distinct qubits below {width}, not {objective}.")
+    if (
+        not objective
+        or len(set(objective)) < len(objective)
+        or not set(objective) <= set(range(width))
+    ):
+        raise InputError(
+            f"objective_qubits must be distinct qubits below {width}, not {objective}."
+        )

@@ -137,7 +137,9 @@ def _aer_seconds(inputs: Inputs, weights: Floats, question: Question, settings: 
         return math.inf  # Only the ripple circuit is wide enough to order all scenarios.
     width = inputs.num_qubits + encoding.top.bit_length() + 2
     problems = 3 + question.wants_gradient * len(inputs.payloads)
-    steps = (question.budget or 0) / 30 or problems * loss_scale(inputs.market, weights) / resolution
+    steps = (question.budget or 0) / 30 or problems * loss_scale(
+        inputs.market, weights
+    ) / resolution
     return predicted_aer_seconds(width, 10 * width, steps)
 
 

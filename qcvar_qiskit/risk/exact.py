@@ -41,14 +41,18 @@ def listed(market: Market) -> tuple[Floats, Floats] | None:
     assert isinstance(market, RegisterModel)
     if market.scenario_count > MOST_LISTED:
         return None
-    states = np.indices([len(s.probabilities) for s in market.sources]).reshape(len(market.sources), -1)
+    states = np.indices([len(s.probabilities) for s in market.sources]).reshape(
+        len(market.sources), -1
+    )
     pairs = list(zip(market.sources, states, strict=True))
     values = np.hstack([source.values[state] for source, state in pairs])
     probabilities = np.prod([source.probabilities[state] for source, state in pairs], axis=0)
     return market.intercept + values @ market.loadings.T, probabilities
 
 
-def _distribution(market: Market, weights: Floats) -> tuple[Floats, Floats, Callable[[Floats], Floats]]:
+def _distribution(
+    market: Market, weights: Floats
+) -> tuple[Floats, Floats, Callable[[Floats], Floats]]:
     """Return losses, their probabilities, and the map from tail shares to ``E[-r share]``."""
     if (table := listed(market)) is not None:
         returns, probabilities = table
@@ -86,7 +90,9 @@ def exact_cvar(market: Market, weights: Floats, alpha: float) -> float:
     return float(tail @ losses / tail.sum())
 
 
-def exact_risk(market: Market, weights: Floats, alpha: float, tail: str = "fractional") -> ExactRisk:
+def exact_risk(
+    market: Market, weights: Floats, alpha: float, tail: str = "fractional"
+) -> ExactRisk:
     """Return VaR, CVaR, a subgradient and the loss distribution of one portfolio."""
     losses, probabilities, tail_sum = _distribution(market, weights)
     var, shares = tail_shares(losses, probabilities, alpha, tail == "conditional")

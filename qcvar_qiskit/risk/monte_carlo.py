@@ -100,5 +100,7 @@ def _answer(
     if question.wants_gradient:
         means, errors = tail_mean(-returns, len(weights))
         norm = float(np.linalg.norm(errors))
-        gradient = GradientAnswer(means, means - errors, means + errors, norm, ErrorBudget(0, 0, norm))
+        gradient = GradientAnswer(
+            means, means - errors, means + errors, norm, ErrorBudget(0, 0, norm)
+        )
     return Answer(var, queries, cvar, cvar_errors, gradient)

@@ -38,11 +38,15 @@ def lists_scenarios(inputs: Inputs) -> bool:
     return isinstance(inputs, TableInputs) or inputs.market.scenario_count <= 2**16
 
 
-def plan_resolution(inputs: Inputs, weights: Floats, question: Question, construction: str) -> float:
+def plan_resolution(
+    inputs: Inputs, weights: Floats, question: Question, construction: str
+) -> float:
     """Return the largest rounding error of a loss that the question allows."""
     scale = loss_scale(inputs.market, weights)
     ordering = question.wants_gradient or question.tail == "conditional"
-    if construction == "shallow" or (ordering and construction == "ripple" and lists_scenarios(inputs)):
+    if construction == "shallow" or (
+        ordering and construction == "ripple" and lists_scenarios(inputs)
+    ):
         return _ORDERING_RESOLUTION * scale
     # Measured: CVaR comes within about 100 / (budget sqrt(t)) of the scale, and a gradient within
     # that times the number of payloads.
@@ -108,7 +112,9 @@ class Oracle:
             goal = Goal(failure, question.cvar_epsilon, share)
             cvar, cvar_errors = self._cvar(search, tail, misordered, question, goal)
         if tail is not None and question.wants_gradient:
-            left = None if question.budget is None else question.budget - self.runner.queries + before
+            left = (
+                None if question.budget is None else question.budget - self.runner.queries + before
+            )
             goal = Goal(failure, question.gradient_epsilon, left)
             gradient = self._gradient(circuits, weights, tail, misordered, goal)
         queries = self.runner.queries - before
@@ -222,7 +228,9 @@ class Oracle:
         value = low = high = 0.0
         if excess.scale:
             if goal.epsilon is not None:
-                room = goal.epsilon - rounding - max(over, (mass.high > mass.low) * 0.2 * goal.epsilon)
+                room = (
+                    goal.epsilon - rounding - max(over, (mass.high > mass.low) * 0.2 * goal.epsilon)
+                )
                 goal = replace(goal, epsilon=max(room, 0.1 * goal.epsilon) * target / excess.scale)
             (found,) = self.estimator.run([excess.problem], [goal], self.runner)
             value = excess.scale * found.value / mass.value
@@ -262,7 +270,9 @@ class Oracle:
         failure = goal.failure / max(len(payloads), 1)
         if goal.epsilon is not None and payloads:
             errors = np.cbrt(costs) / inputs.leverage[variables]
-            room = goal.epsilon * (1 - 0.2 * (mass.high > mass.low)) - threshold_error - rounding_error
+            room = (
+                goal.epsilon * (1 - 0.2 * (mass.high > mass.low)) - threshold_error - rounding_error
+            )
             errors *= max(room, 0.3 * goal.epsilon) * mass.low / l2_bound(errors)
             goals = [Goal(failure, float(epsilon)) for epsilon in errors / np.abs(scales)]
         else:

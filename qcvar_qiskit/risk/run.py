@@ -17,8 +17,8 @@ from qcvar_qiskit.errors import QcvarWarning
 from qcvar_qiskit.estimators.select import select_estimator
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import Scenarios
-from qcvar_qiskit.risk.exact import exact_risk
 from qcvar_qiskit.results import ErrorBudget, Estimate
+from qcvar_qiskit.risk.exact import exact_risk
 from qcvar_qiskit.risk.monte_carlo import monte_carlo
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.question import Answer, GradientAnswer, Question

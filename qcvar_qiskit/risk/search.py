@@ -106,7 +106,10 @@ class VarSearch:
         if self._count:
             accuracy = max(accuracy or 0, 0.49 / self._count)
         known = self.mass(threshold)
-        if known.high - known.low <= (0 if self._count else accuracy or 0) or not self.can_afford_step:
+        if (
+            known.high - known.low <= (0 if self._count else accuracy or 0)
+            or not self.can_afford_step
+        ):
             self._masses.setdefault(threshold, known)
             self._place(threshold)
             return known
@@ -276,7 +279,9 @@ class VarSearch:
         margin = math.ceil(2 * self.encoding.rounding / self.encoding.unit)
         lowest = tail.threshold if tail.coin_threshold is None else tail.coin_threshold
         outer = self.measure(max(lowest - margin, 0), accuracy)
-        inner = self.measure(min(tail.threshold + conditional + margin, self.encoding.top + 1), accuracy)
+        inner = self.measure(
+            min(tail.threshold + conditional + margin, self.encoding.top + 1), accuracy
+        )
         if outer.high - inner.low < 1.999 * self._smallest:
             return 0.0
         if conditional:

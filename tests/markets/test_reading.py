@@ -86,7 +86,9 @@ def test_python_objects(source):
     np.testing.assert_allclose(qcvar.load_scenarios(source).returns, RETURNS, atol=1e-12)
 
 
-@pytest.mark.parametrize("options", [{"index": False}, {"index": True}, {"index": False, "header": False}])
+@pytest.mark.parametrize(
+    "options", [{"index": False}, {"index": True}, {"index": False, "header": False}]
+)
 def test_no_dates(options):
     text = PRICES.reset_index(drop=True).to_csv(**options)
     np.testing.assert_allclose(qcvar.load_scenarios(io.StringIO(text)).returns, RETURNS, atol=1e-12)

@@ -84,7 +84,9 @@ def decode(data: bytes, encoding: str | None) -> str:
         return data.decode(encoding or "utf-8").replace("\ufeff", "")
     except (UnicodeError, LookupError) as error:
         if encoding:
-            raise InputError(f"It is not {encoding} text ({error}). Name the right --encoding.") from None
+            raise InputError(
+                f"It is not {encoding} text ({error}). Name the right --encoding."
+            ) from None
     from charset_normalizer import from_bytes
 
     # Digits say nothing about the code page, so only the lines with other bytes are shown.
@@ -105,8 +107,9 @@ def _split(text: str) -> pd.DataFrame:
         rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True))
     except csv.Error as error:
         raise InputError(f"It is not a table of text ({error}). Check its quotes.") from None
-    check_size("cells", len(rows) * max(map(len, rows), default=0), MOST_CELLS)
-    return pd.DataFrame(rows, dtype=object)
+    width = max(map(len, rows), default=0)
+    check_size("cells", len(rows) * width, MOST_CELLS)
+    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -117,7 +120,9 @@ def _delimiter(lines: list[str]) -> str:
         counts = Counter(len(row) > 1 for row in split)
         if counts[True] > counts[False]:
             # One column with decimal commas has a header without any.
-            alone = mark not in lines[0] and all(re.fullmatch(r"-?\d+(,\d+)?%?", x) for x in numeric)
+            alone = mark not in lines[0] and all(
+                re.fullmatch(r"-?\d+(,\d+)?%?", x) for x in numeric
+            )
             return ";" if alone else mark
     return ";"
 

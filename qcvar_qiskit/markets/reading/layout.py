@@ -13,13 +13,43 @@ from qcvar_qiskit.markets.reading.numbers import MISSING, is_number
 
 #: Fields that hold the price, the best first, and other fields of a quote.
 _PRICES = ["adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "closeprice"]
-_PRICES += ["closingprice", "last", "pxlast", "price", "schluss", "schlusskurs", "zuletzt", "zamkniecie"]
+_PRICES += [
+    "closingprice",
+    "last",
+    "pxlast",
+    "price",
+    "schluss",
+    "schlusskurs",
+    "zuletzt",
+    "zamkniecie",
+]
 _RETURNS = ["return", "returns", "ret"]
 _OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits"}
 _OTHER_FIELDS |= {"openint", "hoch", "tief", "otwarcie", "wolumen", "volumen"}
-_DATES = {"date", "datetime", "time", "timestamp", "day", "datum", "data", "fecha", "month", "period"}
+_DATES = {
+    "date",
+    "datetime",
+    "time",
+    "timestamp",
+    "day",
+    "datum",
+    "data",
+    "fecha",
+    "month",
+    "period",
+}
 _LABELS = {"", "index", "unnamed0", "scenario", "id", "row", "year", "t", "no"}
-_TICKERS = {"ticker", "symbol", "asset", "name", "instrument", "stock", "security", "permno", "isin"}
+_TICKERS = {
+    "ticker",
+    "symbol",
+    "asset",
+    "name",
+    "instrument",
+    "stock",
+    "security",
+    "permno",
+    "isin",
+}
 PROBABILITIES = {"probability", "probabilities", "prob"}
 
 
@@ -51,14 +81,18 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
     body = body.set_axis([f"row {number}" for number in body.index])
     names = header[-1] if header else [f"#{i}" for i in range(body.shape[1])]
     if len(header) > 1:
-        names = [next((cell for cell in cells if cell), "") for cells in zip(*header[::-1], strict=True)]
+        names = [
+            next((cell for cell in cells if cell), "") for cells in zip(*header[::-1], strict=True)
+        ]
     sample = body.iloc[:200]
     columns = list(range(body.shape[1]))
     dated = [i for i in columns if _holds_dates(sample.iloc[:, i], key(names[i]), bool(header))]
     dates = None
     if dated:
         stamps = body.iloc[:, dated[0]]
-        for clock in [i for i in columns if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", sample.iat[0, i])][:1]:
+        for clock in [i for i in columns if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", sample.iat[0, i])][
+            :1
+        ]:
             stamps, dated = stamps + " " + body.iloc[:, clock], [*dated, clock]
         dates = parse_dates(stamps, date_order)
         body = body.set_axis(body.index + " (" + stamps.to_numpy(dtype=str) + ")")
@@ -68,14 +102,21 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
 
     if len(header) > 1:
         fields, tickers = header if _is_fields(header[0]) else header[::-1]
-        fields, tickers = (pd.Series(row).replace("", None).ffill().fillna("") for row in (fields, tickers))
+        fields, tickers = (
+            pd.Series(row).replace("", None).ffill().fillna("") for row in (fields, tickers)
+        )
         chosen: dict[str, int] = {}
         for field in _PRICES:
             for i in columns:
                 if key(fields[i]) == field:
                     chosen.setdefault(tickers[i], i)
         ordered = sorted(chosen, key=list(tickers).index)
-        return Table(body.iloc[:, [chosen[t] for t in ordered]].set_axis(ordered, axis=1), dates, "prices", skipped)
+        return Table(
+            body.iloc[:, [chosen[t] for t in ordered]].set_axis(ordered, axis=1),
+            dates,
+            "prices",
+            skipped,
+        )
 
     keys = {key(names[i]): i for i in reversed(columns)}
     price = next((keys[field] for field in _PRICES if field in keys), None)
@@ -87,15 +128,23 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
         values = [i for i in columns if i != ticker and i not in words]
         value = price if price is not None else next((keys[f] for f in _RETURNS if f in keys), None)
         if value is None and len(values) != 1:
-            raise InputError('This long table has no clear price column. Call it "price" or "return".')
-        wide, days = _pivot(body.iloc[:, ticker], dates, body.iloc[:, values[0] if value is None else value])
+            raise InputError(
+                'This long table has no clear price column. Call it "price" or "return".'
+            )
+        wide, days = _pivot(
+            body.iloc[:, ticker], dates, body.iloc[:, values[0] if value is None else value]
+        )
         return Table(wide, days, None if price is None else "prices", skipped)
-    if price is not None and (len(keys.keys() & _OTHER_FIELDS) > 1 or keys.keys() <= {*_PRICES, *_OTHER_FIELDS}):
+    if price is not None and (
+        len(keys.keys() & _OTHER_FIELDS) > 1 or keys.keys() <= {*_PRICES, *_OTHER_FIELDS}
+    ):
         return Table(body.iloc[:, [price]].set_axis([stem], axis=1), dates, "prices", skipped)
     columns = [i for i in columns if key(names[i]) != "volume"]
     for i in columns:
         if not names[i]:
-            raise InputError(f"Column {i + 1} has values but no name. Name it, or check the separators.")
+            raise InputError(
+                f"Column {i + 1} has values but no name. Name it, or check the separators."
+            )
     labels = [re.sub(r"^#(?=\d+$)", "", names[i]) for i in columns]
     return Table(body.iloc[:, columns].set_axis(labels, axis=1), dates, None, skipped)
 
@@ -127,7 +176,11 @@ def _is_label(column: pd.Series, name: str) -> bool:
     if key(name) in _LABELS | _DATES and (counts or not name or _is_text(column)):
         return True
     if counts:
-        return column.iloc[0] in ("0", "1") and len(column) > 2 and bool((np.diff(column.astype(float)) == 1).all())
+        return (
+            column.iloc[0] in ("0", "1")
+            and len(column) > 2
+            and bool((np.diff(column.astype(float)) == 1).all())
+        )
     return _is_text(column) and column.is_unique and key(name) not in _TICKERS
 
 
@@ -145,17 +198,34 @@ def _split(grid: pd.DataFrame) -> tuple[list[list[str]], pd.DataFrame]:
         numbers = sum(map(is_number, rows[i]))
         gaps = sum(cell.lower() in MISSING for cell in rows[i] if cell)
         labelled = not is_number(rows[i, 0]) and len(middle) and is_number(middle[0, 0])
-        return 2 * (numbers + gaps) >= usual and numbers > 0 and not (labelled and rows[i, 0].lower() not in MISSING)
+        return (
+            2 * (numbers + gaps) >= usual
+            and numbers > 0
+            and not (labelled and rows[i, 0].lower() not in MISSING)
+        )
 
     first = next((i for i in range(len(rows)) if is_data(i)), None)
     if first is None:
         raise InputError("The file has no rows of data. It needs a header and rows of numbers.")
     last = next(i for i in reversed(range(len(rows))) if is_data(i))
     # A row of numbers next to the data is data with a fault, to be named and not passed over.
-    while last + 1 < len(rows) and widths[last + 1] >= usual > 1 and re.match(r"\d|$", rows[last + 1, 0]) and is_number(rows[last + 1, -1]):
+    while (
+        last + 1 < len(rows)
+        and widths[last + 1] >= usual > 1
+        and re.match(r"\d|$", rows[last + 1, 0])
+        and is_number(rows[last + 1, -1])
+    ):
         last += 1
-    above = [list(rows[i]) for i in range(first) if not (rows[i, 0].startswith("#") and widths[i] < usual)]
-    full = [row for row in above if sum(map(bool, row)) >= max(usual - 1, min(usual, 2) - (not row[0]), 1)]
+    above = [
+        list(rows[i])
+        for i in range(first)
+        if not (rows[i, 0].startswith("#") and widths[i] < usual)
+    ]
+    full = [
+        row
+        for row in above
+        if sum(map(bool, row)) >= max(usual - 1, min(usual, 2) - (not row[0]), 1)
+    ]
     header = full[-1:]
     for i in range(max(len(above) - 3, 0), len(above) - 1):
         pair = above[i : i + 2]
@@ -169,7 +239,9 @@ def _split(grid: pd.DataFrame) -> tuple[list[list[str]], pd.DataFrame]:
     return header, body[~body.iloc[:, 0].str.startswith("#") | ((body != "").sum(axis=1) >= usual)]
 
 
-def _pivot(tickers: pd.Series, dates: pd.DatetimeIndex, values: pd.Series) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
+def _pivot(
+    tickers: pd.Series, dates: pd.DatetimeIndex, values: pd.Series
+) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
     long = pd.DataFrame({"date": dates, "ticker": tickers.to_numpy(), "value": values.to_numpy()})
     long = long.drop_duplicates()
     if (repeats := long[long.duplicated(["date", "ticker"])]).size:

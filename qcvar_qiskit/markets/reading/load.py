@@ -121,9 +121,13 @@ def _wanted(tables: list[Table], assets: Sequence[str] | str | None) -> list[str
     check_size("assets", len(wanted), MOST_ASSETS)
     for listed in (pd.Index(wanted), pd.Index(names)[pd.Index(names).isin(wanted)]):
         if listed.has_duplicates:
-            raise InputError(f"The asset {listed[listed.duplicated()][0]!r} appears twice. Rename or drop one.")
+            raise InputError(
+                f"The asset {listed[listed.duplicated()][0]!r} appears twice. Rename or drop one."
+            )
     if not wanted:
-        raise InputError("There is no column of prices or returns. Check the separators and --assets.")
+        raise InputError(
+            "There is no column of prices or returns. Check the separators and --assets."
+        )
     return wanted
 
 
@@ -141,7 +145,9 @@ def _numbers(table: Table, wanted: list[str], kind: str | None, decimal: str | N
         where = f"{values.columns[column]}, {values.index[row]}: {values.iat[row, column]:g}"
         if kind == "prices":
             raise InputError(f"{where} is not a price above zero. Correct or empty the cell.")
-        warnings.warn(f"{where} is a loss of more than 100%. Check the unit.", QcvarWarning, stacklevel=3)
+        warnings.warn(
+            f"{where} is a loss of more than 100%. Check the unit.", QcvarWarning, stacklevel=3
+        )
     if kind == "percent":
         values = values / 100
     for name in [name for name in cells if key(name) in PROBABILITIES][:1]:
@@ -158,8 +164,6 @@ def _numbers(table: Table, wanted: list[str], kind: str | None, decimal: str | N
     return _Part(values.sort_index(), kind, table.skipped + len(cells) - len(values))
 
 
-
-
 def _kind(values: pd.DataFrame) -> str:
     """Tell prices from returns where that is clear."""
     negative = (values < 0).sum() / values.count()
@@ -174,7 +178,9 @@ def _kind(values: pd.DataFrame) -> str:
         return "prices"
     if (like_prices & moving & (values.median() > 1)).any():
         name = like_prices.idxmax()
-        raise InputError(f"{name} looks like prices, and {like_prices.idxmin()} does not. Choose --assets. {_ASK}")
+        raise InputError(
+            f"{name} looks like prices, and {like_prices.idxmin()} does not. Choose --assets. {_ASK}"
+        )
     typical = values.abs().where(values != 0).median().max()
     if (negative >= 0.05).any() and typical < 0.1 and values.min(axis=None) >= -1:
         return "returns"
@@ -202,36 +208,50 @@ def _scenarios(
         first = np.flatnonzero(complete)[-int(last) :][0] if last < complete.sum() else 0
         returns, complete = returns.iloc[first:], complete[first:]
     gaps = {str(name): int(count) for name, count in returns.isna().sum().items() if count}
-    named = ", ".join(f"{name} ({count})" for name, count in sorted(gaps.items(), key=lambda g: -g[1])[:20])
+    named = ", ".join(
+        f"{name} ({count})" for name, count in sorted(gaps.items(), key=lambda g: -g[1])[:20]
+    )
     if not complete.any():
         cause = f"every row has a gap, in {named}" if gaps else "a return takes two prices in range"
         raise InputError(f"No scenario is left: {cause}. Check --assets, --start and --end.")
     if gaps:
         if _PROBABILITY in returns:
-            raise InputError(f"Rows with probabilities cannot be dropped, but {named} has gaps. Fill them.")
-        _warn(f"Dropped {(~complete).sum()} of {len(returns)} rows that touch a gap in {named}. Gaps are never filled or bridged.")
+            raise InputError(
+                f"Rows with probabilities cannot be dropped, but {named} has gaps. Fill them."
+            )
+        _warn(
+            f"Dropped {(~complete).sum()} of {len(returns)} rows that touch a gap in {named}. Gaps are never filled or bridged."
+        )
     returns = returns[complete]
     _warn_of_jumps(returns[wanted])
     market = Scenarios(returns[wanted], returns.get(_PROBABILITY))
-    market.reading = Reading(kind, int((~complete).sum()), gaps, sum(part.skipped for part in parts))
+    market.reading = Reading(
+        kind, int((~complete).sum()), gaps, sum(part.skipped for part in parts)
+    )
     return market
 
 
 def _warn_of_missing_dates(dates: pd.DatetimeIndex) -> None:
     steps = dates[1:] - dates[:-1]
     if (longest := steps.max()) > max(4 * steps.median(), pd.Timedelta(days=8)):
-        _warn(f"One return spans {longest.days} days, up to {date_label(dates[steps.argmax() + 1])}. Rows may be missing.")
+        _warn(
+            f"One return spans {longest.days} days, up to {date_label(dates[steps.argmax() + 1])}. Rows may be missing."
+        )
 
 
 def _warn_of_jumps(returns: pd.DataFrame) -> None:
     ratios = np.log(np.maximum(1 + returns.to_numpy(), 1e-9))
-    rows, columns = np.nonzero(np.abs(ratios) > np.maximum(0.58, 8 * np.median(np.abs(ratios), axis=0)))
+    rows, columns = np.nonzero(
+        np.abs(ratios) > np.maximum(0.58, 8 * np.median(np.abs(ratios), axis=0))
+    )
     if len(rows):
         moves = [
             f"{returns.columns[j]} {returns.iat[i, j]:+.0%} at {date_label(returns.index[i])}"
             for i, j in zip(rows[:3], columns[:3], strict=True)
         ]
-        _warn(f"{len(rows)} move(s) may be a split or a unit error: {'; '.join(moves)}. Check that prices are adjusted.")
+        _warn(
+            f"{len(rows)} move(s) may be a split or a unit error: {'; '.join(moves)}. Check that prices are adjusted."
+        )
 
 
 def _warn(message: str) -> None:

@@ -56,7 +56,10 @@ def parse_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFram
         texts = [_bare(cell) for cell in flat[present]]
         for position, text in zip(present, texts, strict=True):
             if not _SHAPE.fullmatch(text):
-                refuse(position, "is not a number. Correct the cell, empty it, or leave the column out with --assets.")
+                refuse(
+                    position,
+                    "is not a number. Correct the cell, empty it, or leave the column out with --assets.",
+                )
         wrong = {
             mark: next((i for i, text in enumerate(texts) if not spelling.fullmatch(text)), None)
             for mark, spelling in _SPELLING.items()
@@ -64,15 +67,26 @@ def parse_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFram
         marks = [mark for mark in (decimal or ".,") if wrong[mark] is None]
         if not marks:
             first = max(wrong[mark] or 0 for mark in decimal or ".,")
-            refuse(present[first], "does not use the decimal mark of the other cells. Correct it, or set --decimal.")
+            refuse(
+                present[first],
+                "does not use the decimal mark of the other cells. Correct it, or set --decimal.",
+            )
         unsure = next((i for i, text in enumerate(texts) if "," in text), None)
         if len(marks) == 2 and unsure is not None:
-            refuse(present[unsure], "may hold a decimal or a thousands comma. Settle it with --decimal , or --decimal .")
+            refuse(
+                present[unsure],
+                "may hold a decimal or a thousands comma. Settle it with --decimal , or --decimal .",
+            )
         group = "," if marks[0] == "." else "."
         values[present] = [float(text.replace(group, "").replace(",", ".")) for text in texts]
     if percent.any() and (bare := present[~percent & (values[present] != 0)]).size:
-        refuse(bare[0], "has no percent sign, though other cells do. Spell them alike, or choose --assets.")
+        refuse(
+            bare[0],
+            "has no percent sign, though other cells do. Spell them alike, or choose --assets.",
+        )
     for position in np.flatnonzero(np.isinf(values)):
         refuse(position, "is too large. Correct the cell.")
     values[present[percent]] /= 100
-    return pd.DataFrame(values.reshape(cells.shape), cells.index, cells.columns), bool(percent.any())
+    return pd.DataFrame(values.reshape(cells.shape), cells.index, cells.columns), bool(
+        percent.any()
+    )
