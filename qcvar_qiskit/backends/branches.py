@@ -15,7 +15,7 @@ MOST_BRANCHES = 2**26
 _NEGLIGIBLE = 1e-28
 
 
-def pack(bits: NDArray[np.generic]) -> int:
+def pack(bits: NDArray[np.bool_ | np.integer]) -> int:
     """Return the integer whose bit ``i`` says whether ``bits[i]`` is non-zero."""
     return int.from_bytes(np.packbits(bits, bitorder="little").tobytes(), "little")
 

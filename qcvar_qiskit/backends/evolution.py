@@ -99,11 +99,12 @@ class Evolver:
         if (kernels := _kernels(gate)) is not None:
             return [(kernel, everywhere) for kernel in kernels]
         program: _Program = []
+        run = _Toffolis([])
         for part, positions in parts(gate, everywhere):
             if part.name in _X_CONTROLS and is_standard(part):
-                if not (program and program[-1][1] is everywhere):
-                    program.append((_Toffolis([]), everywhere))
-                assert isinstance(run := program[-1][0], _Toffolis)
+                if not (program and program[-1][0] is run):
+                    run = _Toffolis([])
+                    program.append((run, everywhere))
                 run.gates.append((-1, -1, *positions)[-3:])  # type: ignore[arg-type]
             else:
                 inner = self._compile(part) if _is_leaf(part) else self._program(part)

@@ -31,7 +31,8 @@ def select_backend(spec: Any, aer_seconds: float = float("inf")) -> Backend:
 
         return NoisyAerBackend(spec)
     raise InputError(
-        f"A backend is a name, one of this package's backends or a NoiseModel, not {type(spec).__name__}."
+        f"A backend is a name, a backend of this package or a NoiseModel, "
+        f"not {type(spec).__name__}."
     )
 
 

@@ -104,7 +104,7 @@ def blocks_of(problem: EstimationProblem) -> Sequence[Block]:
 
 
 def hit_mask(problem: EstimationProblem) -> NDArray[np.bool_]:
-    """Return which outcomes of the objective qubits are hits; objective qubit ``i`` is bit ``i``."""
+    """Return which outcomes of the objective qubits are hits; qubit ``i`` is bit ``i``."""
     width = len(problem.objective_qubits)
     if width > _MOST_OBJECTIVE_QUBITS:
         raise InputError(

@@ -94,7 +94,7 @@ class Likelihood:
         self._points = points[(points >= 0) & (points <= self._cells)]
 
     def _score(self) -> None:
-        angles = self._points * self._spacing
+        angles: Floats = self._points.astype(float) * self._spacing
         if not self.fit_decay:
             self._scores = log_likelihood(angles, self.rounds)
             return
@@ -131,7 +131,7 @@ class Likelihood:
         return int(self._points[self._scores.argmax()]) in (0, self._cells)
 
     def value(self) -> float:
-        """Return the amplitude's likelihood-weighted mean, which has fewer outliers than the peak."""
+        """Return the likelihood-weighted mean, which has fewer outliers than the peak."""
         if self.at_edge:
             return float(self._points[self._scores.argmax()] > 0)
         weights = np.exp(self._scores - self._scores.max())

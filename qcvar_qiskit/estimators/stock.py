@@ -147,7 +147,8 @@ class _RunnerSampler:
             )
             circuits.append(circuit)
             experiments.append(Experiment(self.problem, power, shots or self.default_shots))
-        queries = sum(e.shots * (2 * e.power + 1) for e in [*self.rounds, *experiments])
+        queries = sum(r.queries for r in self.rounds)
+        queries += sum(e.shots * (2 * e.power + 1) for e in experiments)
         if queries > (self.goal.budget or queries) or len(self.rounds) > _MOST_ROUNDS:
             self.stopped = True
             raise _StoppedError

@@ -78,7 +78,8 @@ class Scenarios(Market):
         return np.sqrt(self.probabilities @ (self.returns - self.mean) ** 2)
 
     def describe(self) -> str:
-        text = f"{len(self.assets)} asset{'s' * (len(self.assets) > 1)}, {self.scenario_count} scenarios"
+        count = len(self.assets)
+        text = f"{count} asset{'s' * (count > 1)}, {self.scenario_count} scenarios"
         if isinstance(self.index, pd.DatetimeIndex):
             text += f", {self.index.min():%Y-%m-%d} to {self.index.max():%Y-%m-%d}"
         if reading := self.reading:

@@ -113,7 +113,7 @@ def gaussian_risk(market: RegisterModel, weights: Floats, alpha: float) -> tuple
 
     multiple = np.exp(-(ndtri(alpha) ** 2) / 2) / np.sqrt(2 * np.pi) / (1 - alpha)
     pull = market.loadings @ market.variable_covariance @ (weights @ market.loadings)
-    gradient = multiple * pull / (np.sqrt(max(weights @ pull, 0)) or 1) - market.mean
+    gradient = multiple * pull / (np.sqrt(max(float(weights @ pull), 0)) or 1) - market.mean
     return float(weights @ gradient), gradient
 
 

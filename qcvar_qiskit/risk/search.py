@@ -267,7 +267,7 @@ class VarSearch:
         return max(mass.high - self.target, self.target - mass.low, 0)
 
     def _holds_one_scenario(self, top: int) -> bool:
-        """Return whether just one scenario lies from ``low`` up to ``top``: no need to bisect on."""
+        """Return whether just one scenario lies from ``low`` up to ``top``."""
         smallest = self._smallest
         if self.mass(self.low).value - self.mass(top).value >= 2.5 * smallest:
             return False

@@ -62,7 +62,7 @@ def test_grover_powers_with_a_lookup():
     from qcvar_qiskit.backends.aer import outcome_probabilities
 
     market = qcvar.Scenarios([[0.0], [-0.01], [0.02]], [0.5, 0.2, 0.3])
-    problem = qcvar.tail_problem(market, threshold=0.003, construction="ripple", resolution=0.003)
+    problem = qcvar.tail_problem(market, threshold=0.005, construction="ripple", resolution=0.015)
     circuit = problem.state_preparation.copy()
     for power in range(3):
         expected = np.sin((2 * power + 1) * np.arcsin(0.2**0.5)) ** 2

@@ -41,7 +41,8 @@ def parse_dates(cells: pd.Series, order: str | None) -> pd.DatetimeIndex:
     if readings[0].hasnans:
         row = int(np.argmax(readings[0].isna()[codes]))
         raise InputError(
-            f"{cells.index[row]}: {cells.iloc[row]!r} is not a date. Correct it, or set --date-order."
+            f"{cells.index[row]}: {cells.iloc[row]!r} is not a date. Correct it, or set "
+            "--date-order."
         )
     valid = [dates for dates in readings if not dates.hasnans]
     if len(valid) == 2 and not valid[0].equals(valid[1]):
@@ -49,7 +50,8 @@ def parse_dates(cells: pd.Series, order: str | None) -> pd.DatetimeIndex:
         if len(ordered) != 1:
             example = texts[int(np.argmax(valid[0] != valid[1]))]
             raise InputError(
-                f"The date {example!r} may be day first or month first. Settle it with --date-order dmy or mdy."
+                f"The date {example!r} may be day first or month first. Settle it with "
+                "--date-order dmy or mdy."
             )
         valid = ordered
     return valid[0][codes]

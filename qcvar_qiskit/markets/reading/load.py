@@ -179,7 +179,8 @@ def _kind(values: pd.DataFrame) -> str:
     if (like_prices & moving & (values.median() > 1)).any():
         name = like_prices.idxmax()
         raise InputError(
-            f"{name} looks like prices, and {like_prices.idxmin()} does not. Choose --assets. {_ASK}"
+            f"{name} looks like prices, and {like_prices.idxmin()} does not. Choose --assets. "
+            f"{_ASK}"
         )
     typical = values.abs().where(values != 0).median().max()
     if (negative >= 0.05).any() and typical < 0.1 and values.min(axis=None) >= -1:
@@ -220,7 +221,8 @@ def _scenarios(
                 f"Rows with probabilities cannot be dropped, but {named} has gaps. Fill them."
             )
         _warn(
-            f"Dropped {(~complete).sum()} of {len(returns)} rows that touch a gap in {named}. Gaps are never filled or bridged."
+            f"Dropped {(~complete).sum()} of {len(returns)} rows that touch a gap in {named}. "
+            "Gaps are never filled or bridged."
         )
     returns = returns[complete]
     _warn_of_jumps(returns[wanted])
@@ -235,7 +237,8 @@ def _warn_of_missing_dates(dates: pd.DatetimeIndex) -> None:
     steps = dates[1:] - dates[:-1]
     if (longest := steps.max()) > max(4 * steps.median(), pd.Timedelta(days=8)):
         _warn(
-            f"One return spans {longest.days} days, up to {date_label(dates[steps.argmax() + 1])}. Rows may be missing."
+            f"One return spans {longest.days} days, up to "
+            f"{date_label(dates[steps.argmax() + 1])}. Rows may be missing."
         )
 
 
@@ -250,7 +253,8 @@ def _warn_of_jumps(returns: pd.DataFrame) -> None:
             for i, j in zip(rows[:3], columns[:3], strict=True)
         ]
         _warn(
-            f"{len(rows)} move(s) may be a split or a unit error: {'; '.join(moves)}. Check that prices are adjusted."
+            f"{len(rows)} move(s) may be a split or a unit error: {'; '.join(moves)}. Check that "
+            "prices are adjusted."
         )
 
 

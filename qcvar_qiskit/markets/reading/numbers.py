@@ -42,7 +42,7 @@ def parse_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFram
     values = np.full(len(flat), np.nan)
     present = np.flatnonzero([cell.lower() not in MISSING for cell in flat])
 
-    def refuse(position: int, cause: str) -> NoReturn:
+    def refuse(position: int | np.integer, cause: str) -> NoReturn:
         row, column = divmod(int(position), cells.shape[1])
         raise InputError(f"{cells.columns[column]}, {cells.index[row]}: {flat[position]!r} {cause}")
 
@@ -58,7 +58,8 @@ def parse_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFram
             if not _SHAPE.fullmatch(text):
                 refuse(
                     position,
-                    "is not a number. Correct the cell, empty it, or leave the column out with --assets.",
+                    "is not a number. Correct the cell, empty it, or leave the column out with "
+                    "--assets.",
                 )
         wrong = {
             mark: next((i for i, text in enumerate(texts) if not spelling.fullmatch(text)), None)
@@ -75,7 +76,8 @@ def parse_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFram
         if len(marks) == 2 and unsure is not None:
             refuse(
                 present[unsure],
-                "may hold a decimal or a thousands comma. Settle it with --decimal , or --decimal .",
+                "may hold a decimal or a thousands comma. Settle it with --decimal , or "
+                "--decimal .",
             )
         group = "," if marks[0] == "." else "."
         values[present] = [float(text.replace(group, "").replace(",", ".")) for text in texts]
