@@ -63,12 +63,17 @@ class FactorModel(RegisterModel):
 
     @classmethod
     def from_covariance(cls, mean: Any, covariance: Any, **options: Any) -> "FactorModel":
-        """Return the model whose factors are the principal components of a covariance matrix."""
+        """Return the model with this mean and covariance, and one factor per dimension."""
         matrix = check_array("covariance", covariance)
         if matrix.ndim != 2 or matrix.shape != matrix.T.shape or not np.allclose(matrix, matrix.T):
             raise InputError("covariance must be a square, symmetric matrix.")
         options["assets"] = asset_names(options.get("assets"), len(matrix), mean, covariance)
-        return cls(mean, _components(matrix), **options)
+        loadings = _components(matrix)
+        if (sizes := np.linalg.norm(loadings, axis=0)).all():
+            # The symmetric root spreads a portfolio over all factors, whose grids then smooth one
+            # another. On principal components it would rest on the few points of the first.
+            loadings = loadings @ (loadings / sizes).T
+        return cls(mean, loadings, **options)
 
     @classmethod
     def fit(cls, scenarios: Scenarios, factors: int = 3, **options: Any) -> "FactorModel":

@@ -84,9 +84,8 @@ class Scenarios(Market):
             text += f", {self.index.min():%Y-%m-%d} to {self.index.max():%Y-%m-%d}"
         if reading := self.reading:
             text += f", from {reading.kind}; {reading.dropped} rows dropped for gaps"
-            text += f", {reading.skipped} title, footer or repeated rows skipped" * bool(
-                reading.skipped
-            )
+            if reading.skipped:
+                text += f", {reading.skipped} title, footer or repeated rows skipped"
         return text
 
     def to_frame(self) -> pd.DataFrame:

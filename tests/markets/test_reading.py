@@ -62,6 +62,8 @@ SPELLINGS = {
     "zones": lambda: PRICES.tz_localize("America/New_York").to_csv().encode(),
     "euros": lambda: (PRICES * 100).map("€{:,.4f}".format).to_csv().encode("cp1252"),
     "title": lambda: f"Prices, daily\n\n{PRICES.to_csv()}\nSource: us, 2024\n".encode(),
+    "units": lambda: PRICES.to_csv().replace("CHLY\n", "CHLY\n-,USD,USD,USD\n").encode(),
+    "remarks": lambda: PRICES.assign(Remarks="checked").to_csv().encode(),
     "gzip": lambda: gzip.compress(PRICES.to_csv().encode()),
     "xlsx": lambda: binary(PRICES.to_excel),
     "parquet": lambda: binary(PRICES.to_parquet),

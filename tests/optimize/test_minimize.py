@@ -54,7 +54,7 @@ def test_descent_reaches_the_optimum(options, table):
 
 
 def test_on_aer(table):
-    best = qcvar.minimize_cvar(table(8, assets=2), alpha=0.75, iterations=10, backend="aer", seed=1)
+    best = qcvar.minimize_cvar(table(8, assets=2), alpha=0.75, backend="aer", seed=1)
     assert best.backend == "aer" and best.exact.cvar <= 1.02 * best.exact.optimum
 
 

@@ -1,12 +1,13 @@
 """Finds the table among a file's cells, and brings any layout to one column per asset."""
 
 import re
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.errors import InputError, QcvarWarning
 from qcvar_qiskit.markets.reading.cells import MOST_CELLS, check_size
 from qcvar_qiskit.markets.reading.dates import is_date, parse_dates
 from qcvar_qiskit.markets.reading.numbers import MISSING, is_number
@@ -139,7 +140,11 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
         len(keys.keys() & _OTHER_FIELDS) > 1 or keys.keys() <= {*_PRICES, *_OTHER_FIELDS}
     ):
         return Table(body.iloc[:, [price]].set_axis([stem], axis=1), dates, "prices", skipped)
-    columns = [i for i in columns if key(names[i]) != "volume"]
+    notes = [i for i in words if not body.iloc[:, i].str.contains(r"^\W*\d").any()]
+    if notes:
+        listed = ", ".join(names[i] for i in notes)
+        warnings.warn(f"Left out columns with no numbers: {listed}.", QcvarWarning, stacklevel=3)
+    columns = [i for i in columns if key(names[i]) != "volume" and i not in notes]
     for i in columns:
         if not names[i]:
             raise InputError(
@@ -154,6 +159,13 @@ def _is_fields(row: list[str]) -> bool:
     keys = [key(cell) for cell in row[1:] if cell]
     known = [name for name in keys if name in _PRICES or name in _OTHER_FIELDS]
     return any(name in _PRICES for name in keys) and 2 * len(known) > len(keys)
+
+
+def _is_units(row: list[str]) -> bool:
+    """Return whether a row under the header gives units, such as "(USD)", and not names."""
+    cells = row[1:]
+    same = len(cells) > 1 and len(set(cells)) == 1
+    return bool(cells) and (same or all(re.fullmatch(r"\W*|[(\[].*[)\]]", cell) for cell in cells))
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -226,7 +238,7 @@ def _split(grid: pd.DataFrame) -> tuple[list[list[str]], pd.DataFrame]:
         for row in above
         if sum(map(bool, row)) >= max(usual - 1, min(usual, 2) - (not row[0]), 1)
     ]
-    header = full[-1:]
+    header = [row for row in full if not _is_units(row)][-1:] or full[-1:]
     for i in range(max(len(above) - 3, 0), len(above) - 1):
         pair = above[i : i + 2]
         if _is_fields(pair[0]) != _is_fields(pair[1]) and all(any(row[1:]) for row in pair):
