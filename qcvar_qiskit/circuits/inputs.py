@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.encoding import QuantisedTable, quantise
-from qcvar_qiskit.circuits.gate import index_qubits
+from qcvar_qiskit.circuits.gate import RegisterGate, index_qubits
 from qcvar_qiskit.circuits.loader import LoaderGate
 from qcvar_qiskit.circuits.lookup import LookupGate
 from qcvar_qiskit.circuits.payload import PayloadGate
@@ -39,6 +40,14 @@ class Payload:
     source: int
     qubits: tuple[int, ...]
     loaders: tuple[Block, ...]
+
+
+class CircuitLoaderGate(RegisterGate):
+    """Prepares ``index`` as a user's circuit does, in gates that are safe to invert."""
+
+    def __init__(self, circuit: QuantumCircuit) -> None:
+        super().__init__("loader", {"index": circuit.num_qubits})
+        self.definition = safe_preparation(circuit)
 
 
 class Inputs(ABC):
@@ -220,11 +229,9 @@ class ModelInputs(Inputs):
         gates = [
             LoaderGate(source.probabilities)
             if source.circuit is None
-            else safe_preparation(source.circuit).to_gate()
+            else CircuitLoaderGate(source.circuit)
             for source in self.market.sources
         ]
-        for gate in gates:
-            gate.name = "loader"
         return tuple(map(Block, gates, self.sources))
 
     @cached_property

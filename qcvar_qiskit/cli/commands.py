@@ -7,10 +7,10 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
+from qcvar_qiskit.cli.markets import build_market
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import check_writable
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.reading import load_scenarios
 from qcvar_qiskit.markets.weights import parse_weights, write_weights
 from qcvar_qiskit.optimize.constraints import Constraints, Group
 from qcvar_qiskit.optimize.frontier import efficient_frontier
@@ -31,7 +31,7 @@ def run(args: Namespace) -> None:
         check_writable(output)
         if os.path.realpath(output) in map(os.path.realpath, args.files):
             raise InputError(f"--output {output} would overwrite the input. Choose another name.")
-    market = _market(args)
+    market = build_market(args)
     names = ", ".join(market.assets[:20]) + ", ..." * (len(market.assets) > 20)
     say(f"Market: {market.describe()}. Assets: {names}")
     result = _compute(args, market)
@@ -48,13 +48,6 @@ def run(args: Namespace) -> None:
 
 def _pick(args: Namespace, names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names.split()}
-
-
-def _market(args: Namespace) -> Market:
-    if not args.files:
-        raise InputError("Give a file of prices or returns.")
-    options = _pick(args, "assets last start end input date_order decimal encoding sheet")
-    return load_scenarios(args.files, **options)
 
 
 def _compute(args: Namespace, market: Market) -> Any:
