@@ -54,7 +54,9 @@ def descent(by_step: Axes, by_queries: Axes) -> None:
     rows = []
     for name in ESTIMATORS:
         runs = [
-            qcvar.minimize_cvar(MODEL, iterations=20, budget=10**4, estimator=name, seed=s, **OPTIONS)
+            qcvar.minimize_cvar(
+                MODEL, iterations=20, budget=10**4, estimator=name, seed=s, **OPTIONS
+            )
             for s in SEEDS
         ]
         gaps = np.transpose([[gap(step.weights) for step in run.history] for run in runs])
@@ -82,7 +84,9 @@ def threshold_bias(axes: Axes) -> None:
         for seed in SEEDS:
             rng = np.random.default_rng(seed)
             mass, *sums = (
-                p.post_processing(qcvar.estimate_amplitude(p, epsilon=1e-6, backend="ideal", seed=rng).value)
+                p.post_processing(
+                    qcvar.estimate_amplitude(p, epsilon=1e-6, backend="ideal", seed=rng).value
+                )
                 for p in problems
             )
             found = -MODEL.intercept - MODEL.loadings @ (least + np.array(sums) / mass)
@@ -116,7 +120,9 @@ def dimension(axes: Axes) -> None:
         tables.append(qcvar.Scenarios(model.intercept + draws @ model.loadings.T))
     for name in ESTIMATORS:
         queries = [
-            qcvar.estimate_gradient(table, epsilon=2e-4, estimator=name, seed=seed, **OPTIONS).queries
+            qcvar.estimate_gradient(
+                table, epsilon=2e-4, estimator=name, seed=seed, **OPTIONS
+            ).queries
             for table, seed in product(tables, SEEDS)
         ]
         median = band(axes, sizes, np.reshape(queries, (len(sizes), -1)), name, marker="o")

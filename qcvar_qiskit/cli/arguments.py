@@ -58,14 +58,24 @@ def _add_input(parser: ArgumentParser) -> None:
 
 def _add_models(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("models").add_argument
-    add("--model", choices=["gaussian", "factor", "normal", "lognormal", "credit"], help="gaussian and credit need no file; the others are fitted to one")
+    add(
+        "--model",
+        choices=["gaussian", "factor", "normal", "lognormal", "credit"],
+        help="gaussian and credit need no file; the others are fitted to one",
+    )
     add("--qubits", type=int, metavar="N", help="of each factor (default: 4; 2 for credit)")
     add("--size", type=int, metavar="N", help="assets of the gaussian model (default: 10)")
     add("--factors", type=int, metavar="K", help="common factors to fit (default: 3)")
     add("--dof", type=float, help="makes the fitted factors Student-t")
     add("--obligor", action="append", metavar="NAME:P_ZERO:RHO:LOSS", help="one of a credit model")
     add("--z-max", type=float, metavar="X", help="cut-off of the credit factor (default: 2)")
-    add("--option", action="append", default=[], metavar="ASSET:KIND:STRIKE[:PREMIUM]", help="adds a call or put to a table, such as AAPL:put:0.98")
+    add(
+        "--option",
+        action="append",
+        default=[],
+        metavar="ASSET:KIND:STRIKE[:PREMIUM]",
+        help="adds a call or put to a table, such as AAPL:put:0.98",
+    )
 
 
 def _add_estimation(parser: ArgumentParser) -> None:

@@ -127,6 +127,8 @@ def test_models_from_the_command_line(flags, table, tmp_path, capsys):
     assert found["cvar"]["low"] <= found["exact"]["cvar"] <= found["cvar"]["high"]
 
 
-@pytest.mark.parametrize("flags", ["", "--model credit", "--model gaussian --last 5", "--model credit --obligor A:2"])
+@pytest.mark.parametrize(
+    "flags", ["", "--model credit", "--model gaussian --last 5", "--model credit --obligor A:2"]
+)
 def test_bad_model_flags(flags):
     assert main(["risk", *flags.split()]) == 2

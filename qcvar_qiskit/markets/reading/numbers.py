@@ -25,7 +25,11 @@ _SPELLING = {
 
 
 def _bare(cell: str) -> str:
-    text = _DECORATION.sub("", unicodedata.normalize("NFKC", cell)).replace("\u2212", "-").replace("\u2013", "-")
+    text = (
+        _DECORATION.sub("", unicodedata.normalize("NFKC", cell))
+        .replace("\u2212", "-")
+        .replace("\u2013", "-")
+    )
     if text[:1] == "(" and text[-1:] == ")":
         return "-" + text[1:-1]
     return "-" + text[:-1] if text[-1:] == "-" else text

@@ -1,0 +1,137 @@
+"""Gradients and optimisations on real prices, beside Monte Carlo and skfolio."""
+
+import resource
+from collections.abc import Iterator
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import qcvar_qiskit as qcvar
+from benchmarks.charts import FIGURES, band, crossover
+from benchmarks.peers.row import Row, timed
+from qcvar_qiskit.risk.exact import tail_shares
+
+SEEDS = range(20)
+
+
+def sp500() -> pd.DataFrame:
+    """Return the daily returns of skfolio's 20 stocks."""
+    from skfolio.datasets import load_sp500_dataset
+
+    return load_sp500_dataset().pct_change().dropna()
+
+
+def importance_sampled(returns: np.ndarray, samples: int, seed: int) -> np.ndarray:
+    """Return the equal-weight gradient from a proposal that favours losses, and comes free."""
+    losses = -returns.mean(axis=1)
+    proposal = 0.1 + np.clip(losses / losses.std(), 0, 3) ** 2
+    proposal /= proposal.sum()
+    counts = np.random.default_rng(seed).multinomial(samples, proposal)
+    masses = counts / (samples * proposal * len(losses))
+    tail = masses * tail_shares(losses, masses, 0.95)[1]
+    return -tail @ returns / tail.sum()
+
+
+def gradient() -> Iterator[Row]:
+    """The queries from which the median l2 error stays below Monte Carlo's."""
+    from matplotlib.figure import Figure
+
+    market = qcvar.Scenarios(sp500().tail(2048))
+    exact = qcvar.estimate_gradient(market, estimator="exact").value
+    budgets = [10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6, 3 * 10**6, 10**7]
+
+    def error(name: str, budget: int, seed: int) -> float:
+        if name == "importance sampling":
+            return float(np.linalg.norm(importance_sampled(market.returns, budget, seed) - exact))
+        found = qcvar.estimate_gradient(
+            market, budget=budget, estimator=name, seed=seed, reference=False
+        )
+        return float(np.linalg.norm(found.value - exact))
+
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.subplots()
+    medians = {
+        name: band(axes, budgets, [[error(name, b, s) for s in SEEDS] for b in budgets], name)
+        for name in ("iqae", "mlae", "mc", "importance sampling")
+    }
+    axes.set(
+        xscale="log",
+        yscale="log",
+        xlabel="queries, VaR search included",
+        ylabel="l2 error of the gradient",
+    )
+    axes.legend()
+    figure.savefig(FIGURES / "crossover.png", dpi=110)
+    for name in ("iqae", "mlae"):
+        yield Row(
+            f"{name} overtakes plain Monte Carlo",
+            crossover(budgets, medians[name], medians["mc"]),
+            most=3e6,
+        )
+        yield Row(
+            f"{name} overtakes importance sampling",
+            crossover(budgets, medians[name], medians["importance sampling"]),
+        )
+
+
+def _measured(function: str, returns: Any, options: dict[str, Any]) -> tuple[float, float, Any]:
+    seconds, result = timed(getattr(qcvar, function), qcvar.Scenarios(returns), seed=1, **options)
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result
+
+
+def alone(function: str, returns: Any, **options: Any) -> tuple[float, float, Any]:
+    """Return the seconds, peak megabytes and result of a call in a process of its own."""
+    with get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measured, [function, returns, options])
+
+
+def _against_skfolio(
+    returns: pd.DataFrame, seconds: float, gap: float, **options: Any
+) -> Iterator[Row]:
+    from skfolio import RiskMeasure
+    from skfolio.optimization import MeanRisk
+
+    ours, megabytes, best = alone("minimize_cvar", returns, **options)
+    model = MeanRisk(risk_measure=RiskMeasure.CVAR, cvar_beta=best.alpha)
+    theirs, _ = timed(model.fit, returns)
+    yield Row("seconds", ours, theirs, seconds)
+    least = qcvar.estimate_risk(
+        qcvar.Scenarios(returns), model.weights_, alpha=best.alpha, estimator="exact"
+    )
+    yield Row(
+        "CVaR above skfolio's, in %", 100 * (best.exact.cvar / least.cvar.value - 1), most=gap
+    )
+    yield Row("peak MB", megabytes, most=1024)
+
+
+def optimize() -> Iterator[Row]:
+    """20 assets and 8312 scenarios."""
+    return _against_skfolio(sp500(), 45, 0.1)
+
+
+def on_aer() -> Iterator[Row]:
+    """3 assets and 64 scenarios, with every Grover step on Aer."""
+    return _against_skfolio(
+        sp500()[["AAPL", "JNJ", "XOM"]].tail(64), 120, 2, alpha=0.9, backend="aer"
+    )
+
+
+def scaling() -> Iterator[Row]:
+    """One gradient at 5e-4 a coordinate, with ten times the scenarios or the assets."""
+    rng = np.random.default_rng(0)
+
+    def cost(rows: int, assets: int) -> np.ndarray:
+        returns = 0.01 * (rng.standard_t(4, (rows, assets)) + rng.normal(size=(rows, 1)))
+        return np.array(
+            alone("estimate_gradient", returns, epsilon=5e-4 * assets**0.5, reference=False)[:2]
+        )
+
+    base = cost(8000, 20)
+    for what, ratios in (
+        ("scenarios", cost(80_000, 20) / base),
+        ("assets", cost(8000, 200) / base),
+    ):
+        yield Row(f"time for ten times the {what}", ratios[0], most=12)
+        yield Row(f"peak memory for ten times the {what}", ratios[1], most=12)
