@@ -43,7 +43,7 @@ def with_options(market: Scenarios, options: Iterable[Option]) -> Scenarios:
         sign = 1 if check_choice("option kind", option.kind, ["call", "put"]) == "call" else -1
         price = 1 + market.returns[:, asset_position(market.assets, option.asset)]
         payoff = np.maximum(sign * (price - check_positive("strike", option.strike)), 0)
-        premium = market.probabilities @ payoff
+        premium = float(market.probabilities @ payoff)
         if option.premium is not None:
             premium = check_positive("premium", option.premium)
         name = option.name or f"{option.asset} {option.kind} {option.strike:g}"

@@ -130,6 +130,27 @@ def test_ambiguity_names_its_flag(text, flag):
         qcvar.load_scenarios(io.StringIO(text))
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+@pytest.mark.parametrize(
+    ("text", "assets", "returns"),
+    [
+        ("7203,6758\n10.5,20\n11.55,21\n", ("7203", "6758"), [[0.1, 0.05]]),
+        ("A,B\n10,20\n11,21\n,\n20,40\n22,42\n", ("A", "B"), [[0.1, 0.05]] * 2),
+        ("Date,A\n2024-01-02,10\n2024-01-03,11\nMean,10.5\n", ("A",), [[0.1]]),
+        ("Date,A.Close,A.Volume\n2024-01-02,10,7\n2024-01-03,11,9\n", ("A",), [[0.1]]),
+    ],
+)
+def test_layouts_that_invite_a_misread(text, assets, returns):
+    market = qcvar.load_scenarios(io.StringIO(text))
+    assert market.assets == assets
+    np.testing.assert_allclose(market.returns, returns)
+
+
+def test_a_faulty_first_row_is_not_the_header():
+    with pytest.raises(ValueError, match=r"row 2.*'x'"):
+        qcvar.load_scenarios(io.StringIO("A,B\nx,20\n11,21\n12,22\n12,23\n"))
+
+
 def test_a_split_is_flagged():
     prices = PRICES.copy()
     prices.iloc[20:, 1] /= 2

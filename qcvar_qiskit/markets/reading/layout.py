@@ -24,9 +24,11 @@ _PRICES += [
     "zuletzt",
     "zamkniecie",
 ]
+_PRICES += ["último", "ultimo", "dernier"]
 _RETURNS = ["return", "returns", "ret"]
 _OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits"}
 _OTHER_FIELDS |= {"openint", "hoch", "tief", "otwarcie", "wolumen", "volumen"}
+_OTHER_FIELDS |= {"apertura", "máximo", "mínimo", "massimo", "minimo", "ouv", "plushaut", "plusbas"}
 _DATES = {
     "date",
     "datetime",
@@ -79,6 +81,12 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
     """Return the table in a grid; ``stem`` names the asset of a file that holds just one."""
     header, body = _split(grid)
     skipped = len(grid) - len(body) - len(header)
+    if len(header) == 1:
+        header = _unflattened(header[0])
+    blank = pd.RangeIndex(body.index[0], body.index[-1]).difference(grid.index)
+    if 0 < 2 * len(blank) < len(body) - 1 and not any(map(is_date, body.iloc[0])):
+        # Without dates, nothing says that a blank row is not a day with no prices.
+        body = body.reindex(body.index.union(blank), fill_value="")
     body = body.set_axis([f"row {number}" for number in body.index])
     names = header[-1] if header else [f"#{i}" for i in range(body.shape[1])]
     if len(header) > 1:
@@ -137,7 +145,8 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
         )
         return Table(wide, days, None if price is None else "prices", skipped)
     if price is not None and (
-        len(keys.keys() & _OTHER_FIELDS) > 1 or keys.keys() <= {*_PRICES, *_OTHER_FIELDS}
+        len(keys.keys() & _OTHER_FIELDS) > max(1, len(keys) / 4)
+        or keys.keys() <= {*_PRICES, *_OTHER_FIELDS}
     ):
         return Table(body.iloc[:, [price]].set_axis([stem], axis=1), dates, "prices", skipped)
     notes = [i for i in words if not body.iloc[:, i].str.contains(r"^\W*\d").any()]
@@ -147,8 +156,9 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
     columns = [i for i in columns if key(names[i]) != "volume" and i not in notes]
     for i in columns:
         if not names[i]:
+            row = (body.iloc[:, i] != "").idxmax()
             raise InputError(
-                f"Column {i + 1} has values but no name. Name it, or check the separators."
+                f"{row} has a value under no name. Check the header and the separators."
             )
     labels = [re.sub(r"^#(?=\d+$)", "", names[i]) for i in columns]
     return Table(body.iloc[:, columns].set_axis(labels, axis=1), dates, None, skipped)
@@ -159,6 +169,30 @@ def _is_fields(row: list[str]) -> bool:
     keys = [key(cell) for cell in row[1:] if cell]
     known = [name for name in keys if name in _PRICES or name in _OTHER_FIELDS]
     return any(name in _PRICES for name in keys) and 2 * len(known) > len(keys)
+
+
+def _unflattened(names: list[str]) -> list[list[str]]:
+    """Split names such as "AAPL.Close" or "Close_AAPL" into a row of fields and one of tickers."""
+    field = r"(?P<field>adj[ ._]?close|adjusted|close|open|high|low|volume)"
+    for pattern in (rf"(?P<ticker>.+?)[ ._]{field}", rf"{field}[ ._](?P<ticker>.+)"):
+        found = [re.fullmatch(pattern, name, re.IGNORECASE) for name in names[1:]]
+        parts = [match for match in found if match]
+        rows = [[names[0], *(match[part] for match in parts)] for part in ("field", "ticker")]
+        if len(parts) == len(found) and len(set(rows[0][1:])) > 1 and _is_fields(rows[0]):
+            return rows
+    return [names]
+
+
+def _is_numeric_header(rows: np.ndarray) -> bool:
+    """Return whether a first row of whole numbers names the columns of the decimals below it."""
+    if len(rows) < 3 or not all(cell.isdecimal() for cell in rows[0]):
+        return False
+    try:
+        names, below = rows[0].astype(float), rows[1:3].astype(float)
+    except ValueError:
+        return False
+    unlike = np.abs(below[0] - names) > 0.4 * names
+    return len(set(names)) == len(names) > 1 and bool(unlike.all() and (below % 1).any())
 
 
 def _is_units(row: list[str]) -> bool:
@@ -187,7 +221,7 @@ def _is_label(column: pd.Series, name: str) -> bool:
     counts = column.str.fullmatch(r"\d+").all()
     if key(name) in _LABELS | _DATES and (counts or not name or _is_text(column)):
         return True
-    if counts:
+    if counts and not name.startswith("#"):
         return (
             column.iloc[0] in ("0", "1")
             and len(column) > 2
@@ -200,16 +234,16 @@ def _split(grid: pd.DataFrame) -> tuple[list[list[str]], pd.DataFrame]:
     """Return the header rows and the rows of data, leaving out titles, comments and footers."""
     rows = grid.to_numpy(dtype=object)
     widths = (rows != "").sum(axis=1)
-    middle = rows[len(rows) // 2 : len(rows) // 2 + 3]
-    dated = [i for i in range(rows.shape[1]) if len(middle) > 1 and all(map(is_date, middle[:, i]))]
+    middle = rows[max(len(rows) // 2 - 1, 0) : len(rows) // 2 + 2][::-1]
+    dated = [i for i in range(rows.shape[1]) if sum(map(is_date, middle[:, i])) > 1]
     usual = int(np.median(widths)) if len(widths) else 0
 
     def is_data(i: int) -> bool:
-        if dated and not is_number(middle[0, dated[0]]):
+        if dated and not any(map(is_number, middle[:, dated[0]])):
             return is_date(rows[i, dated[0]])
         numbers = sum(map(is_number, rows[i]))
         gaps = sum(cell.lower() in MISSING for cell in rows[i] if cell)
-        labelled = not is_number(rows[i, 0]) and len(middle) and is_number(middle[0, 0])
+        labelled = not is_number(rows[i, 0]) and any(map(is_number, middle[:, 0]))
         return (
             2 * (numbers + gaps) >= usual
             and numbers > 0
@@ -228,6 +262,9 @@ def _split(grid: pd.DataFrame) -> tuple[list[list[str]], pd.DataFrame]:
         and is_number(rows[last + 1, -1])
     ):
         last += 1
+    if first > 1 and min(widths[first - 2 : first]) >= usual > 1:
+        first -= any(map(is_number, rows[first - 1])) and not any(map(is_number, rows[first - 2]))
+    first += _is_numeric_header(rows[first : first + 3])
     above = [
         list(rows[i])
         for i in range(first)

@@ -199,6 +199,8 @@ def _scenarios(
         if not isinstance(returns.index, pd.DatetimeIndex):
             raise InputError("--start and --end need a date column. Use --last instead.")
         try:
+            if not all(str(day)[:4].isdigit() for day in (start, end) if day is not None):
+                raise ValueError
             returns = returns.loc[start and str(start) : end and str(end)]
         except (TypeError, ValueError, KeyError):
             raise InputError("Write --start and --end as dates such as 2020-01-31.") from None
