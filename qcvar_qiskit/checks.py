@@ -55,10 +55,11 @@ def check_accuracy(epsilon: Any, budget: Any) -> tuple[float | None, int | None]
     """Return an accuracy or a budget, or neither."""
     if epsilon is not None and budget is not None:
         raise InputError("Give epsilon or budget, not both: each one determines the other.")
-    return (
-        None if epsilon is None else check_positive("epsilon", epsilon),
-        None if budget is None else check_count("budget", budget),
-    )
+    if epsilon is not None and (epsilon := check_positive("epsilon", epsilon)) < 1e-12:
+        raise InputError(f"epsilon {epsilon:g} is beyond floating point. Use at least 1e-12.")
+    if budget is not None and (budget := check_count("budget", budget)) > 10**14:
+        raise InputError(f"A budget of {budget:g} is beyond floating point. Use at most 1e14.")
+    return epsilon, budget
 
 
 def check_seed(seed: Any) -> int:

@@ -59,13 +59,11 @@ class ExactRisk:
 
     Attributes:
         gradient: By asset.
-        histogram: The loss distribution: probability by the centre of each of equal bins.
     """
 
     var: float
     cvar: float
     gradient: pd.Series
-    histogram: pd.Series
 
 
 @dataclass(frozen=True, eq=False)

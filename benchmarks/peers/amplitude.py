@@ -59,7 +59,7 @@ def mlae() -> Iterator[Row]:
 
     def coarse_search(negative_log: Any, bounds: Any) -> float:
         # The stock grid search would take minutes over these runs; this one is coarser.
-        return float(brute(negative_log, [bounds], Ns=300)[0])
+        return float(brute(negative_log, bounds, Ns=300)[0])
 
     for centre, most in ((0.025, 3.5), (0.3, 8)):
         ours = cost(centre, 1000, budget=20_000, estimator="mlae")

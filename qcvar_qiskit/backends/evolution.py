@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from qiskit.circuit import ControlledGate, Gate, Operation
+from qiskit.circuit import ControlledGate, Gate, Operation, Reset
 from qiskit.circuit.library import XGate
 
 from qcvar_qiskit.backends.branches import Branches, pack
@@ -121,6 +121,8 @@ def _kernels(gate: Operation) -> list[_Kernel] | None:
     if isinstance(gate, LookupGate):
         # Once its circuit has been built, and so could have been edited, that is what runs.
         return [gate] if gate._definition is None else None
+    if isinstance(gate, Reset):
+        raise InterferenceError(gate.name)
     if isinstance(gate, MultiplexerGate):
         return [_Rotation(gate.name, np.sin(gate.angles / 2) ** 2)] if gate.axis == "y" else []
     controls, state, base = 0, 0, gate

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.checks import Floats, check_choice, check_count, check_fraction
@@ -147,4 +146,4 @@ def _check(market: Market, weights: Floats, alpha: float, feasible: FeasibleSet)
     if not is_cheap(market):
         return ExactOptimum(cvar, None, None)
     optimum, best = least_cvar(market, alpha, feasible)
-    return ExactOptimum(cvar, optimum, pd.Series(np.asarray(best), list(market.assets)))
+    return ExactOptimum(cvar, optimum, pd.Series(best, list(market.assets)))

@@ -26,7 +26,7 @@ def show(result: RiskResult | OptimizationResult | FrontierResult) -> None:
     elif isinstance(result, OptimizationResult):
         tables = _optimisation(result)
     else:
-        tables = [_frontier(result)]
+        tables = _frontier(result)
     console.print(*tables)
     cost = f"{result.queries:,} queries; estimator {result.estimator}; backend {result.backend}"
     if result.construction:
@@ -94,7 +94,7 @@ def _optimisation(result: OptimizationResult) -> list[Table]:
     ]
 
 
-def _frontier(result: FrontierResult) -> Table:
+def _frontier(result: FrontierResult) -> list[Table]:
     rows = [
         (
             p.mean_return,
@@ -103,4 +103,14 @@ def _frontier(result: FrontierResult) -> Table:
         )
         for p in result.points
     ]
-    return _table(["mean return", "CVaR", "low", "high", "exact", "least CVaR"], rows)
+    holdings = [
+        (
+            p.mean_return,
+            ", ".join(f"{name} {w:.1%}" for name, w in p.weights.items() if abs(w) >= 0.005),
+        )
+        for p in result.points
+    ]
+    return [
+        _table(["mean return", "CVaR", "low", "high", "exact", "least CVaR"], rows),
+        _table(["mean return", "weights of 0.5% or more"], holdings),
+    ]

@@ -93,17 +93,14 @@ def exact_cvar(market: Market, weights: Floats, alpha: float) -> float:
 def exact_risk(
     market: Market, weights: Floats, alpha: float, tail: str = "fractional"
 ) -> ExactRisk:
-    """Return VaR, CVaR, a subgradient and the loss distribution of one portfolio."""
+    """Return VaR, CVaR and a subgradient of one portfolio."""
     losses, probabilities, tail_sum = _distribution(market, weights)
     var, shares = tail_shares(losses, probabilities, alpha, tail == "conditional")
     mass = probabilities @ shares
-    shown = probabilities > 1e-5 * probabilities.max()
-    heights, edges = np.histogram(losses[shown].round(12), 80, weights=probabilities[shown])
     return ExactRisk(
         var=var,
         cvar=float((probabilities * shares) @ losses / mass),
         gradient=pd.Series(tail_sum(shares) / mass, list(market.assets)),
-        histogram=pd.Series(heights, (edges[1:] + edges[:-1]) / 2),
     )
 
 

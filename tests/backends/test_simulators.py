@@ -79,6 +79,13 @@ def test_rounds_at_one_power_do_not_replay(backend):
     assert sample(backend, problem, [1] * 5, shots=5000) == first
 
 
+@pytest.mark.parametrize("backend", [qcvar.AerBackend, qcvar.IdealBackend])
+def test_initialize_as_a_loader(backend):
+    circuit = QuantumCircuit(2)
+    circuit.initialize([0.6, 0, 0, 0.8])
+    assert sample(backend(), EstimationProblem(circuit, 0), [0])[0] == pytest.approx(0.64, abs=1e-5)
+
+
 def test_too_wide_is_refused(sp500):
     with pytest.raises(ValueError, match="ideal backend"):
         qcvar.estimate_risk(sp500, backend="aer", epsilon=1e-5)

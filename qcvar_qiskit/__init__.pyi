@@ -1,0 +1,35 @@
+from .backends.aer import AerBackend as AerBackend
+from .backends.ideal import IdealBackend as IdealBackend
+from .backends.noisy import NoisyAerBackend as NoisyAerBackend
+from .circuits.tail_problem import tail_problem as tail_problem
+from .errors import BackendError as BackendError
+from .errors import InputError as InputError
+from .errors import MissingExtraError as MissingExtraError
+from .errors import QcvarError as QcvarError
+from .errors import QcvarWarning as QcvarWarning
+from .estimators.iqae import IQAE as IQAE
+from .estimators.mlae import MLAE as MLAE
+from .markets.credit import CreditPortfolio as CreditPortfolio
+from .markets.factor import FactorModel as FactorModel
+from .markets.factor import gaussian_model as gaussian_model
+from .markets.finance import from_distribution as from_distribution
+from .markets.finance import from_provider as from_provider
+from .markets.options import Option as Option
+from .markets.options import with_options as with_options
+from .markets.reading import load_scenarios as load_scenarios
+from .markets.scenarios import Scenarios as Scenarios
+from .optimize.constraints import Constraints as Constraints
+from .optimize.constraints import Group as Group
+from .optimize.frontier import efficient_frontier as efficient_frontier
+from .optimize.minimize import minimize_cvar as minimize_cvar
+from .results import AmplitudeResult as AmplitudeResult
+from .results import Estimate as Estimate
+from .results import FrontierResult as FrontierResult
+from .results import GradientResult as GradientResult
+from .results import OptimizationResult as OptimizationResult
+from .results import RiskResult as RiskResult
+from .risk.amplitude import estimate_amplitude as estimate_amplitude
+from .risk.estimate import estimate_gradient as estimate_gradient
+from .risk.estimate import estimate_risk as estimate_risk
+
+__version__: str
