@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 import qcvar_qiskit as qcvar
 from benchmarks.charts import FIGURES, band, crossover, print_table, slope
@@ -32,7 +33,7 @@ def gradient_error(axes: Axes) -> None:
     """Error against budget."""
     budgets = np.geomspace(1e4, 1e7, 7).round()
     medians = {name: band(axes, budgets, errors(name, budgets), name) for name in ESTIMATORS}
-    label = "the paper's emulation: mc at N = M² (no circuit)"
+    label = "paper's emulation:\nmc at N = M²"
     medians["emulation"] = band(axes, budgets, errors("mc", budgets**2), label, linestyle=":")
     axes.set(title="Gradient error", xlabel="budget M (queries)", ylabel="l2 error")
     print_table(
@@ -142,8 +143,13 @@ def main() -> None:
     dimension(panels[5])
     for i, axes in enumerate(panels):
         axes.set(xscale="linear" if i in (1, 2) else "log", yscale="log")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.legend(fontsize=8)
     panels[2].ticklabel_format(axis="x", scilimits=(0, 0))
+    for axes, ticks in zip(
+        panels[3:], ([0.0005, 0.002, 0.008], [2, 6, 18], [2, 4, 8, 16]), strict=True
+    ):
+        axes.set_xticks(ticks, map(str, ticks))
     figure.savefig(FIGURES / "paper.png", dpi=100)
 
 

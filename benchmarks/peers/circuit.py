@@ -35,7 +35,7 @@ def cx_count(grover: QuantumCircuit) -> int:
 
 
 def compare() -> Iterator[Row]:
-    """The same loader and the same tail, in the stock assembly and in ours."""
+    """The same distribution and the same tail, in the stock assembly and in ours."""
     loader = NormalDistribution([3, 3], [3.5, 3.5], [[2, 0.6], [0.6, 2]], [(0, 7), (0, 7)])
     truth = loader.probabilities @ (np.sum(loader.values, axis=1) >= 11)
     theirs = stock_problem(loader)

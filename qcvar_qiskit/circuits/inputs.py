@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.encoding import QuantisedTable, quantise
 from qcvar_qiskit.circuits.gate import RegisterGate, index_qubits
 from qcvar_qiskit.circuits.loader import LoaderGate
 from qcvar_qiskit.circuits.lookup import LookupGate
+from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.circuits.payload import PayloadGate
 from qcvar_qiskit.circuits.problem import Block, safe_preparation
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.registers import RegisterModel
+from qcvar_qiskit.markets.registers import RegisterModel, Source
 from qcvar_qiskit.markets.scenarios import Scenarios
 
 LossTerms = list[tuple[tuple[int, ...], Floats]]
@@ -42,12 +42,20 @@ class Payload:
     loaders: tuple[Block, ...]
 
 
-class CircuitLoaderGate(RegisterGate):
-    """Prepares ``index`` as a user's circuit does, in gates that are safe to invert."""
+def _source_loader(source: Source) -> RegisterGate:
+    """Return a source's own circuit, safe to invert, unless our tree loads it with fewer CX."""
+    tree = LoaderGate(source.probabilities)
+    if source.circuit is None:
+        return tree
+    own = RegisterGate("loader", tree.registers)
+    own.definition = safe_preparation(source.circuit)
 
-    def __init__(self, circuit: QuantumCircuit) -> None:
-        super().__init__("loader", {"index": circuit.num_qubits})
-        self.definition = safe_preparation(circuit)
+    def cx_count(gate: RegisterGate) -> int:
+        return lower(gate.definition).count_ops().get("cx", 0)
+
+    # A circuit that exploits some structure is far below the tree's cost of 2^n.
+    is_generic = (own_count := cx_count(own)) > 2 ** (source.num_qubits - 1)
+    return tree if is_generic and cx_count(tree) < own_count else own
 
 
 class Inputs(ABC):
@@ -226,13 +234,7 @@ class ModelInputs(Inputs):
 
     @cached_property
     def loaders(self) -> tuple[Block, ...]:
-        gates = [
-            LoaderGate(source.probabilities)
-            if source.circuit is None
-            else CircuitLoaderGate(source.circuit)
-            for source in self.market.sources
-        ]
-        return tuple(map(Block, gates, self.sources))
+        return tuple(map(Block, map(_source_loader, self.market.sources), self.sources))
 
     @cached_property
     def payloads(self) -> tuple[Payload, ...]:

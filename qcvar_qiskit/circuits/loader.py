@@ -30,7 +30,8 @@ class LoaderGate(RegisterGate):
 
     def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
         index, weights = qubits["index"], self.probabilities
-        mirrored = np.allclose(weights, weights[::-1], rtol=1e-12, atol=0) and np.ptp(weights) > 0
+        amplitudes = np.sqrt(weights)
+        mirrored = np.abs(amplitudes - amplitudes[::-1]).max() < 1e-12 < np.ptp(amplitudes)
         if mirrored:
             *index, mirror = index
             weights = weights[: len(weights) // 2]

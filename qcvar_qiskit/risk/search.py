@@ -234,9 +234,17 @@ class VarSearch:
                 if threshold in self._undecided:
                     self._step(threshold)
         resolved = False
+        # Half of a budget is kept for weighing the two ends, which the coin interpolates between.
+        reserve = (self.budget or 0) / 2
         while self.can_afford_step and (conditional or not self._undecided):
             top = min(self._undecided, default=self.high)
             if resolved := top - self.low <= tie_width or self._holds_one_scenario(top):
+                break
+            if (
+                self.budget is not None
+                and self.budget < reserve
+                and self.high - self.low < self.encoding.top / 64
+            ):
                 break
             self._step((self.low + top) // 2)
         if conditional:

@@ -9,6 +9,7 @@ from qiskit_finance.data_providers import RandomDataProvider
 
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.backends.protocol import Experiment, Runner
+from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.cli import main
 from qcvar_qiskit.risk import exact
 
@@ -89,6 +90,13 @@ def test_distribution_circuits_keep_their_dimensions_apart(kind):
     np.testing.assert_allclose(market.std, table.std)
     for backend in ("aer", "ideal"):
         assert holds(qcvar.estimate_risk(market, backend=backend, seed=1))
+
+
+def test_a_centred_normal_loads_at_half_the_cost():
+    market = qcvar.from_distribution(NormalDistribution([3, 3], [0, 0], [[1, 0.3], [0.3, 1]]))
+    loader = qcvar.tail_problem(market, threshold=0).state_preparation.data[0].operation
+    assert lower(loader.definition).count_ops()["cx"] == 31
+    np.testing.assert_allclose(Statevector(loader).probabilities(), market.sources[0].probabilities)
 
 
 def test_a_data_provider():
