@@ -8,8 +8,8 @@ import numpy as np
 
 from qcvar_qiskit.checks import check_array, check_count, check_positive
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.finance import check_source_width, source_of
-from qcvar_qiskit.markets.registers import RegisterModel, Variable, asset_names
+from qcvar_qiskit.markets.finance import check_source_width
+from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
 
 
 class CreditPortfolio(RegisterModel):
@@ -39,6 +39,7 @@ class CreditPortfolio(RegisterModel):
         z_max: float = 2,
         names: Sequence[str] | None = None,
     ) -> None:
+        from qiskit.quantum_info import Statevector
         from qiskit_finance.circuit.library import GaussianConditionalIndependenceModel
 
         chances, links = check_array("p_zeros", p_zeros), check_array("rhos", rhos)
@@ -50,7 +51,7 @@ class CreditPortfolio(RegisterModel):
         n_z, count = check_count("n_z", n_z), len(costs)
         check_source_width(n_z + count)
         assets = asset_names(names, count, p_zeros, rhos, losses)
-        variables = [Variable(name, (n_z + k,), 0.0, 1.0) for k, name in enumerate(assets)]
+        variables = tuple(Variable(name, (n_z + k,), 0.0, 1.0) for k, name in enumerate(assets))
         with warnings.catch_warnings():
             # The model is built from Qiskit classes that are deprecated but still work.
             warnings.simplefilter("ignore", DeprecationWarning)
@@ -58,7 +59,7 @@ class CreditPortfolio(RegisterModel):
             circuit = GaussianConditionalIndependenceModel(
                 n_z, check_positive("z_max", z_max), chances.tolist(), links.tolist()
             )
-            source = source_of("credit", circuit, variables)
+            source = Source("credit", Statevector(circuit).probabilities(), variables, circuit)
         super().__init__(assets, [source], np.zeros(count), -np.diag(costs))
 
     def describe(self) -> str:

@@ -24,14 +24,6 @@ def check_source_width(qubits: int) -> None:
         )
 
 
-def source_of(name: str, circuit: Any, variables: Sequence[Variable]) -> Source:
-    """Return the source that a circuit loads."""
-    from qiskit.quantum_info import Statevector
-
-    check_source_width(circuit.num_qubits)
-    return Source(name, Statevector(circuit).probabilities(), tuple(variables), circuit)
-
-
 def from_distribution(
     circuit: Any, *, assets: Sequence[str] | None = None, spot: Any = None
 ) -> RegisterModel:
@@ -57,7 +49,7 @@ def from_distribution(
     if prices.shape not in ((1,), (len(names),)) or prices.min() <= 0:
         raise InputError(f"spot must be one price above zero, or {len(names)} of them.")
     intercept = np.full(len(names), 0.0 if spot is None else -1.0)
-    source = source_of("distribution", circuit, variables)
+    source = Source("distribution", np.array(circuit.probabilities), tuple(variables), circuit)
     return RegisterModel(names, [source], intercept, np.eye(len(names)) / prices)
 
 
