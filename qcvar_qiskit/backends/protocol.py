@@ -67,7 +67,7 @@ class Backend(ABC):
     Attributes:
         name: What results call the backend.
         construction: The circuits that suit it, unless the user chooses others.
-        prefers_fixed_schedule: Whether every job queues, so that few jobs beat few queries.
+        prefers_fixed_schedule: Whether every job is costly, so that few jobs beat few queries.
     """
 
     name: str

@@ -34,7 +34,27 @@ def build_parser() -> ArgumentParser:
     frontier = command("frontier", "least CVaR against mean return")
     _add_descent(frontier)
     frontier.add_argument("--points", type=int, default=8, help="how many (default: 8)")
+    _add_circuit(
+        commands.add_parser("circuit", help="draw or export a circuit", allow_abbrev=False)
+    )
     return parser
+
+
+def _add_circuit(parser: ArgumentParser) -> None:
+    _add_input(parser)
+    _add_models(parser)
+    add = parser.add_argument
+    add("--weights", help="A=0.6,B=0.4, or a CSV or JSON file (default: equal)")
+    add("--threshold", type=float, required=True, metavar="LOSS", help="where the tail starts")
+    add(
+        "--payload",
+        default="probability",
+        help="probability (default), excess, or an asset or factor",
+    )
+    add("--construction", default="compact", help="compact (default), ripple or shallow")
+    add("--resolution", type=float, metavar="X", help="the largest rounding error of a loss")
+    add("--power", type=int, default=0, metavar="K", help="Grover steps (default: 0)")
+    add("--output", metavar="FILE", help="write OpenQASM 3 (.qasm) or QPY (.qpy), and do not draw")
 
 
 def _add_input(parser: ArgumentParser) -> None:
@@ -93,6 +113,7 @@ def _add_estimation(parser: ArgumentParser) -> None:
     add("--estimator", help="iqae (default), mlae, or the classical mc and exact")
     add("--backend", default="auto", help="auto (default), aer or ideal")
     add("--construction", help="compact, ripple, or the classically precomputed shallow")
+    add("--noise", type=float, metavar="P", help="run on Aer with depolarising noise P on each CX")
     add("--seed", type=int, help="repeats a run")
 
 

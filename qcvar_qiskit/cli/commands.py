@@ -7,6 +7,7 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
+from qcvar_qiskit.cli.circuit import run_circuit
 from qcvar_qiskit.cli.markets import build_market
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import check_writable
@@ -34,6 +35,9 @@ def run(args: Namespace) -> None:
     market = build_market(args)
     names = ", ".join(market.assets[:20]) + ", ..." * (len(market.assets) > 20)
     say(f"Market: {market.describe()}. Assets: {names}")
+    if args.command == "circuit":
+        run_circuit(args, market)
+        return
     result = _compute(args, market)
     if args.json:
         reading = getattr(market, "reading", None)
@@ -52,6 +56,12 @@ def _pick(args: Namespace, names: str) -> dict[str, Any]:
 
 def _compute(args: Namespace, market: Market) -> Any:
     options = _pick(args, "alpha epsilon budget confidence estimator backend construction seed")
+    if args.noise is not None:
+        if args.backend not in ("auto", "aer"):
+            raise InputError(f"--noise runs on Aer, not on {args.backend}. Drop --backend.")
+        from qcvar_qiskit.backends.noisy import NoisyAerBackend
+
+        options["backend"] = NoisyAerBackend(args.noise)
     if args.command == "risk":
         weights = None if args.weights is None else parse_weights(args.weights)
         return estimate_risk(

@@ -19,7 +19,7 @@ from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results import ExactOptimum, OptimizationResult, Step
 from qcvar_qiskit.risk.estimate import with_default_accuracy
 from qcvar_qiskit.risk.exact import exact_cvar
-from qcvar_qiskit.risk.oracle import least_budget, lists_scenarios
+from qcvar_qiskit.risk.plan import least_budget, lists_scenarios
 from qcvar_qiskit.risk.question import Question
 from qcvar_qiskit.risk.run import MarketRun, Settings, collected_notes, warn_of_thin_tail
 

@@ -19,7 +19,7 @@ from qcvar_qiskit.markets.weights import resolve_weights
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results import GradientResult, RiskResult
 from qcvar_qiskit.risk.exact import discretisation_error, exact_risk
-from qcvar_qiskit.risk.oracle import plan_resolution
+from qcvar_qiskit.risk.plan import plan_resolution
 from qcvar_qiskit.risk.question import Answer, Question
 from qcvar_qiskit.risk.run import MarketRun, Settings, collected_notes, warn_of_thin_tail
 
