@@ -25,7 +25,7 @@ def main() -> None:
     for rows, assets in [(100_000, 3), (1_000_000, 3), (2500, 100), (2500, 1000)]:
         prices = 100 * np.exp(np.cumsum(rng.normal(0, 1e-3, (rows, assets)), axis=0))
         dates = pd.date_range("2020-01-01", periods=rows, freq="min", name="Date")
-        with tempfile.TemporaryDirectory() as folder, get_context("spawn").Pool(1) as pool:
+        with tempfile.TemporaryDirectory() as folder, get_context("forkserver").Pool(1) as pool:
             path = Path(folder) / "prices.csv"
             pd.DataFrame(prices.round(4), dates).add_prefix("S").to_csv(path)
             seconds, megabytes = pool.apply(measure, [path])

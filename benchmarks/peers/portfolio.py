@@ -84,7 +84,8 @@ def _measured(function: str, returns: Any, options: dict[str, Any]) -> tuple[flo
 
 def alone(function: str, returns: Any, **options: Any) -> tuple[float, float, Any]:
     """Return the seconds, peak megabytes and result of a call in a process of its own."""
-    with get_context("spawn").Pool(1) as pool:
+    # A spawned process would inherit this one's peak.
+    with get_context("forkserver").Pool(1) as pool:
         return pool.apply(_measured, [function, returns, options])
 
 

@@ -145,8 +145,13 @@ def outcome_probabilities(circuit: QuantumCircuit, qubits: Sequence[int]) -> Flo
 
 @cache
 def _simulator() -> AerSimulator:
+    # On narrower circuits, threads spend their time waiting for one another.
     return AerSimulator(
-        method="statevector", fusion_enable=False, enable_truncation=False, zero_threshold=0.0
+        method="statevector",
+        statevector_parallel_threshold=18,
+        fusion_enable=False,
+        enable_truncation=False,
+        zero_threshold=0.0,
     )
 
 

@@ -1,5 +1,6 @@
 """The qcvar command. Nothing heavy is imported until the arguments have been parsed."""
 
+import io
 import os
 import sys
 import warnings
@@ -14,6 +15,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     from qcvar_qiskit.cli.commands import run, say
 
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:

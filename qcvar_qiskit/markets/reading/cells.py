@@ -11,6 +11,7 @@ import zipfile
 import zlib
 from collections import Counter
 from typing import Any
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -49,7 +50,9 @@ def read_cells(source: Any, encoding: str | None, sheet: str | None) -> pd.DataF
         grid = _split(decode(data, encoding))
     check_size("rows", len(grid), MOST_ROWS)
     cells = grid.fillna("").astype(str).to_numpy(dtype=object)
-    cells = pd.DataFrame([[cell.strip() for cell in row] for row in cells], dtype=object)
+    cells = pd.DataFrame(
+        [[normalize("NFC", c.strip()) for c in row] for row in cells], dtype=object
+    )
     cells.index += 1
     filled = cells != ""
     return cells.loc[filled.any(axis=1), filled.any(axis=0)]
