@@ -24,15 +24,15 @@ def descend(
         mirror: Whether to take multiplicative steps.
     """
     weights = feasible.project(np.zeros(len(feasible.lower)))
-    iterates, sizes = [], []
+    iterates = []
     for iteration in range(1, iterations + 1):
         direction = gradient(iteration, weights)
         noise = 1e-9 * float(np.linalg.norm(direction))
         direction = direction - direction.mean()
-        # Returns are small, so steps are scaled by the gradient's size. A running mean of it
-        # keeps each step independent of its own noise.
-        sizes.append(float(np.abs(direction).max() if mirror else np.linalg.norm(direction)))
-        if (size := float(np.mean(sizes[len(sizes) // 2 :]))) > noise:
+        # Returns are small, so steps are scaled by the gradient's size. Equal lengths also keep
+        # the iterates centred on a kink that is steep on one side only.
+        size = float(np.abs(direction).max() if mirror else np.linalg.norm(direction))
+        if size > noise:
             step = direction / (size * math.sqrt(iteration))
             if mirror:
                 weights = weights * np.exp(-_FIRST_MIRROR_STEP * step)

@@ -134,9 +134,7 @@ def _step_gradient(
         return found.value
     # Near the optimum several scenarios tie at VaR, and any of their subgradients will do.
     share = 1e-4 if lists_scenarios(inputs) else 5e-3
-    if run.oracle.construction == "compact":
-        # Each bit doubles Aer's time. Few scenarios leave room for more, and their kinks need them.
-        share = 0.1 / 2 ** max(6 - inputs.num_qubits, 0)
+    share = 0.1 if run.oracle.construction == "compact" else share
     resolution = share * loss_scale(inputs.market, weights)
     if final.cvar_epsilon:
         resolution = min(resolution, 0.5 * final.cvar_epsilon)
