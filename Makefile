@@ -8,7 +8,7 @@ demo: $(VENV)/.demo
 	$(BIN)/python -m qcvar_qiskit.demo
 
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,4 +1,6 @@
 from .backends.aer import AerBackend as AerBackend
+from .backends.devices.device import DeviceBackend as DeviceBackend
+from .backends.devices.packing import DeviceLimits as DeviceLimits
 from .backends.ideal import IdealBackend as IdealBackend
 from .backends.noisy import NoisyAerBackend as NoisyAerBackend
 from .circuits.tail_problem import tail_problem as tail_problem

@@ -1,8 +1,10 @@
-"""Writing files so that a failure loses nothing."""
+"""Writing files so that a failure loses nothing, and reading the versioned ones."""
 
+import json
 import os
 import uuid
 from pathlib import Path
+from typing import Any
 
 from qcvar_qiskit.errors import InputError
 
@@ -31,3 +33,30 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
     except OSError as error:
         partial.unlink(missing_ok=True)
         raise InputError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+def read_stored(path: str | os.PathLike[str], name: str, newest: int) -> dict[str, Any]:
+    """Return the JSON object in a file of the format ``name``, up to version ``newest``."""
+    try:
+        found = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is not whole JSON. Restore it from a copy.") from None
+    return check_format(found, name, newest, path)
+
+
+def check_format(found: Any, name: str, newest: int, path: object) -> dict[str, Any]:
+    """Return a stored object if it has the format ``name`` in a version that can be read."""
+    if not (
+        isinstance(found, dict)
+        and found.get("format") == name
+        and type(found.get("version")) is int
+    ):
+        raise InputError(f"{path} is not a {name} file. Give one that this package wrote.")
+    if found["version"] > newest:
+        raise InputError(
+            f"{path} has format version {found['version']}, and this release reads up to "
+            f"{newest}. Upgrade qcvar-qiskit."
+        )
+    return found

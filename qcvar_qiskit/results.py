@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from qcvar_qiskit.backends.protocol import Round
+from qcvar_qiskit.backends.protocol import Noise, Round
 
 
 @dataclass(frozen=True)
@@ -121,6 +121,7 @@ class AmplitudeResult(Result):
         high: The upper end.
         rounds: The power, shots and hits of every experiment.
         decay: The fitted ``-log`` of the signal left by one query; 0 for a noiseless fit.
+        noise: What the backend predicted, where a decay was fitted.
     """
 
     value: float
@@ -128,6 +129,7 @@ class AmplitudeResult(Result):
     high: float
     rounds: tuple[Round, ...]
     decay: float = 0.0
+    noise: Noise | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -34,6 +34,7 @@ class IdealBackend(Backend):
 
     name = "ideal"
     construction = "ripple"
+    runs_every_step = False
 
     def __init__(self) -> None:
         self._forget()

@@ -10,7 +10,7 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.aer import check_statevector
-from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
+from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_width
 from qcvar_qiskit.checks import check_fraction
 from qcvar_qiskit.circuits.problem import elementary_circuits, hit_mask
 from qcvar_qiskit.errors import BackendError
@@ -47,10 +47,13 @@ class NoisyAerBackend(Backend):
         """Refuse a circuit that is too wide to simulate shot by shot."""
         check_statevector(qubits, _MOST_QUBITS)
 
-    def decay(self, problem: EstimationProblem) -> float:
-        """Return half of ``-log`` of the chance that one Grover step has no fault."""
-        counts = self._circuits(problem)[1].count_ops()
-        return sum(count * self._gate_decay.get(name, 0) for name, count in counts.items()) / 2
+    def noise(self, problem: EstimationProblem) -> Noise:
+        """Return the loss of signal if every fault of a gate wiped it out."""
+        first, step = (
+            sum(n * self._gate_decay.get(name, 0) for name, n in circuit.count_ops().items())
+            for circuit in self._circuits(problem)
+        )
+        return Noise.from_losses(first, step)
 
     def run(self, job: Job) -> list[Round]:
         """Simulate each experiment, with a seed of its own."""

@@ -1,12 +1,16 @@
 """The one protocol between estimators and whatever runs their circuits."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from qcvar_qiskit.backends.journal import Journal
+from qcvar_qiskit.errors import InputError
 
 if TYPE_CHECKING:
     from qiskit_algorithms import EstimationProblem
@@ -33,6 +37,28 @@ class Round(NamedTuple):
         return self.shots * (2 * self.power + 1)
 
 
+class Noise(NamedTuple):
+    """The loss of signal that a backend predicts, as ``-log`` of the share that is left.
+
+    Attributes:
+        per_query: Half of one Grover step's loss; 0 without noise.
+        start: The loss of A and the readout, in units of ``per_query``.
+    """
+
+    per_query: float = 0.0
+    start: float = 1.0
+
+    def exposure(self, power: Any) -> Any:
+        """Return the loss at a power, or at an array of them, in units of ``per_query``."""
+        return self.start + 2 * power
+
+    @classmethod
+    def from_losses(cls, first: float, step: float) -> "Noise":
+        """Return the noise of a circuit A, with its readout, and of one Grover step."""
+        per_query = step / 2 or first * 1e-6
+        return cls(per_query, first / per_query) if per_query else cls()
+
+
 @dataclass(frozen=True)
 class Job:
     """Experiments that are asked for together.
@@ -40,17 +66,31 @@ class Job:
     Attributes:
         number: The job's place in its run, from 0.
         run_seed: The seed of the whole run.
+        journal: The run's journal, if it keeps one.
     """
 
     experiments: Sequence[Experiment]
     number: int
     run_seed: int
+    journal: Journal | None = None
 
     def rng(self) -> np.random.Generator:
         """Return the job's own random stream, so that no two jobs replay the same shots."""
         return np.random.default_rng(
             np.random.SeedSequence(self.run_seed, spawn_key=(self.number,))
         )
+
+    def checksum(self) -> int:
+        """Return a checksum of the powers and shots that are asked for."""
+        return zlib.crc32(" ".join(f"{e.power}:{e.shots}" for e in self.experiments).encode())
+
+    def check_is(self, checksum: int) -> None:
+        """Raise an ``InputError`` unless this is the job that the journal has in its place."""
+        if checksum != self.checksum():
+            raise InputError(
+                f"Job {self.number} differs from the one in the journal. Resume with the versions "
+                "named in the journal's first line, or start again in another folder."
+            )
 
     def draw(self, chances: Sequence[float]) -> list[Round]:
         """Return rounds whose shots hit with these chances, one per experiment."""
@@ -68,11 +108,16 @@ class Backend(ABC):
         name: What results call the backend.
         construction: The circuits that suit it, unless the user chooses others.
         prefers_fixed_schedule: Whether every job is costly, so that few jobs beat few queries.
+        runs_every_step: Whether deep circuits take long, so that default accuracies are modest.
     """
 
     name: str
     construction: str = "compact"
     prefers_fixed_schedule: bool = False
+    runs_every_step: bool = True
+
+    def __repr__(self) -> str:
+        return self.name
 
     @abstractmethod
     def run(self, job: Job) -> list[Round]:
@@ -85,13 +130,19 @@ class Backend(ABC):
     def check_width(self, qubits: int) -> None:  # noqa: B027 - by default any width will do
         """Raise an ``InputError`` that says what to change if circuits this wide cannot run."""
 
-    def decay(self, problem: "EstimationProblem") -> float:
-        """Return the predicted ``-log`` of the signal left by one query; 0 without noise."""
-        return 0.0
+    def noise(self, problem: "EstimationProblem") -> Noise:
+        """Return the noise that the backend predicts for a problem."""
+        return Noise()
+
+    def recall(self, journal: Journal) -> None:  # noqa: B027 - most backends spend nothing
+        """Take note of what an earlier part of the run has spent."""
 
 
 class Runner:
     """One run on a backend: numbers its jobs, and counts every query.
+
+    A run is a function of its seed and of its backend's answers. With a journal, the answers that
+    it holds are given again, so the run retraces its path and then goes on.
 
     Attributes:
         queries: Spent so far.
@@ -99,23 +150,44 @@ class Runner:
         on_job: Called with the running total of queries after each job.
     """
 
-    def __init__(self, backend: Backend, seed: int) -> None:
+    def __init__(self, backend: Backend, seed: int, journal: Journal | None = None) -> None:
         self.backend = backend
         self.seed = seed
+        self.journal = journal
         self.queries = 0
         self.qubits = 0
         self.on_job: Callable[[int], None] | None = None
         self._jobs = 0
+        self._predictions = 0
 
     def sample(self, experiments: Sequence[Experiment]) -> list[Round]:
         """Run the experiments as one job."""
-        rounds = self.backend.run(Job(experiments, self._jobs, self.seed))
+        job = Job(experiments, self._jobs, self.seed, self.journal)
+        rounds = self._journaled(job, self.journal) if self.journal else self.backend.run(job)
         self._jobs += 1
         self.queries += sum(result.queries for result in rounds)
         self.qubits = max(self.qubits, *(problem_width(e.problem) for e in experiments))
         if self.on_job:
             self.on_job(self.queries)
         return rounds
+
+    def _journaled(self, job: Job, journal: Journal) -> list[Round]:
+        key, asked = str(job.number), job.checksum()
+        if (entry := journal.entries("counts").get(key)) is None:
+            entry = {"asked": asked, "rounds": self.backend.run(job)}
+            journal.record("counts", key, entry)
+        job.check_is(entry["asked"])
+        return [Round(*counts) for counts in entry["rounds"]]
+
+    def noise(self, problem: "EstimationProblem") -> Noise:
+        """Return the predicted noise. It is journaled, since devices are recalibrated."""
+        if self.journal is None or not self.backend.prefers_fixed_schedule:
+            return self.backend.noise(problem)
+        key = str(self._predictions)
+        self._predictions += 1
+        if key not in self.journal.entries("noise"):
+            self.journal.record("noise", key, self.backend.noise(problem))
+        return Noise(*self.journal.entries("noise")[key])
 
     def charge(self, queries: int, qubits: int) -> np.random.Generator:
         """Count a job that is simulated outside the backend, and return its random stream."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from qcvar_qiskit.backends.devices import is_device
 from qcvar_qiskit.backends.protocol import Backend
 from qcvar_qiskit.checks import suggestion
 from qcvar_qiskit.errors import InputError
@@ -14,13 +15,17 @@ def select_backend(spec: Any, aer_seconds: float = float("inf")) -> Backend:
     """Return the backend that ``spec`` names or is.
 
     Args:
-        spec: A name, a ``Backend``, or an Aer ``NoiseModel``.
+        spec: A name, a ``Backend``, a Qiskit backend or sampler, or an Aer ``NoiseModel``.
         aer_seconds: The predicted time on Aer, by which "auto" chooses.
     """
     if isinstance(spec, Backend):
         return spec
     if is_auto(spec):
         spec = "aer" if aer_seconds <= _AUTO_SECONDS else "ideal"
+    if is_device(spec):
+        from qcvar_qiskit.backends.devices.device import DeviceBackend
+
+        return DeviceBackend(spec)
     if isinstance(spec, str):
         return _named(spec)
 
@@ -31,8 +36,8 @@ def select_backend(spec: Any, aer_seconds: float = float("inf")) -> Backend:
 
         return NoisyAerBackend(spec)
     raise InputError(
-        f"A backend is a name, a backend of this package or a NoiseModel, "
-        f"not {type(spec).__name__}."
+        f"A backend is a name, a backend of this package, a BackendV2, a BaseSamplerV2 or a "
+        f"NoiseModel, not {type(spec).__name__}."
     )
 
 
@@ -57,5 +62,5 @@ def _named(name: str) -> Backend:
         return AerBackend()
     raise InputError(
         f"Unknown backend {name!r}.{suggestion(name, ['auto', 'aer', 'ideal'])} "
-        "Choose from: auto, aer, ideal. Devices are not supported."
+        "Choose from: auto, aer, ideal, ibm_NAME, ibm_least_busy, fake_NAME."
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 from qiskit_algorithms import AmplitudeEstimator, AmplitudeEstimatorResult, EstimationProblem
 
-from qcvar_qiskit.backends.protocol import Experiment, Round, Runner
+from qcvar_qiskit.backends.protocol import Experiment, Noise, Round, Runner
 from qcvar_qiskit.backends.select import select_backend
 from qcvar_qiskit.checks import check_accuracy, check_fraction, check_seed
 
@@ -50,6 +50,7 @@ class Amplitude:
 
     Attributes:
         decay: The fitted ``-log`` of the signal left by one query; 0 for a noiseless fit.
+        noise: What the backend predicted, where a decay was fitted.
     """
 
     value: float
@@ -57,6 +58,7 @@ class Amplitude:
     high: float
     rounds: tuple[Round, ...]
     decay: float = 0.0
+    noise: Noise | None = None
 
 
 class Estimator(AmplitudeEstimator, ABC):

@@ -12,6 +12,9 @@ _TRIALS = np.geomspace(1, 0.25, 48)
 
 _SHOTS = 6
 
+#: Where every round waits in a queue, larger rounds save jobs.
+_QUEUED_SHOTS = 200
+
 
 class IQAE(StagedEstimator):
     """Each round takes the deepest power at which the current interval is unambiguous.
@@ -34,16 +37,27 @@ class IQAE(StagedEstimator):
         bold = progress.goal.epsilon is None and progress.goal.decide is None
         drop = min(likelihood.drop, 3.0) if bold else likelihood.drop
         usual = _SHOTS if bold else max(_SHOTS, round(1.2 * drop))
-        yield [(1, 2 * usual)]
+        if progress.one_job:
+            usual = max(usual, int(min(_QUEUED_SHOTS, progress.left / 100)))
+        # One depth cannot tell the amplitude from the decay, so a fit of both takes several.
+        pilots = (3, 5) if likelihood.fit_decay else ()
+        yield [(1, 2 * usual), *((depth, usual) for depth in pilots if depth <= progress.deepest)]
         while progress.left >= 1:
             missing = progress.missing_information()
             limit = min(progress.deepest, progress.left / usual, math.sqrt(missing / 12))
             depth = _unambiguous_depth(*likelihood.angles(drop), limit)
             # Where depth is capped, only a growing number of shots can make headway.
             shots = max(usual, likelihood.information / (12 * depth**2))
+            if progress.one_job:
+                shots = max(shots, sum(r.shots for r in likelihood.rounds if r.power == depth // 2))
             if progress.left < 2 * depth * shots:
                 shots = progress.left // depth
-            yield [(depth, math.ceil(min(shots, missing / (4 * depth**2), MOST_SHOTS)))]
+            if not progress.one_job:
+                shots = min(shots, missing / (4 * depth**2))
+            depths = [depth]
+            if likelihood.fit_decay and progress.deepest > 1:
+                depths.append(depth + 2 if depth < progress.deepest else depth - 2)
+            yield [(k, math.ceil(min(shots, MOST_SHOTS))) for k in depths]
 
 
 def _unambiguous_depth(low: float, high: float, limit: float) -> int:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
-from qcvar_qiskit.backends.protocol import Round
+from qcvar_qiskit.backends.protocol import Noise, Round
 from qcvar_qiskit.checks import Floats
 
 #: Angles this many nats outside the interval are kept, since later counts may bring them back.
@@ -14,18 +15,53 @@ _KEPT_NATS = 12.0
 _TINY = 1e-30
 
 
-def log_likelihood(angles: Floats, rounds: Iterable[Round], decay: Floats | float = 0.0) -> Floats:
-    """Return the log-likelihood of each angle; ``decay`` broadcasts against ``angles``.
+#: Faults do not pull a shot's chance exactly toward one half. The chance is taken to stray from
+#: the decay model with a deviation of this share of the signal that is predicted to be lost.
+_MODEL_ERROR = 0.03
+
+#: So much more is allowed for a lopsided readout, but on a backend with next to no noise.
+_READOUT_ERROR = 0.003
+
+
+def model_error(noise: Noise, power: Any) -> Any:
+    """Return the deviation of a hit's chance from the decay model, which no shots average out."""
+    lost = -np.expm1(-noise.per_query * noise.exposure(power))
+    return _MODEL_ERROR * lost + min(_READOUT_ERROR, noise.per_query / 10)
+
+
+def weighed(rounds: Iterable[Round], noise: Noise) -> Floats:
+    """Return rows of power, shots and hits, pooled and discounted for the model's error."""
+    powers, *counts = np.array(list(rounds), dtype=float).T
+    powers, rows = np.unique(powers, return_inverse=True)
+    shots, hits = (np.bincount(rows, column) for column in counts)
+    share = (hits + 1) / (shots + 2)
+    worth = 1 / (1 + shots * model_error(noise, powers) ** 2 / (share * (1 - share)))
+    return np.column_stack([powers, worth * shots, worth * hits])
+
+
+def log_likelihood(angles: Floats, counts: Any, signal: Floats | float = 1.0) -> Floats:
+    """Return the log-likelihood of each angle, given rows of power, shots and hits.
 
     A shot of ``K`` queries hits with probability ``sin^2(K theta)``, pulled toward one half by
-    the factor ``exp(-decay K)``.
+    the factor ``signal``, whose last axis runs over the rows.
     """
-    powers, shots, hits = np.array(list(rounds), dtype=float).T
-    depths = 2 * powers + 1
-    contrast = np.cos(angles[..., None] * (2 * depths)) / 2
-    if isinstance(decay, np.ndarray) or decay:
-        contrast = contrast * np.exp(-np.asarray(decay)[..., None] * depths)
+    powers, shots, hits = np.array(counts, dtype=float).T
+    contrast = np.cos(angles[..., None] * (4 * powers + 2)) / 2 * signal
     return np.log(0.5 - contrast + _TINY) @ hits + np.log(0.5 + contrast + _TINY) @ (shots - hits)
+
+
+def profile_likelihood(angles: Floats, counts: Floats, noise: Noise) -> tuple[Floats, Floats]:
+    """Return each angle's log-likelihood at its best decay per query, and that decay."""
+    exposure, rows = noise.exposure(counts[:, 0]), np.arange(len(angles))
+    # Zoom in on a logarithmic scale.
+    centres, reach = np.full(len(angles), -8.0), 10.0
+    for _ in range(6):
+        trials = centres[:, None] + np.linspace(-reach, reach, 9)
+        signal = np.exp(-np.exp(trials)[..., None] * exposure)
+        scores = log_likelihood(angles[:, None], counts, signal)
+        best = scores.argmax(axis=1)
+        centres, reach = trials[rows, best], reach / 4
+    return scores[rows, best], np.exp(centres)
 
 
 class Likelihood:
@@ -33,15 +69,16 @@ class Likelihood:
 
     Args:
         drop: The interval spans all angles within this many nats of the best.
-        fit_decay: Whether to maximise over the decay at each angle, or to take it as zero.
+        noise: What the backend predicts, if a decay is to be fitted at each angle.
 
     Attributes:
-        information: The Fisher information about theta of the rounds so far, without noise.
+        information: The Fisher information about theta of the rounds so far, without decay.
     """
 
-    def __init__(self, drop: float, fit_decay: bool = False) -> None:
+    def __init__(self, drop: float, noise: Noise | None = None) -> None:
         self.drop = drop
-        self.fit_decay = fit_decay
+        self.noise = noise
+        self.fit_decay = noise is not None
         self.rounds: list[Round] = []
         self.information = 0.0
         self._cells = 64
@@ -52,13 +89,13 @@ class Likelihood:
 
     @classmethod
     def for_failure(
-        cls, failure: float, fit_decay: bool = False, stops_early: bool = False
+        cls, failure: float, noise: Noise | None = None, stops_early: bool = False
     ) -> "Likelihood":
         """Return a likelihood whose interval misses with a chance below ``failure``.
 
         Stopping as soon as some value is excluded gives chance more tries, which costs a margin.
         """
-        return cls(-math.log(failure) + (1.0 if stops_early else 0.2), fit_decay)
+        return cls(-math.log(failure) + (1.0 if stops_early else 0.2), noise)
 
     @property
     def _spacing(self) -> float:
@@ -69,8 +106,12 @@ class Likelihood:
         for result in sorted(rounds):
             power, shots, hits = result
             self.rounds.append(result)
-            self.information += 4 * (2 * power + 1) ** 2 * shots
-            self._saturated += sum(n * math.log(n / shots) for n in (hits, shots - hits) if n)
+            if self.noise is None:
+                self._count(power, shots, hits)
+            else:
+                self.information = self._saturated = 0.0
+                for row in weighed(self.rounds, self.noise):
+                    self._count(*row)
             stale = self.fit_decay
             while 12 * self._spacing**2 * self.information > 1 and len(self._points) < 50_000:
                 if len(self._points) > 2000:
@@ -88,6 +129,16 @@ class Likelihood:
                     self._scores += (shots - hits) * np.log(0.5 + contrast + _TINY)
             self._prune()
 
+    def _count(self, power: float, shots: float, hits: float) -> None:
+        self.information += 4 * (2 * power + 1) ** 2 * shots
+        self._saturated += sum(n * math.log(n / shots) for n in (hits, shots - hits) if n > 0)
+
+    def room(self, power: int) -> float:
+        """Return how many more shots at a power are worth taking, given the model's error."""
+        if self.noise is None or not (error := model_error(self.noise, power)):
+            return math.inf
+        return 1 / error**2 - sum(r.shots for r in self.rounds if r.power == power)
+
     def _refine(self) -> None:
         self._cells *= 3
         points = np.unique(3 * self._points[:, None] + np.arange(-2, 3))
@@ -95,18 +146,11 @@ class Likelihood:
 
     def _score(self) -> None:
         angles: Floats = self._points.astype(float) * self._spacing
-        if not self.fit_decay:
+        if self.noise is None:
             self._scores = log_likelihood(angles, self.rounds)
-            return
-        # Zoom in on each angle's best decay, on a logarithmic scale.
-        centres, reach = np.full(len(angles), -8.0), 10.0
-        rows = np.arange(len(angles))
-        for _ in range(6):
-            trials = centres[:, None] + np.linspace(-reach, reach, 9)
-            scores = log_likelihood(angles[:, None], self.rounds, np.exp(trials))
-            best = scores.argmax(axis=1)
-            centres, reach = trials[rows, best], reach / 4
-        self._scores, self._decays = scores[rows, best], np.exp(centres)
+        else:
+            counts = weighed(self.rounds, self.noise)
+            self._scores, self._decays = profile_likelihood(angles, counts, self.noise)
 
     def _prune(self, slack: float = 0.0) -> None:
         kept = self._scores > self._scores.max() - self.drop - _KEPT_NATS - slack
@@ -144,12 +188,12 @@ class Likelihood:
         return float(self._decays[self._scores.argmax()]) if self.fit_decay else 0.0
 
     @property
-    def best(self) -> float:
-        """The greatest log-likelihood."""
-        return float(self._scores.max())
+    def shortfall(self) -> float:
+        """How far the best log-likelihood lies below that of a model that fits every count."""
+        return self._saturated - float(self._scores.max())
 
     @property
     def misfit(self) -> bool:
         """Whether the counts stray from the model by more than chance allows once in a million."""
-        count = len(self.rounds)
-        return 2 * (self._saturated - self.best) > 1.2 * count + 7 * math.sqrt(count) + 24
+        count = len({r.power for r in self.rounds} if self.fit_decay else self.rounds)
+        return 2 * self.shortfall > 1.2 * count + 7 * math.sqrt(count) + 24

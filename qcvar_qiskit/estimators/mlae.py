@@ -35,9 +35,9 @@ class MLAE(StagedEstimator):
         if goal.epsilon is None and (goal.decide is None or progress.one_job):
             yield _spend(int(progress.left), progress.deepest)
         elif progress.one_job:
-            # Noise, which the Fisher information leaves out, may call for a second job.
-            for _ in range(3):
-                ladder = _inform(3 * progress.missing_information(), shots, progress.deepest)
+            # Noise, which the Fisher information leaves out, may call for more and larger jobs.
+            for margin in (3, 10, 30):
+                ladder = _inform(margin * progress.missing_information(), shots, progress.deepest)
                 fits = sum(depth * count for depth, count in ladder) <= progress.left
                 yield ladder if fits else _spend(int(progress.left), progress.deepest)
         else:

@@ -1,7 +1,6 @@
 """The loop that IQAE and MLAE share: ask for shots, refit the likelihood, stop at the goal."""
 
 import math
-import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,11 +8,11 @@ from typing import Any
 
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.backends.protocol import Runner
+from qcvar_qiskit.backends.protocol import Noise, Runner
 from qcvar_qiskit.checks import check_count
-from qcvar_qiskit.errors import QcvarWarning
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal, Procedure, run_together
 from qcvar_qiskit.estimators.likelihood import Likelihood
+from qcvar_qiskit.notes import note
 
 #: No estimate takes more stages, shots of one circuit, or queries in one shot than these.
 _MOST_STAGES = 400
@@ -80,25 +79,28 @@ class StagedEstimator(Estimator):
     def run(
         self, problems: Sequence[EstimationProblem], goals: Sequence[Goal], runner: Runner
     ) -> list[Amplitude]:
-        backend = runner.backend
+        one_job = runner.backend.prefers_fixed_schedule
         procedures = [
-            self._procedure(goal, backend.decay(problem), backend.prefers_fixed_schedule)
+            self._procedure(goal, runner.noise(problem), one_job)
             for problem, goal in zip(problems, goals, strict=True)
         ]
         return run_together(problems, procedures, runner)
 
-    def _procedure(self, goal: Goal, decay: float, one_job: bool) -> Procedure:
+    def _procedure(self, goal: Goal, noise: Noise, one_job: bool) -> Procedure:
+        decay = noise.per_query
         fit_decay = decay > 0 if self.noise_aware is None else self.noise_aware
         deepest = _MOST_DEPTH if self.max_power is None else 2 * self.max_power + 1
         if fit_decay and decay > 0 and self.max_power is None:
             # A shot teaches K^2 exp(-2 decay K) at a cost of K; deeper ones mostly show the decay.
             deepest = max(odd_below(min(1 / decay, deepest)), 3)
-        likelihood = Likelihood.for_failure(goal.failure, fit_decay, goal.decide is not None)
+        likelihood = Likelihood.for_failure(
+            goal.failure, noise if fit_decay else None, goal.decide is not None
+        )
         progress = Progress(goal, likelihood, goal.budget or math.inf, deepest, one_job)
         for stage, _ in zip(self._schedule(progress), range(_MOST_STAGES), strict=False):
             asks, left = [], progress.left
             for depth, shots in stage:
-                if (shots := int(min(shots, left / depth))) > 0:
+                if (shots := int(min(shots, left / depth, likelihood.room(depth // 2)))) > 0:
                     asks.append((depth // 2, shots))
                     left -= depth * shots
             if not asks:
@@ -108,7 +110,7 @@ class StagedEstimator(Estimator):
             likelihood.add(rounds)
             if likelihood.misfit or _is_done(goal, likelihood):
                 break
-        return _conclude(goal, likelihood, suspect=decay > 0)
+        return _conclude(goal, likelihood, noise)
 
 
 def _is_done(goal: Goal, likelihood: Likelihood) -> bool:
@@ -121,22 +123,20 @@ def _is_done(goal: Goal, likelihood: Likelihood) -> bool:
     return goal.decide is not None or not likelihood.at_edge or goal.is_met(2 * low, 2 * high)
 
 
-def _conclude(goal: Goal, likelihood: Likelihood, suspect: bool) -> Amplitude:
+def _conclude(goal: Goal, likelihood: Likelihood, noise: Noise) -> Amplitude:
     low, high = likelihood.interval()
     value = goal.centred(likelihood.value(), low, high)
-    if likelihood.misfit or (suspect and not likelihood.fit_decay):
+    if likelihood.misfit or (noise.per_query and not likelihood.fit_decay):
         noisy = likelihood
         if not likelihood.fit_decay:
-            noisy = Likelihood(likelihood.drop, fit_decay=True)
+            noisy = Likelihood(likelihood.drop, noise)
             noisy.add(likelihood.rounds)
         wide = (0.0, 1.0) if noisy.misfit else noisy.interval()
         low, high = min(low, wide[0]), max(high, wide[1])
-        if likelihood.misfit or noisy.best > likelihood.best + likelihood.drop:
+        if likelihood.misfit or noisy.shortfall < likelihood.shortfall - likelihood.drop:
             model = "decay" if likelihood.fit_decay else "noiseless"
-            warnings.warn(
+            note(
                 f"The counts contradict the {model} model, so the interval was widened. Use "
-                "shallower circuits, or MLAE(noise_aware=True, max_power=...).",
-                QcvarWarning,
-                stacklevel=2,
+                "shallower circuits, or MLAE(noise_aware=True, max_power=...)."
             )
-    return Amplitude(value, low, high, tuple(likelihood.rounds), likelihood.decay)
+    return Amplitude(value, low, high, tuple(likelihood.rounds), likelihood.decay, likelihood.noise)

@@ -14,9 +14,10 @@ from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.protocol import Experiment, Round, Runner, problem_width
 from qcvar_qiskit.circuits.problem import elementary_circuits
-from qcvar_qiskit.errors import InputError, QcvarError, QcvarWarning
+from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal
 from qcvar_qiskit.estimators.likelihood import Likelihood
+from qcvar_qiskit.notes import note
 
 _MOST_ROUNDS = 10_000
 
@@ -113,7 +114,7 @@ class StockEstimator(Estimator):
             )
         low, high = estimator.compute_confidence_interval(result, goal.failure)
         if goal.epsilon is not None and not goal.is_met(low, high):
-            warnings.warn(f"{self.name} needs more evaluation qubits.", QcvarWarning, stacklevel=2)
+            note(f"{self.name} needs more evaluation qubits.")
         return Amplitude(float(result.mle), float(low), float(high), ())
 
 

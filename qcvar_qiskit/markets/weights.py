@@ -5,7 +5,6 @@ import io
 import json
 import os
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.checks import Floats, check_array, check_number, suggestion
-from qcvar_qiskit.errors import InputError, QcvarWarning
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import write_atomically
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.notes import note
 
 #: A spreadsheet runs a cell that starts with one of these; a leading quote keeps it text.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -59,11 +59,7 @@ def resolve_weights(market: Market, weights: Any) -> Floats:
         return market.default_weights
     array = by_asset(market.assets, weights, "weights", 0.0)
     if market.fully_invested and abs(array.sum() - 1) > 1e-6:
-        warnings.warn(
-            f"The weights sum to {array.sum():.6g}, not 1. They are used as given.",
-            QcvarWarning,
-            stacklevel=2,
-        )
+        note(f"The weights sum to {array.sum():.6g}, not 1. They are used as given.")
     return array
 
 

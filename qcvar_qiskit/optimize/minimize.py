@@ -12,6 +12,7 @@ from qcvar_qiskit.circuits.inputs import Inputs, inputs_of
 from qcvar_qiskit.circuits.tail_problem import loss_scale
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.optimize.constraints import Constraints, FeasibleSet
 from qcvar_qiskit.optimize.descent import descend
 from qcvar_qiskit.optimize.reference import is_cheap, least_cvar
@@ -21,7 +22,7 @@ from qcvar_qiskit.risk.estimate import with_default_accuracy
 from qcvar_qiskit.risk.exact import exact_cvar
 from qcvar_qiskit.risk.plan import least_budget, lists_scenarios
 from qcvar_qiskit.risk.question import Question
-from qcvar_qiskit.risk.run import MarketRun, Settings, collected_notes, warn_of_thin_tail
+from qcvar_qiskit.risk.run import MarketRun, Settings, warn_of_thin_tail
 
 #: A descent averages its gradients, so one of them may fail more often than a result may.
 _STEP_FAILURE = 0.5

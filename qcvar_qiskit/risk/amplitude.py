@@ -12,8 +12,9 @@ from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import DEFAULT_EPSILON, Amplitude, Goal
 from qcvar_qiskit.estimators.select import select_estimator
+from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.results import AmplitudeResult
-from qcvar_qiskit.risk.run import Settings, collected_notes
+from qcvar_qiskit.risk.run import Settings
 
 
 def estimate_amplitude(

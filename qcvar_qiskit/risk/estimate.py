@@ -1,7 +1,6 @@
 """The public calls for one portfolio: VaR and CVaR, and the subgradient."""
 
 import math
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -13,15 +12,15 @@ from qcvar_qiskit.checks import Floats, check_choice, check_fraction
 from qcvar_qiskit.circuits.encoding import encode_terms
 from qcvar_qiskit.circuits.inputs import Inputs, inputs_of
 from qcvar_qiskit.circuits.tail_problem import loss_scale
-from qcvar_qiskit.errors import QcvarWarning
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import resolve_weights
+from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results import GradientResult, RiskResult
 from qcvar_qiskit.risk.exact import discretisation_error, exact_risk
 from qcvar_qiskit.risk.plan import plan_resolution
 from qcvar_qiskit.risk.question import Answer, Question
-from qcvar_qiskit.risk.run import MarketRun, Settings, collected_notes, warn_of_thin_tail
+from qcvar_qiskit.risk.run import MarketRun, Settings, warn_of_thin_tail
 
 
 def estimate_risk(
@@ -190,9 +189,7 @@ def _warn_if_short(answer: Answer, question: Question) -> None:
     ]
     for what, error, epsilon in reached:
         if error and epsilon and error > 1.001 * epsilon:
-            warnings.warn(
+            note(
                 f"{what} is known to {error:.2g}, not to epsilon {epsilon:g}: noise, a limit on "
-                "depth or a near tie at VaR stopped the run short. The intervals allow for that.",
-                QcvarWarning,
-                stacklevel=2,
+                "depth or a near tie at VaR stopped the run short. The intervals allow for that."
             )

@@ -22,7 +22,6 @@ _SEARCH_FAILURE = 0.4
 #: The share of a budget that the search may use; what it leaves goes to the payloads.
 _SEARCH_BUDGET = 0.45
 
-
 #: The compact circuit is widened to order scenarios only up to this many qubits.
 _MOST_REFINED_QUBITS = 21
 
@@ -59,16 +58,13 @@ class Oracle:
         failure = question.failure * (1 - _SEARCH_FAILURE)
         failure /= question.wants_cvar + question.wants_gradient
         cvar = cvar_errors = gradient = None
-        left = None if question.budget is None else question.budget - self.runner.queries + before
         if question.wants_cvar:
+            left = self._left(question, before)
             share = left // 5 if left is not None and question.wants_gradient else left
             goal = Goal(failure, question.cvar_epsilon, share)
             cvar, cvar_errors = self._cvar(search, tail, misordered, question, goal)
         if tail is not None and question.wants_gradient:
-            left = (
-                None if question.budget is None else question.budget - self.runner.queries + before
-            )
-            goal = Goal(failure, question.gradient_epsilon, left)
+            goal = Goal(failure, question.gradient_epsilon, self._left(question, before))
             gradient = self._gradient(circuits, weights, tail, misordered, goal)
         queries = self.runner.queries - before
         return Answer(search.var(), queries, cvar, cvar_errors, gradient, tuple(search.steps))
@@ -88,9 +84,13 @@ class Oracle:
             tie_width = 1
         tail = search.tail_set(accuracy, max(tie_width, 1), conditional=False)
         self._last_threshold = search.guess()
-        left = None if question.budget is None else question.budget - self.runner.queries + before
-        goal = Goal(question.failure * (1 - _SEARCH_FAILURE), question.gradient_epsilon, left)
+        failure = question.failure * (1 - _SEARCH_FAILURE)
+        goal = Goal(failure, question.gradient_epsilon, self._left(question, before))
         return self._gradient(circuits, weights, tail, 0.0, goal).value
+
+    def _left(self, question: Question, before: int) -> int | None:
+        """Return what is left of the budget of a question that began at ``before`` queries."""
+        return None if question.budget is None else question.budget - self.runner.queries + before
 
     def _check_budget(self, question: Question) -> None:
         if question.budget is not None and question.budget < (
@@ -181,9 +181,7 @@ class Oracle:
         value = low = high = 0.0
         if excess.scale:
             if goal.epsilon is not None:
-                room = (
-                    goal.epsilon - rounding - max(over, (mass.high > mass.low) * 0.2 * goal.epsilon)
-                )
+                room = goal.epsilon - rounding - max(over, _divisor_share(mass) * goal.epsilon)
                 goal = replace(goal, epsilon=max(room, 0.1 * goal.epsilon) * target / excess.scale)
             (found,) = self.estimator.run([excess.problem], [goal], self.runner)
             value = excess.scale * found.value / mass.value
@@ -223,9 +221,7 @@ class Oracle:
         failure = goal.failure / max(len(payloads), 1)
         if goal.epsilon is not None and payloads:
             errors = np.cbrt(costs) / inputs.leverage[variables]
-            room = (
-                goal.epsilon * (1 - 0.2 * (mass.high > mass.low)) - threshold_error - rounding_error
-            )
+            room = goal.epsilon * (1 - _divisor_share(mass)) - threshold_error - rounding_error
             errors *= max(room, 0.3 * goal.epsilon) * mass.low / l2_bound(errors)
             goals = [Goal(failure, float(epsilon)) for epsilon in errors / np.abs(scales)]
         else:
@@ -244,3 +240,8 @@ class Oracle:
         budget = ErrorBudget(rounding_error, threshold_error, l2_bound(errors))
         error = budget.rounding + budget.threshold + budget.sampling
         return GradientAnswer(gradient, gradient - widths, gradient + widths, error, budget)
+
+
+def _divisor_share(mass: Estimate) -> float:
+    """Return the share of epsilon that is set aside for a tail whose mass is itself estimated."""
+    return THRESHOLD_SHARE if mass.high > mass.low else 0.0

@@ -1,8 +1,5 @@
 """The settings that all public calls share, and the run that they lead to."""
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +10,10 @@ from qcvar_qiskit.backends.select import select_backend
 from qcvar_qiskit.checks import Floats, check_accuracy, check_choice, check_fraction, check_seed
 from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import Inputs
-from qcvar_qiskit.errors import QcvarWarning
 from qcvar_qiskit.estimators.select import select_estimator
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.notes import note
 from qcvar_qiskit.results import ErrorBudget, Estimate
 from qcvar_qiskit.risk.exact import exact_risk
 from qcvar_qiskit.risk.monte_carlo import monte_carlo
@@ -75,7 +72,7 @@ class MarketRun:
     @property
     def is_costly(self) -> bool:
         """Whether every Grover step is really run, so that default accuracies must be modest."""
-        return self.oracle is not None and self.backend.name != "ideal"
+        return self.oracle is not None and self.backend.runs_every_step
 
     def answer(self, weights: Floats, question: Question) -> Answer:
         """Return the estimator's answer."""
@@ -111,24 +108,7 @@ def warn_of_thin_tail(market: Market, alpha: float) -> None:
     if isinstance(market, Scenarios):
         smallest = market.probabilities[market.probabilities > 0].min()
         if 1 - alpha < smallest * (1 - 1e-9):
-            warnings.warn(
+            note(
                 f"The tail of {1 - alpha:g} is thinner than one scenario ({smallest:.3g}), so VaR "
-                "and CVaR are both the worst loss. Use more scenarios or a lower alpha.",
-                QcvarWarning,
-                stacklevel=2,
+                "and CVaR are both the worst loss. Use more scenarios or a lower alpha."
             )
-
-
-@contextmanager
-def collected_notes() -> Iterator[list[str]]:
-    """Gather the package's warnings for the result, and issue each once at the end."""
-    notes: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", QcvarWarning)
-        yield notes
-    for item in caught:
-        if not issubclass(item.category, QcvarWarning):
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)
-        elif str(item.message) not in notes:
-            notes.append(str(item.message))
-            warnings.warn(notes[-1], QcvarWarning, stacklevel=4)

@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import StatevectorSampler
 
 import qcvar_qiskit as qcvar
-from qcvar_qiskit.backends.protocol import Backend
+from qcvar_qiskit.backends.protocol import Backend, Noise
 
 
 def problem(amplitude):
@@ -88,8 +88,8 @@ class Decaying(Backend):
     def __init__(self, predicted):
         self.predicted = predicted
 
-    def decay(self, problem):
-        return self.predicted
+    def noise(self, problem):
+        return Noise(self.predicted)
 
     def run(self, job):
         depths = np.array([2 * e.power + 1 for e in job.experiments])

@@ -1,0 +1,229 @@
+"""The backend for IBM Quantum, its fake devices, and any Qiskit backend or sampler."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit_algorithms import EstimationProblem
+
+from qcvar_qiskit.backends.devices import is_device
+from qcvar_qiskit.backends.devices.compiling import (
+    OUTCOME,
+    CompiledProblem,
+    Price,
+    check_against_target,
+)
+from qcvar_qiskit.backends.devices.packing import DeviceLimits, Submission, pack
+from qcvar_qiskit.backends.devices.samplers import Connection, Queue, Simulator, connect_sampler
+from qcvar_qiskit.backends.devices.spending import Spender, Tallies
+from qcvar_qiskit.backends.journal import Journal
+from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_width
+from qcvar_qiskit.checks import check_choice, check_positive
+from qcvar_qiskit.circuits.problem import hit_mask
+from qcvar_qiskit.errors import BackendError, InputError, import_extra
+
+#: A circuit that is predicted to keep less of its signal is refused, unless forced.
+LEAST_SIGNAL = 0.1
+
+
+class DeviceBackend(Backend):
+    """Runs every circuit on a device, or on a simulator through Qiskit's sampler interface.
+
+    Args:
+        device: "ibm_NAME", "ibm_least_busy", "fake_NAME", a ``BackendV2`` or a ``BaseSamplerV2``.
+        mode: "job", "batch" or "session", on IBM Quantum.
+        twirling: Whether to twirl gates and measurements, on IBM and fake devices.
+        dynamical_decoupling: Whether to pulse idle qubits, on IBM and fake devices.
+        confirmed: Whether jobs that may cost money or quota may be submitted.
+        max_seconds: A cap on the device time of all jobs of this object, and of the runs that it
+            resumes.
+        force: Whether to run circuits whose signal is predicted to be lost in noise.
+        timeout: How many seconds to wait for one job on IBM Quantum; for ever by default.
+        limits: What the device takes in one job.
+    """
+
+    prefers_fixed_schedule = True
+
+    def __init__(
+        self,
+        device: Any,
+        *,
+        mode: str = "job",
+        twirling: bool = False,
+        dynamical_decoupling: bool = False,
+        confirmed: bool = False,
+        max_seconds: float | None = None,
+        force: bool = False,
+        timeout: float | None = None,
+        limits: DeviceLimits | None = None,
+    ) -> None:
+        check_choice("mode", mode, ["job", "batch", "session"])
+        self.max_seconds, timeout = (
+            None if value is None else check_positive(name, value)
+            for name, value in (("max_seconds", max_seconds), ("timeout", timeout))
+        )
+        self._connection = _connect(device, mode, twirling, dynamical_decoupling)
+        self.name, self.target = self._connection.name, self._connection.target
+        self.twirling, self.dynamical_decoupling = twirling, dynamical_decoupling
+        self.confirmed, self.force, self.limits = confirmed, force, limits or DeviceLimits()
+        self._compiled: WeakKeyDictionary[EstimationProblem, CompiledProblem] = WeakKeyDictionary()
+        self._spender = Spender(self.max_seconds, timeout)
+
+    def __repr__(self) -> str:
+        flags = [name for name in ("twirling", "dynamical_decoupling") if getattr(self, name)]
+        return self.name + (f" with {' and '.join(flags)}" if flags else "")
+
+    @property
+    def is_paid(self) -> bool:
+        """Whether jobs leave this machine, and so need ``confirmed``."""
+        return isinstance(self._connection, Queue)
+
+    @property
+    def seconds_spent(self) -> float:
+        """The device time of the jobs so far: as charged where that is known, else as predicted."""
+        return self._spender.spent
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Keep one batch or session open for the length of a call."""
+        try:
+            yield
+        finally:
+            self._connection.close()
+
+    def recall(self, journal: Journal) -> None:
+        """Count the journal's jobs toward the cap."""
+        self._spender.recall(journal)
+
+    def check_width(self, qubits: int) -> None:
+        """Refuse a circuit that is wider than the device."""
+        if self.target is not None and 0 < (self.target.num_qubits or 0) < qubits:
+            raise InputError(
+                f"The circuit has {qubits} qubits, and {self.name} has {self.target.num_qubits}. "
+                "Use the compact or shallow construction, fewer scenarios, or a larger epsilon."
+            )
+
+    def compiled(self, problem: EstimationProblem) -> CompiledProblem:
+        """Return a problem in the device's gates; its ``circuit(power)`` is what is submitted."""
+        if problem not in self._compiled:
+            self.check_width(problem_width(problem))
+            self._compiled[problem] = CompiledProblem(problem, self.target)
+        return self._compiled[problem]
+
+    def noise(self, problem: EstimationProblem) -> Noise:
+        """Return the loss of signal that the device's calibration predicts."""
+        compiled = self.compiled(problem)
+        return Noise.from_losses(compiled.price(0).decay, compiled.step.decay)
+
+    def plan(self, job: Job) -> tuple[list[Price], list[Submission]]:
+        """Return the price of each experiment's circuit, and the submissions that carry them."""
+        prices = [self.compiled(problem).price(power) for problem, power, _ in job.experiments]
+        shots = [experiment.shots for experiment in job.experiments]
+        return prices, pack(shots, prices, self.limits, self.twirling)
+
+    def check_signal(self, signal: float) -> None:
+        """Refuse a circuit that keeps too little of its signal, unless forced."""
+        if signal < LEAST_SIGNAL and not self.force:
+            raise InputError(
+                f"On {self.name} a circuit of this run would keep {signal:.2g} of its signal, "
+                f"and below {LEAST_SIGNAL} the counts are mostly noise. Use the shallow "
+                "construction, fewer scenarios or a lower max_power; or run it anyway with --force "
+                "(force=True)."
+            )
+
+    def run(self, job: Job) -> list[Round]:
+        """Check, pack and run the job's circuits."""
+        prices, submissions = self.plan(job)
+        # Even a job of unamplified circuits is of no use if no Grover step can follow it.
+        amplified = [self.compiled(e.problem).price(1) for e in job.experiments]
+        self.check_signal(min(price.signal for price in (*prices, *amplified)))
+        totals = [[0, 0] for _ in job.experiments]
+        if isinstance(self._connection, Simulator):
+            for submission in submissions:
+                for member in submission.members:
+                    totals[member][0] += submission.shots
+            seeds = job.rng().integers(2**31, size=len(totals)).tolist()
+            for member, seed in enumerate(seeds):
+                totals[member] = self._simulate(job, member, totals[member][0], seed)
+        else:
+            for member, (shots, hits) in self._submit(job, submissions):
+                totals[member][0] += shots
+                totals[member][1] += hits
+        return [Round(e.power, *total) for e, total in zip(job.experiments, totals, strict=True)]
+
+    def _circuits(self, job: Job, members: Sequence[int]) -> list[QuantumCircuit]:
+        built = {}
+        for member in set(members):
+            problem, power, _ = job.experiments[member]
+            built[member] = self.compiled(problem).circuit(power)
+            if self.target is not None:
+                check_against_target(built[member], self.target)
+        return [built[member] for member in members]
+
+    def _simulate(self, job: Job, member: int, shots: int, seed: int) -> list[int]:
+        assert isinstance(self._connection, Simulator)
+        qubits = self.compiled(job.experiments[member].problem).qubits
+        sampler = self._connection.sampler(seed, shots, qubits)
+        try:
+            result = sampler.run(self._circuits(job, [member]), shots=shots).result()
+        except QiskitError as error:
+            raise BackendError(f"{self.name} could not run the circuit: {error}") from error
+        return list(_tallies(job, [member], result)[0])
+
+    def _submit(self, job: Job, planned: list[Submission]) -> Iterator[tuple[int, Sequence[int]]]:
+        assert isinstance(self._connection, Queue)
+        if not self.confirmed:
+            raise InputError(
+                f"Jobs on {self.name} may cost money or quota, so none was submitted. See the "
+                "cost with dry_run(...), then pass DeviceBackend(..., confirmed=True)."
+            )
+        # A new calibration may pack the job differently, so a resumed run keeps the first plan.
+        journal, key = job.journal or Journal(), str(job.number)
+        if key not in journal.entries("plan"):
+            journal.record("plan", key, {"asked": job.checksum(), "submissions": planned})
+        plan = journal.entries("plan")[key]
+        job.check_is(plan["asked"])
+        submissions = [Submission(*fields) for fields in plan["submissions"]]
+        found = self._spender.collect(
+            self._connection,
+            journal,
+            job.number,
+            submissions,
+            circuits=lambda members: self._circuits(job, members),
+            tally=lambda members, result: _tallies(job, members, result),
+        )
+        for submission, tallies in zip(submissions, found, strict=True):
+            yield from zip(submission.members, tallies, strict=True)
+
+
+def _tallies(job: Job, members: Sequence[int], result: Any) -> Tallies:
+    """Return the shots that each circuit really took, and its hits."""
+    tallies = []
+    for member, outcome in zip(members, result, strict=True):
+        bits, is_hit = outcome.data[OUTCOME], hit_mask(job.experiments[member].problem)
+        hits = sum(n for value, n in bits.get_int_counts().items() if is_hit[value])
+        tallies.append((bits.num_shots, int(hits)))
+    return tallies
+
+
+def _connect(device: Any, mode: str, twirling: bool, decoupling: bool) -> Connection:
+    if not is_device(device):
+        raise InputError(
+            f"{device!r} is no device. Give ibm_NAME, ibm_least_busy, fake_NAME, a BackendV2 or "
+            "a BaseSamplerV2."
+        )
+    packages = {kind.__module__.partition(".")[0] for kind in type(device).__mro__}
+    if isinstance(device, str) or "qiskit_ibm_runtime" in packages:
+        import_extra("qiskit_ibm_runtime", "ibm", "An IBM or fake device")
+        from qcvar_qiskit.backends.devices.ibm import connect_ibm
+
+        return connect_ibm(device, mode, twirling, decoupling)
+    if mode != "job" or twirling or decoupling:
+        raise InputError(
+            "mode, twirling and dynamical_decoupling are options of IBM and fake devices. "
+            "Drop them, or set the like on the sampler itself."
+        )
+    return connect_sampler(device)

@@ -1,0 +1,214 @@
+"""IBM Quantum and its fake devices, through qiskit-ibm-runtime's ``Sampler``."""
+
+import copy
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import qiskit_ibm_runtime as runtime
+from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import BackendV2
+from qiskit.providers.exceptions import QiskitBackendNotFoundError
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime import exceptions, fake_provider
+from qiskit_ibm_runtime.accounts import AccountManager, AccountNotFoundError
+from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+
+from qcvar_qiskit.backends.devices.packing import RANDOMISATIONS
+from qcvar_qiskit.backends.devices.samplers import Connection, JobEndedError, Queue, Simulator
+from qcvar_qiskit.checks import suggestion
+from qcvar_qiskit.errors import BackendError, InputError, QcvarError
+from qcvar_qiskit.notes import note
+
+_MODES = {"batch": runtime.Batch, "session": runtime.Session}
+
+
+def connect_ibm(device: Any, mode: str, twirling: bool, decoupling: bool) -> Connection:
+    """Return the connection to a device's name, a backend or a sampler of qiskit-ibm-runtime."""
+    if isinstance(device, str):
+        device = _fake_device(device) if device.startswith("fake_") else _real_device(device)
+    sampler = device if isinstance(device, BaseSamplerV2) else runtime.Sampler(mode=device)
+    options = copy.deepcopy(sampler.options)
+    if twirling:
+        options.twirling.enable_gates = options.twirling.enable_measure = True
+    if decoupling:
+        options.dynamical_decoupling.enable = True
+    template = type(sampler)(mode=sampler.mode or sampler.backend(), options=options)
+    if isinstance(sampler.backend(), runtime.IBMBackend):
+        return IbmQueue(template, mode, twirling)
+    return LocalMode(template, twirling)
+
+
+def _fake_device(name: str) -> BackendV2:
+    classes = {
+        known: kind
+        for kind in vars(fake_provider).values()
+        if (known := getattr(kind, "backend_name", None))
+    }
+    if name not in classes:
+        raise InputError(
+            f"Unknown fake device {name!r}.{suggestion(name, classes)} Recent ones are "
+            "fake_boston, fake_pittsburgh, fake_kingston, fake_fez and fake_torino."
+        )
+    return classes[name]()
+
+
+def _real_device(name: str) -> BackendV2:
+    try:
+        with _guarded("Could not sign in to IBM Quantum", "Check the token and the network."):
+            service = runtime.QiskitRuntimeService()
+            if name == "ibm_least_busy":
+                return service.least_busy(operational=True, simulator=False)
+            return service.backend(name)
+    except AccountNotFoundError:
+        raise BackendError(
+            "No IBM Quantum credentials were found. Set QISKIT_IBM_TOKEN and QISKIT_IBM_INSTANCE, "
+            "or call QiskitRuntimeService.save_account once. fake_boston needs none."
+        ) from None
+    except QiskitBackendNotFoundError:
+        raise InputError(
+            f"Your IBM Quantum account has no device {name} online. Check its name and instance."
+        ) from None
+
+
+@contextmanager
+def _guarded(what: str, remedy: str) -> Iterator[None]:
+    """Turn a failure of the service into a message that cannot hold the token."""
+    try:
+        yield
+    except (QcvarError, AccountNotFoundError, QiskitBackendNotFoundError):
+        raise
+    except Exception as error:
+        raise BackendError(f"{what}: {_without_token(error)}. {remedy}") from None
+
+
+def _without_token(error: Exception) -> str:
+    text = str(getattr(error, "message", None) or error).rstrip(". ") or type(error).__name__
+    tokens = [os.environ.get("QISKIT_IBM_TOKEN")]
+    try:
+        tokens += [account.token for account in AccountManager.list().values()]
+    except Exception:
+        return type(error).__name__  # The saved tokens are unknown, so no text is safe.
+    for token in filter(None, tokens):
+        text = text.replace(token, "***")
+    return re.sub(r"(?i)(bearer|apikey)[ =:]+\S+", r"\1 ***", text)
+
+
+def _options(template: BaseSamplerV2, shots: int, twirling: bool) -> Any:
+    options = copy.deepcopy(template.options)
+    if twirling:
+        # Left to itself, twirling rounds the shots up, which would break a budget.
+        count = math.gcd(shots, RANDOMISATIONS) if shots > RANDOMISATIONS else shots
+        options.twirling.num_randomizations = count
+        options.twirling.shots_per_randomization = shots // count
+    return options
+
+
+class LocalMode(Simulator):
+    """The runtime's local mode, in which Aer simulates a fake device's noise."""
+
+    def __init__(self, template: BaseSamplerV2, twirling: bool) -> None:
+        self._device = template.backend()
+        super().__init__(self._device.name, self._device.target)
+        self._template, self._twirling = template, twirling
+        self._patches: dict[frozenset[int], BackendV2] = {}
+
+    def sampler(self, seed: int, shots: int, qubits: frozenset[int]) -> BaseSamplerV2:
+        options = _options(self._template, shots, self._twirling)
+        options.simulator.seed_simulator = seed
+        if qubits not in self._patches:
+            self._patches[qubits] = patch_simulator(self._device, qubits)
+        return type(self._template)(mode=self._patches[qubits], options=options)
+
+
+def patch_simulator(device: BackendV2, qubits: frozenset[int]) -> BackendV2:
+    """Return a simulator of some qubits of a fake device; the whole takes seconds a circuit."""
+    if not isinstance(device, FakeBackendV2):
+        return device
+    whole = device.target
+    target = Target(
+        num_qubits=whole.num_qubits,
+        dt=whole.dt,
+        qubit_properties=whole.qubit_properties,
+        **vars(whole.timing_constraints()),
+    )
+    for name in whole.operation_names:
+        if inside := {on: p for on, p in whole[name].items() if on and qubits.issuperset(on)}:
+            target.add_instruction(whole.operation_from_name(name), inside, name)
+    patch = copy.copy(device)
+    patch._target = target
+    return AerSimulator.from_backend(patch)
+
+
+class IbmQueue(Queue):
+    """A device of IBM Quantum. Every job carries a tag, by which it can be found without its id."""
+
+    def __init__(self, template: BaseSamplerV2, mode: str, twirling: bool) -> None:
+        self._device = template.backend()
+        with _guarded(f"Could not read {self._device.name}'s properties", "Try again."):
+            super().__init__(self._device.name, self._device.target)
+        self._template, self._mode, self._twirling = template, mode, twirling
+        self._context: Any = None
+
+    def submit(
+        self, circuits: Sequence[QuantumCircuit], shots: int, tag: str, seconds: float | None
+    ) -> Any:
+        options = _options(self._template, shots, self._twirling)
+        options.environment.job_tags = [*(options.environment.job_tags or []), tag]
+        if seconds is not None:
+            options.max_execution_time = min(int(seconds), options.max_execution_time or 2**31)
+        if self._context is None and self._mode in _MODES and self._template.mode is None:
+            with _guarded(f"Could not open a {self._mode}", "The Open plan has no sessions."):
+                # A session is charged for as long as it is open.
+                limit = int(seconds) if seconds and self._mode == "session" else None
+                self._context = _MODES[self._mode](self._device, max_time=limit)
+        with _guarded(f"Could not submit a job to {self.name}", "It may have arrived."):
+            mode = self._context or self._template.mode or self._device
+            return type(self._template)(mode=mode, options=options).run(circuits, shots=shots)
+
+    def find(self, tag: str, job_id: str | None) -> Any:
+        service = self._device.service
+        with _guarded("Could not look up an earlier job", "Check the network."):
+            if job_id is None:
+                return next(iter(service.jobs(job_tags=[tag])), None)
+            try:
+                return service.job(job_id)
+            except exceptions.RuntimeJobNotFound:
+                raise JobEndedError(
+                    f"IBM Quantum has no job {job_id}: it was deleted, or is of another account."
+                ) from None
+
+    def wait(self, job: Any, timeout: float | None) -> tuple[Any, float]:
+        name = f"Job {job.job_id()}"
+        with _guarded(f"Lost the connection while waiting for job {job.job_id()}", "It goes on."):
+            try:
+                job.wait_for_final_state(timeout=timeout)
+                return job.result(), float(job.usage() or 0)
+            except exceptions.RuntimeJobTimeoutError:
+                raise BackendError(
+                    f"{name} has not finished after {timeout:g} s of waiting. It goes on."
+                ) from None
+            except exceptions.RuntimeJobMaxTimeoutError:
+                raise JobEndedError(
+                    f"{name} was stopped at its limit of device time. Raise the cap."
+                ) from None
+            except exceptions.RuntimeInvalidStateError:
+                raise JobEndedError(f"{name} was cancelled.") from None
+            except exceptions.RuntimeJobFailureError as error:
+                raise JobEndedError(
+                    f"{name} failed on {self.name}: {_without_token(error)}."
+                ) from None
+
+    def close(self) -> None:
+        context, self._context = self._context, None
+        if context is not None:
+            try:
+                with _guarded(f"Could not close the {self._mode}", "It will expire by itself."):
+                    context.close()
+            except BackendError as error:
+                note(str(error))

@@ -1,0 +1,131 @@
+"""The two ways in which shots are taken: at once on this machine, or through a queue."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from qiskit import QuantumCircuit
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
+from qiskit.providers import BackendV2
+from qiskit.providers.basic_provider import BasicSimulator
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.transpiler import Target
+from qiskit_aer.backends.aerbackend import AerBackend
+from qiskit_aer.primitives import SamplerV2 as AerSampler
+
+from qcvar_qiskit.errors import BackendError
+
+_PLAIN_GATES = {"u", "u3", "rx", "ry", "rz", "sx", "x", "h", "cx", "cz", "ecr", "measure"}
+
+
+class JobEndedError(BackendError):
+    """A submitted job will never give counts, so its circuits have to be submitted again."""
+
+
+class Connection:
+    """What takes the shots.
+
+    Attributes:
+        name: What results call it.
+        target: Its gates and error rates, if it states them.
+    """
+
+    def __init__(self, name: str, target: Target | None) -> None:
+        self.name, self.target = name, target
+
+    def close(self) -> None:
+        """End the batch or session, if one is open."""
+
+
+class Simulator(Connection, ABC):
+    """A connection that is free, and on this machine."""
+
+    @abstractmethod
+    def sampler(self, seed: int, shots: int, qubits: frozenset[int]) -> BaseSamplerV2:
+        """Return a sampler for one circuit on these qubits.
+
+        Samplers with a fixed seed replay their shots on every circuit, so each gets a new one.
+        """
+
+
+class Queue(Connection, ABC):
+    """A connection whose jobs may cost money, and may outlive this process."""
+
+    @abstractmethod
+    def submit(
+        self, circuits: Sequence[QuantumCircuit], shots: int, tag: str, seconds: float | None
+    ) -> Any:
+        """Submit a job that may use so many seconds, and return it."""
+
+    @abstractmethod
+    def find(self, tag: str, job_id: str | None) -> Any:
+        """Return a job of an earlier process, or ``None`` if it was surely never submitted."""
+
+    @abstractmethod
+    def wait(self, job: Any, timeout: float | None) -> tuple[Any, float]:
+        """Return a job's result and the device seconds that it was charged, 0 if unknown."""
+
+
+class QiskitSimulator(Simulator):
+    """A sampler of Qiskit or Aer on a simulator."""
+
+    def __init__(self, name: str, target: Target | None, sampler: BaseSamplerV2) -> None:
+        super().__init__(name, target)
+        self._sampler = sampler
+
+    def sampler(self, seed: int, shots: int, qubits: frozenset[int]) -> BaseSamplerV2:
+        # These classes take their seed at construction only.
+        sampler = copy.copy(self._sampler)
+        if isinstance(sampler, BackendSamplerV2):
+            sampler._options = copy.copy(sampler.options)
+            sampler.options.seed_simulator = seed
+        else:
+            sampler._seed = seed
+        return sampler
+
+
+class OtherProvider(Queue):
+    """Any other sampler. Qiskit's interface gives no way to look its jobs up again."""
+
+    def __init__(self, name: str, target: Target | None, sampler: BaseSamplerV2) -> None:
+        super().__init__(name, target)
+        self._sampler = sampler
+
+    def submit(
+        self, circuits: Sequence[QuantumCircuit], shots: int, tag: str, seconds: float | None
+    ) -> Any:
+        try:
+            return self._sampler.run(circuits, shots=shots)
+        except Exception as error:
+            raise BackendError(f"{self.name} did not take the job: {error}") from error
+
+    def find(self, tag: str, job_id: str | None) -> Any:
+        raise JobEndedError(
+            f"The run stopped while a job was on its way to {self.name}, whose jobs cannot be "
+            "looked up. It may have been charged."
+        )
+
+    def wait(self, job: Any, timeout: float | None) -> tuple[Any, float]:
+        try:
+            return job.result(), 0.0
+        except Exception as error:
+            raise JobEndedError(f"Job {job.job_id()} failed on {self.name}: {error}") from error
+
+
+def connect_sampler(device: BackendV2 | BaseSamplerV2) -> Connection:
+    """Return the connection to a backend or sampler that is not of qiskit-ibm-runtime."""
+    sampler = BackendSamplerV2(backend=device) if isinstance(device, BackendV2) else device
+    backend = getattr(sampler, "_backend", None)
+    name, target = type(sampler).__name__, None
+    if isinstance(backend, BackendV2):
+        name, target = backend.name, backend.target
+    is_simulator = isinstance(sampler, StatevectorSampler | AerSampler) or (
+        isinstance(sampler, BackendSamplerV2)
+        and isinstance(backend, AerBackend | BasicSimulator | GenericBackendV2)
+    )
+    if is_simulator and target is not None and target.build_coupling_map() is None:
+        # Compiling for all that a simulator offers would widen circuits to its whole memory.
+        names = [gate for gate in target.operation_names if gate in _PLAIN_GATES]
+        target = Target.from_configuration(names)
+    return (QiskitSimulator if is_simulator else OtherProvider)(name, target, sampler)
