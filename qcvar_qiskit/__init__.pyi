@@ -24,14 +24,23 @@ from .optimize.constraints import Constraints as Constraints
 from .optimize.constraints import Group as Group
 from .optimize.frontier import efficient_frontier as efficient_frontier
 from .optimize.minimize import minimize_cvar as minimize_cvar
-from .results import AmplitudeResult as AmplitudeResult
-from .results import Estimate as Estimate
-from .results import FrontierResult as FrontierResult
-from .results import GradientResult as GradientResult
-from .results import OptimizationResult as OptimizationResult
-from .results import RiskResult as RiskResult
+from .resources.estimate import estimate_resources as estimate_resources
+from .results.costs import DeviceCost as DeviceCost
+from .results.costs import ResourceResult as ResourceResult
+from .results.estimates import AmplitudeResult as AmplitudeResult
+from .results.estimates import FrontierResult as FrontierResult
+from .results.estimates import GradientResult as GradientResult
+from .results.estimates import OptimizationResult as OptimizationResult
+from .results.estimates import RiskResult as RiskResult
+from .results.loading import load_result as load_result
+from .results.parts import Estimate as Estimate
+from .results.sweeps import BacktestResult as BacktestResult
+from .results.sweeps import SweepResult as SweepResult
 from .risk.amplitude import estimate_amplitude as estimate_amplitude
+from .risk.dry_run import dry_run as dry_run
 from .risk.estimate import estimate_gradient as estimate_gradient
 from .risk.estimate import estimate_risk as estimate_risk
+from .sweeps.seeds import sweep as sweep
+from .sweeps.walk_forward import backtest as backtest
 
 __version__: str

@@ -13,6 +13,15 @@ FORMAT, VERSION = "qcvar-journal", 1
 FILE_NAME = "journal.jsonl"
 
 
+def has_begun(folder: Path) -> bool:
+    """Return whether a folder's journal has a whole header."""
+    try:
+        with (folder / FILE_NAME).open("rb") as file:
+            return file.readline().endswith(b"\n")
+    except OSError:
+        return False
+
+
 class Journal:
     """Values filed by kind and key, in a file of JSON lines that only grows.
 
@@ -104,6 +113,13 @@ class Journal:
             raise InputError(
                 f"Cannot write {self._file.name}: {error.strerror}. Mend that, then resume the run."
             ) from None
+
+    def forget_if_unused(self) -> None:
+        """Empty the journal of a run that was refused at once, so that its folder takes another."""
+        if self._file is None or self.folder is None or self._entries.keys() - {"noise", "plan"}:
+            return
+        if not any(map(has_begun, self.folder.iterdir())):
+            self._file.truncate(0)
 
     def close(self) -> None:
         """Release the file."""

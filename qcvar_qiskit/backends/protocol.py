@@ -109,12 +109,14 @@ class Backend(ABC):
         construction: The circuits that suit it, unless the user chooses others.
         prefers_fixed_schedule: Whether every job is costly, so that few jobs beat few queries.
         runs_every_step: Whether deep circuits take long, so that default accuracies are modest.
+        can_be_copied: Whether parallel workers may each take a copy.
     """
 
     name: str
     construction: str = "compact"
     prefers_fixed_schedule: bool = False
     runs_every_step: bool = True
+    can_be_copied: bool = True
 
     def __repr__(self) -> str:
         return self.name

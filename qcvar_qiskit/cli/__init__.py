@@ -6,13 +6,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from qcvar_qiskit.cli.arguments import build_parser
+from qcvar_qiskit.cli.arguments import parse
 from qcvar_qiskit.errors import BackendError, QcvarError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit code: 2 for bad input, 1 for a failed backend."""
-    args = build_parser().parse_args(argv)
+    args = parse(sys.argv[1:] if argv is None else argv)
     from qcvar_qiskit.cli.commands import run, say
 
     if isinstance(sys.stdout, io.TextIOWrapper):

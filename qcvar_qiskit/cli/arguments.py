@@ -1,8 +1,19 @@
 """The flags of each command."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable, Sequence
 
 from qcvar_qiskit import __version__
+
+#: What ``qcvar resume`` may change, since the numbers do not depend on it.
+RESUME_FLAGS = ["yes", "force", "max_device_seconds", "timeout", "json"]
+
+_JSON_HELP = "print one JSON object and no table"
+
+
+def parse(arguments: Sequence[str]) -> Namespace:
+    """Return the flags, with the words that they came from as ``arguments``."""
+    return build_parser().parse_args(arguments, Namespace(arguments=list(arguments)))
 
 
 def build_parser() -> ArgumentParser:
@@ -11,40 +22,89 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, purpose: str) -> ArgumentParser:
+    def command(name: str, purpose: str, *groups: Callable[[ArgumentParser], None]) -> None:
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        _add_input(sub)
-        _add_models(sub)
-        _add_estimation(sub)
-        sub.add_argument("--json", action="store_true", help="print one JSON object and no table")
-        return sub
+        for add_group in groups:
+            add_group(sub)
 
-    risk = command("risk", "VaR, CVaR and each asset's contribution, for one portfolio")
-    risk.add_argument("--weights", help="A=0.6,B=0.4, or a CSV or JSON file (default: equal)")
-    risk.add_argument(
-        "--tail",
-        choices=["fractional", "conditional"],
-        default="fractional",
-        help="count a share of the atom at VaR (default), or all of it as the paper does",
+    market = _add_input, _add_models
+    estimation = *market, _add_levels, _add_accuracy
+    run = _add_backend, _add_output
+    descent = *estimation, _add_descent, *run
+    purpose = "VaR, CVaR and each asset's contribution, for one portfolio"
+    command("risk", purpose, _add_weights, _add_risk, *estimation, *run)
+    command("optimize", "the portfolio of least CVaR", _add_optimize, *descent)
+    command("frontier", "least CVaR against mean return", _add_frontier, *descent, _add_workers)
+    command("backtest", "least CVaR out of sample", _add_backtest, *descent, _add_workers)
+    purpose = "error and coverage over many seeds"
+    command("sweep", purpose, _add_weights, _add_sweep, *market, _add_levels, *run, _add_workers)
+    purpose = "gates, qubits and time on a fault-tolerant machine"
+    command(
+        "resources", purpose, _add_weights, _add_resources, *estimation, _add_descent, _add_output
     )
-    risk.add_argument("--no-gradient", action="store_true", help="estimate VaR and CVaR only")
-    optimize = command("optimize", "the portfolio of least CVaR")
-    _add_descent(optimize)
-    optimize.add_argument("--output", metavar="FILE", help="write the weights as CSV or JSON")
-    frontier = command("frontier", "least CVaR against mean return")
-    _add_descent(frontier)
-    frontier.add_argument("--points", type=int, default=8, help="how many (default: 8)")
-    _add_circuit(
-        commands.add_parser("circuit", help="draw or export a circuit", allow_abbrev=False)
-    )
+    command("circuit", "draw or export a circuit", _add_weights, _add_circuit, *market)
+    command("resume", "go on with a run that was given --run-dir", _add_resume, _add_spending)
     return parser
 
 
-def _add_circuit(parser: ArgumentParser) -> None:
-    _add_input(parser)
-    _add_models(parser)
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"cannot read {text!r}; write numbers as 1e4,1e5") from None
+
+
+def _add_weights(parser: ArgumentParser) -> None:
+    parser.add_argument("--weights", help="A=0.6,B=0.4, or a CSV or JSON file (default: equal)")
+
+
+def _add_risk(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--tail",
+        choices=["fractional", "conditional"],
+        help="count a share of the atom at VaR (default), or all of it as the paper does",
+    )
+    parser.add_argument("--no-gradient", action="store_true", help="estimate VaR and CVaR only")
+
+
+def _add_optimize(parser: ArgumentParser) -> None:
+    parser.add_argument("--output", metavar="FILE", help="write the weights as CSV or JSON")
+
+
+def _add_frontier(parser: ArgumentParser) -> None:
+    parser.add_argument("--points", type=int, help="how many (default: 8)")
+
+
+def _add_backtest(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--weights", help="A=0.6,B=0.4, or a CSV or JSON file (default: equal)")
+    add("--window", type=int, metavar="N", help="rows to choose weights from (default: 500)")
+    add("--step", type=int, metavar="N", help="rows to hold them for (default: 125)")
+
+
+def _add_sweep(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--quantity", choices=["cvar", "var", "gradient", "optimum"], help="(default: cvar)")
+    add("--estimators", type=lambda text: text.split(","), help="(default: iqae,mlae,mc)")
+    add("--budgets", type=_numbers, help="(default: 1e4,1e5,1e6)")
+    add("--epsilons", type=_numbers, help="in place of --budgets")
+    add("--seeds", type=int, metavar="N", help="runs of each (default: 20)")
+
+
+def _add_resources(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--task", choices=["gradient", "risk", "optimize"], help="(default: gradient)")
+    add("--hardware", help="QDK's model of a qubit (default: qubit_gate_ns_e3)")
+    add("--error-budget", type=float, metavar="P", help="of one shot (default: 0.01)")
+    add("--sample-seconds", type=float, metavar="S", help="of Monte Carlo (default: timed here)")
+
+
+def _add_resume(parser: ArgumentParser) -> None:
+    parser.add_argument("run_dir", metavar="DIR", help="the folder that --run-dir named")
+    parser.add_argument("--json", action="store_true", help=_JSON_HELP)
+
+
+def _add_circuit(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("--threshold", type=float, required=True, metavar="LOSS", help="where the tail starts")
     add(
         "--payload",
@@ -98,36 +158,71 @@ def _add_models(parser: ArgumentParser) -> None:
     )
 
 
-def _add_estimation(parser: ArgumentParser) -> None:
+def _add_levels(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
-    add("--alpha", type=float, default=0.95, help="the CVaR level (default: 0.95)")
-    add(
-        "--epsilon", type=float, help="the accuracy, in return units (default: by the data's scale)"
-    )
-    add(
-        "--budget",
-        type=float,
-        help="the most queries (per step, in a descent), in place of --epsilon",
-    )
-    add("--confidence", type=float, default=0.95, help="that the intervals hold (default: 0.95)")
-    add("--estimator", help="iqae (default), mlae, or the classical mc and exact")
-    add("--backend", default="auto", help="auto (default), aer or ideal")
+    add("--alpha", type=float, help="the CVaR level (default: 0.95)")
+    add("--confidence", type=float, help="that the intervals hold (default: 0.95)")
     add("--construction", help="compact, ripple, or the classically precomputed shallow")
-    add("--noise", type=float, metavar="P", help="run on Aer with depolarising noise P on each CX")
     add("--seed", type=int, help="repeats a run")
+
+
+def _add_accuracy(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("accuracy").add_argument
+    add("--epsilon", type=float, help="in return units (default: by the data's scale)")
+    add("--budget", type=float, help="the most queries (per step, in a descent), instead")
+    add(
+        "--estimator", help="iqae (default), mlae (default under noise), or the classical mc, exact"
+    )
 
 
 def _add_descent(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("optimisation").add_argument
-    add("--iterations", type=int, metavar="N", help="steps (default: 120, or 24 on aer)")
-    add("--method", choices=["sgd", "mirror"], default="sgd", help="projected or mirror descent")
+    add(
+        "--iterations", type=int, metavar="N", help="steps (default: 120, or 24 on aer and devices)"
+    )
+    add("--method", choices=["sgd", "mirror"], help="projected (default) or mirror descent")
     add("--max-weight", metavar="X", help="for every asset, or by name as A=0.1,B=0.2")
     add("--min-weight", metavar="X", help="likewise; below 0 allows short positions")
     add(
         "--group",
         action="append",
-        default=[],
         metavar="A,B=MIN:MAX",
         help="limit a total weight; either limit may be empty",
     )
     add("--min-return", type=float, metavar="X", help="the least mean return per row")
+
+
+def _add_backend(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("backend").add_argument
+    names = "auto (default), aer, ideal, fake_NAME, ibm_NAME or ibm_least_busy"
+    add("--backend", default="auto", help=names)
+    add("--noise", type=float, metavar="P", help="run on Aer with depolarising noise P on each CX")
+    add("--run-dir", metavar="DIR", help="keep a journal there, for qcvar resume")
+    add = parser.add_argument_group("devices").add_argument
+    add("--dry-run", action="store_true", help="print the cost, and submit nothing")
+    add("--mode", choices=["job", "batch", "session"], help="(default: job)")
+    add("--twirling", action="store_true", help="twirl gates and measurements")
+    add("--dynamical-decoupling", action="store_true", help="pulse idle qubits")
+    add("--limit", action="append", default=[], metavar="NAME=N", help="such as executions=5e6")
+    _add_spending(parser)
+
+
+def _add_spending(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("spending").add_argument
+    add("--yes", action="store_true", help="submit paid jobs without asking")
+    add("--max-device-seconds", type=float, metavar="S", help="a cap for the whole run")
+    add("--force", action="store_true", help="run even if the signal would be lost in noise")
+    add("--timeout", type=float, metavar="S", help="stop waiting for a job after so long")
+
+
+def _add_workers(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("workers").add_argument
+    add("--jobs", type=int, metavar="N", help="processes; -1 for one per core (default: 1)")
+    add("--cluster", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT")
+
+
+def _add_output(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help=_JSON_HELP)
+    add("--save", metavar="FILE", help="write the whole result as JSON, for load_result")
+    add("--report", metavar="FILE", help="write one HTML page with tables and plots")

@@ -10,6 +10,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import write_atomically
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import parse_weights
+from qcvar_qiskit.reporting.text import circuit_name
 
 _WRITERS = {".qasm": to_qasm, ".qpy": to_qpy}
 _MOST_DRAWN_QUBITS = 40
@@ -27,7 +28,7 @@ def run_circuit(args: Namespace, market: Market) -> None:
         construction=args.construction,
         resolution=args.resolution,
     )
-    name = args.construction + " (classically precomputed)" * (args.construction == "shallow")
+    name = circuit_name(args.construction)
     if args.output is not None:
         if (writer := _WRITERS.get(Path(args.output).suffix.lower())) is None:
             raise InputError(f"--output {args.output} must end in .qasm or .qpy.")
@@ -44,6 +45,4 @@ def run_circuit(args: Namespace, market: Market) -> None:
             print(f"{title}:", ", ".join(f"{b.gate.name} ({len(b.qubits)})" for b in blocks))
     registers = ", ".join(f"{key} {size}" for key, size in problem.registers.items() if size)
     objective = problem.objective_qubits[0]
-    print(
-        f"{name} circuit of {problem.num_qubits} qubits ({registers}); objective qubit {objective}"
-    )
+    print(f"{name} of {problem.num_qubits} qubits ({registers}); objective qubit {objective}")

@@ -1,24 +1,32 @@
-"""From parsed flags to a public call and its output."""
+"""Carries out a command: checks its files, runs its call, and writes what was asked for."""
 
 import json
 import os
+import shlex
 import sys
 from argparse import Namespace
+from contextlib import chdir
 from dataclasses import asdict
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+from qcvar_qiskit.backends.devices import is_device
+from qcvar_qiskit.backends.journal import has_begun
+from qcvar_qiskit.checks import check_seed
+from qcvar_qiskit.cli.calls import build_call
 from qcvar_qiskit.cli.circuit import run_circuit
+from qcvar_qiskit.cli.devices import approve, build_backend
 from qcvar_qiskit.cli.markets import build_market
+from qcvar_qiskit.cli.runs import keep_command, stored_command
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import check_writable
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.weights import parse_weights, write_weights
-from qcvar_qiskit.optimize.constraints import Constraints, Group
-from qcvar_qiskit.optimize.frontier import efficient_frontier
-from qcvar_qiskit.optimize.minimize import minimize_cvar
+from qcvar_qiskit.markets.weights import write_weights
 from qcvar_qiskit.reporting.summary import summarise
-from qcvar_qiskit.reporting.terminal import printable, show
-from qcvar_qiskit.risk.estimate import estimate_risk
+from qcvar_qiskit.reporting.terminal import show
+from qcvar_qiskit.reporting.text import printable
+from qcvar_qiskit.risk.resuming import RESULT_FILE
 
 
 def say(message: str) -> None:
@@ -28,17 +36,78 @@ def say(message: str) -> None:
 
 def run(args: Namespace) -> None:
     """Carry out one command."""
-    if (output := getattr(args, "output", None)) is not None:
-        check_writable(output)
-        if os.path.realpath(output) in map(os.path.realpath, args.files):
-            raise InputError(f"--output {output} would overwrite the input. Choose another name.")
+    if args.command == "resume":
+        stored, directory = stored_command(args)
+        with chdir(directory):
+            return run(stored)
+    _check_outputs(args)
     market = build_market(args)
     names = ", ".join(market.assets[:20]) + ", ..." * (len(market.assets) > 20)
     say(f"Market: {market.describe()}. Assets: {names}")
     if args.command == "circuit":
-        run_circuit(args, market)
-        return
+        return run_circuit(args, market)
     result = _compute(args, market)
+    try:
+        _write(args, market, result)
+    finally:
+        # A file that fails does not cost the numbers, nor a closed pipe the files.
+        _print(args, market, result)
+
+
+def _check_outputs(args: Namespace) -> None:
+    taken = {os.path.realpath(path): "the input" for path in args.files}
+    if weights := getattr(args, "weights", None):
+        taken[os.path.realpath(weights)] = "the weights"
+    for flag in ("output", "save", "report"):
+        if (path := getattr(args, flag, None)) is not None:
+            check_writable(path)
+            if (real := os.path.realpath(path)) in taken:
+                raise InputError(
+                    f"--{flag} {path} would overwrite {taken[real]}. Choose another name."
+                )
+            taken[real] = f"the file of --{flag}"
+
+
+def _compute(args: Namespace, market: Market) -> Any:
+    call, options = build_call(args)
+    if args.command == "resources":
+        return call(market, **options)
+    backend = build_backend(args)
+    folder = None if args.run_dir is None else Path(args.run_dir)
+    resumed = folder is not None and has_begun(folder)
+    if not resumed:
+        options["seed"] = check_seed(args.seed)
+    if is_device(args.backend):
+        from qcvar_qiskit.risk.dry_run import dry_run
+
+        rehearse = partial(dry_run, call, market, backend=backend, **options)
+        if args.dry_run:
+            return rehearse()
+        if not (folder and (folder / RESULT_FILE).exists()):
+            approve(backend, rehearse)
+    if folder and not resumed:
+        keep_command(args, backend.name if is_device(args.backend) else args.backend)
+    try:
+        return call(market, backend=backend, run_dir=folder, **options)
+    except KeyboardInterrupt:
+        if folder:
+            say(f"Go on with: qcvar resume {shlex.quote(str(folder))}")
+        raise
+
+
+def _write(args: Namespace, market: Market, result: Any) -> None:
+    if args.save is not None:
+        result.save(args.save)
+    if getattr(args, "output", None) is not None and not args.dry_run:
+        write_weights(result.weights, args.output)
+    if args.report is not None:
+        command = shlex.join(["qcvar", *args.arguments])
+        result.report(
+            args.report, {"command": command, "SHA-256 of the market": market.fingerprint()}
+        )
+
+
+def _print(args: Namespace, market: Market, result: Any) -> None:
     if args.json:
         reading = getattr(market, "reading", None)
         print(
@@ -46,48 +115,3 @@ def run(args: Namespace) -> None:
         )
     else:
         show(result)
-    if output is not None:
-        write_weights(result.weights, output)
-
-
-def _pick(args: Namespace, names: str) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in names.split()}
-
-
-def _compute(args: Namespace, market: Market) -> Any:
-    options = _pick(args, "alpha epsilon budget confidence estimator backend construction seed")
-    if args.noise is not None:
-        if args.backend not in ("auto", "aer"):
-            raise InputError(f"--noise runs on Aer, not on {args.backend}. Drop --backend.")
-        from qcvar_qiskit.backends.noisy import NoisyAerBackend
-
-        options["backend"] = NoisyAerBackend(args.noise)
-    if args.command == "risk":
-        weights = None if args.weights is None else parse_weights(args.weights)
-        return estimate_risk(
-            market, weights, tail=args.tail, gradient=not args.no_gradient, **options
-        )
-    options |= _pick(args, "iterations method")
-    options["constraints"] = Constraints(
-        min_weight=_bound(args.min_weight),
-        max_weight=_bound(args.max_weight),
-        groups=[_group(text) for text in args.group],
-        min_return=args.min_return,
-    )
-    if args.command == "frontier":
-        return efficient_frontier(market, args.points, **options)
-    return minimize_cvar(market, **options)
-
-
-def _bound(text: str | None) -> Any:
-    parsed = None if text is None else parse_weights(text)
-    return parsed[0] if isinstance(parsed, list) and len(parsed) == 1 else parsed
-
-
-def _group(text: str) -> Group:
-    names, _, limits = text.rpartition("=")
-    try:
-        low, high = (float(limit) if limit.strip() else None for limit in limits.split(":"))
-    except ValueError:
-        raise InputError(f"Cannot read --group {text}. Write it as AAPL,MSFT=0.1:0.3.") from None
-    return Group(names, [name.strip() for name in names.split(",")], low, high)

@@ -27,6 +27,7 @@ class CreditPortfolio(RegisterModel):
         names: Of the obligors.
     """
 
+    kind = "credit_portfolio"
     fully_invested = False
 
     def __init__(

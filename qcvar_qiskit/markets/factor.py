@@ -1,7 +1,7 @@
 """Factor models: a few qubits a factor hold very many scenarios."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,6 +21,8 @@ class FactorModel(RegisterModel):
         qubits: Of each factor's register, from 1 to 12.
         dof: Degrees of freedom of Student-t factors, above 2. Gaussian by default.
     """
+
+    kind = "factor_model"
 
     def __init__(
         self,
@@ -82,14 +84,22 @@ class FactorModel(RegisterModel):
             raise InputError(
                 f"{len(scenarios.assets)} assets cannot carry {factors} factors. Use fewer."
             )
-        deviations = scenarios.returns - scenarios.mean
-        covariance = (deviations.T * scenarios.probabilities) @ deviations
+        covariance = scenarios.covariance
         common = _components(covariance)[:, : int(factors)]
         own = np.diag(covariance) - (common**2).sum(axis=1)
         own = np.sqrt(np.where(own > 1e-12 * np.diag(covariance), own, 0))
         return cls(
             scenarios.mean, np.hstack([common, np.diag(own)]), assets=scenarios.assets, **options
         )
+
+    def _encode(self) -> dict[str, Any]:
+        return super()._encode() | {"dof": self.dof}
+
+    @classmethod
+    def _decode(cls, content: dict[str, Any]) -> Self:
+        model = super()._decode(content)
+        model.dof = content["dof"]
+        return model
 
 
 def gaussian_model(assets: int = 10, qubits: int = 4) -> FactorModel:

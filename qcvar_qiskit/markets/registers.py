@@ -1,17 +1,20 @@
 """Markets whose scenarios are the joint values of a few small registers."""
 
+import base64
+import io
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.storage import decode, encode
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -67,6 +70,28 @@ class Source:
         ]
         return np.column_stack(columns)
 
+    def to_json(self) -> dict[str, Any]:
+        """Return the source in plain values, with its circuit in Qiskit's QPY."""
+        stored = None
+        if self.circuit is not None:
+            from qiskit import qpy
+
+            qpy.dump(self.circuit, buffer := io.BytesIO())
+            stored = base64.b64encode(buffer.getvalue()).decode()
+        return encode(replace(self, circuit=None)) | {"circuit": stored}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Source":
+        """Return the source that :meth:`to_json` describes."""
+        circuit = None
+        if content["circuit"] is not None:
+            from qiskit import qpy
+
+            (circuit,) = qpy.load(io.BytesIO(base64.b64decode(content["circuit"])))
+        probabilities = check_array("probabilities", content["probabilities"])
+        variables = decode(content["variables"], tuple[Variable, ...])
+        return cls(content["name"], probabilities, variables, circuit)
+
 
 class RegisterModel(Market):
     """Returns ``r = intercept + loadings @ f``, where ``f`` lists the variables of all sources.
@@ -76,6 +101,8 @@ class RegisterModel(Market):
         intercept: Shape ``(assets,)``.
         loadings: Shape ``(assets, variables)``, with variables in the order of the sources.
     """
+
+    kind = "model"
 
     def __init__(
         self, assets: Sequence[str], sources: Sequence[Source], intercept: Floats, loadings: Floats
@@ -111,6 +138,34 @@ class RegisterModel(Market):
     def std(self) -> Floats:
         variances = (self.loadings @ self.variable_covariance * self.loadings).sum(axis=1)
         return np.sqrt(np.maximum(variances, 0))
+
+    @property
+    def covariance(self) -> Floats:
+        return self.loadings @ self.variable_covariance @ self.loadings.T
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each asset's intercept, and its loading on each variable."""
+        names = [variable.name for source in self.sources for variable in source.variables]
+        table = np.column_stack([self.intercept, self.loadings])
+        return pd.DataFrame(table, list(self.assets), ["intercept", *names])
+
+    def _arrays(self) -> list[Floats]:
+        grids = [part for source in self.sources for part in (source.probabilities, source.values)]
+        return [self.intercept, self.loadings, *grids]
+
+    def _encode(self) -> dict[str, Any]:
+        sources = [source.to_json() for source in self.sources]
+        arrays = {"intercept": self.intercept, "loadings": self.loadings}
+        return encode({"assets": self.assets, "sources": sources} | arrays)
+
+    @classmethod
+    def _decode(cls, content: dict[str, Any]) -> Self:
+        # Subclasses take other arguments, which come down to these.
+        model = cls.__new__(cls)
+        arrays = (check_array(name, content[name]) for name in ("intercept", "loadings"))
+        sources = [Source.from_json(source) for source in content["sources"]]
+        RegisterModel.__init__(model, content["assets"], sources, *arrays)
+        return model
 
     def describe(self) -> str:
         qubits = sum(source.num_qubits for source in self.sources)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from qcvar_qiskit.checks import Floats, check_array, check_probabilities
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.registers import asset_names
+from qcvar_qiskit.storage import decode, encode
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Scenarios(Market):
         index: The row labels, which are dates where the input had them.
         reading: How ``load_scenarios`` read the table, if it did.
     """
+
+    kind = "scenarios"
 
     reading: Reading | None = None
 
@@ -77,6 +80,11 @@ class Scenarios(Market):
     def std(self) -> Floats:
         return np.sqrt(self.probabilities @ (self.returns - self.mean) ** 2)
 
+    @property
+    def covariance(self) -> Floats:
+        deviations = self.returns - self.mean
+        return (deviations.T * self.probabilities) @ deviations
+
     def describe(self) -> str:
         count = len(self.assets)
         text = f"{count} asset{'s' * (count > 1)}, {self.scenario_count} scenarios"
@@ -91,3 +99,30 @@ class Scenarios(Market):
     def to_frame(self) -> pd.DataFrame:
         """Return the returns with their labels."""
         return pd.DataFrame(self.returns, index=self.index, columns=list(self.assets))
+
+    def _arrays(self) -> list[Floats]:
+        return [self.returns, self.probabilities]
+
+    def _encode(self) -> dict[str, Any]:
+        index = self.index
+        dated = isinstance(index, pd.DatetimeIndex)
+        plain = [label if type(label) is int else str(label) for label in index.tolist()]
+        return {
+            "assets": self.assets,
+            "index": plain,
+            "index_type": str(index.dtype) if dated else None,
+            "returns": self.returns.tolist(),
+            "probabilities": self.probabilities.tolist(),
+            "reading": encode(self.reading),
+        }
+
+    @classmethod
+    def _decode(cls, content: dict[str, Any]) -> Self:
+        index = pd.Index(content["index"], dtype=content["index_type"])
+        frame = pd.DataFrame(content["returns"], index, content["assets"])
+        market = cls(frame, content["probabilities"])
+        # Checking rescales them, which can move a last bit.
+        market.probabilities = np.array(content["probabilities"], dtype=float)
+        market.probabilities.flags.writeable = False
+        market.reading = decode(content["reading"], Reading | None)
+        return market

@@ -1,23 +1,33 @@
 """The frontier of mean return against CVaR."""
 
-from dataclasses import fields, replace
+import os
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qcvar_qiskit.checks import check_count, check_seed
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.optimize.constraints import Constraints, FeasibleSet
 from qcvar_qiskit.optimize.minimize import minimize_cvar
-from qcvar_qiskit.results import FrontierResult, MarketResult
+from qcvar_qiskit.parallel import Workers, child_options
+from qcvar_qiskit.results.base import shared_fields
+from qcvar_qiskit.results.estimates import FrontierResult
+from qcvar_qiskit.risk.resuming import resumable
 
 
+@resumable
 def efficient_frontier(
     market: Market,
     points: int = 8,
     *,
     constraints: Constraints | None = None,
     seed: Any = None,
+    jobs: int = 1,
+    cluster: Any = None,
+    run_dir: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> FrontierResult:
     """Minimise CVaR at even steps of mean return, from the least-CVaR portfolio's to the greatest.
@@ -27,18 +37,22 @@ def efficient_frontier(
         points: At least 2.
         constraints: Hold at every point.
         seed: An integer or a Generator; each point draws its own from it.
+        jobs: Processes on this machine; -1 for one per core.
+        cluster: A Dask ``Client``, or its scheduler's address, in place of ``jobs``.
+        run_dir: As for :func:`estimate_risk`.
         options: As for :func:`minimize_cvar`.
     """
     count, seed = check_count("points", points, least=2), check_seed(seed)
-    first_seed, *seeds = np.random.SeedSequence(seed).generate_state(count).tolist()
-    first = minimize_cvar(market, constraints=constraints, seed=first_seed, **options)
-    greatest = float(market.mean @ FeasibleSet(constraints, market).minimiser(-market.mean))
-    targets = np.linspace(min(first.mean_return, greatest), greatest, count).tolist()
-    results = [first]
-    for target, own_seed in zip(targets[1:], seeds, strict=True):
-        limits = replace(constraints or Constraints(), min_return=target)
-        results.append(minimize_cvar(market, constraints=limits, seed=own_seed, **options))
-    shared = {field.name: getattr(first, field.name) for field in fields(MarketResult)}
-    shared |= {"seed": seed, "queries": sum(result.queries for result in results)}
-    shared |= {"qubits": max(result.qubits for result in results)}
+    workers = Workers(jobs, cluster, options.get("backend"))
+    own, *others = child_options(count, seed, run_dir)
+    minimize = partial(minimize_cvar, market, **options)
+    with collected_notes():
+        (first,) = workers.run("Least CVaR", [partial(minimize, constraints=constraints, **own)])
+        greatest = float(market.mean @ FeasibleSet(constraints, market).minimiser(-market.mean))
+        targets = np.linspace(min(first.mean_return, greatest), greatest, count).tolist()
+        limits = [replace(constraints or Constraints(), min_return=target) for target in targets]
+        pairs = zip(limits[1:], others, strict=True)
+        calls = [partial(minimize, constraints=limit, **own) for limit, own in pairs]
+        results = [first, *workers.run("Frontier", calls)]
+    shared = shared_fields(results) | {"seed": seed}
     return FrontierResult(**shared, targets=tuple(targets), points=tuple(results))

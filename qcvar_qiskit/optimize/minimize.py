@@ -1,6 +1,7 @@
 """The public calls that minimise CVaR."""
 
 import math
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -17,17 +18,20 @@ from qcvar_qiskit.optimize.constraints import Constraints, FeasibleSet
 from qcvar_qiskit.optimize.descent import descend
 from qcvar_qiskit.optimize.reference import is_cheap, least_cvar
 from qcvar_qiskit.reporting.progress import progress_bar
-from qcvar_qiskit.results import ExactOptimum, OptimizationResult, Step
+from qcvar_qiskit.results.estimates import OptimizationResult
+from qcvar_qiskit.results.parts import ExactOptimum, Step
 from qcvar_qiskit.risk.estimate import with_default_accuracy
 from qcvar_qiskit.risk.exact import exact_cvar
 from qcvar_qiskit.risk.plan import least_budget, lists_scenarios
 from qcvar_qiskit.risk.question import Question
+from qcvar_qiskit.risk.resuming import resumable
 from qcvar_qiskit.risk.run import MarketRun, Settings, warn_of_thin_tail
 
 #: A descent averages its gradients, so one of them may fail more often than a result may.
 _STEP_FAILURE = 0.5
 
 
+@resumable
 def minimize_cvar(
     market: Market,
     *,
@@ -44,6 +48,7 @@ def minimize_cvar(
     seed: Any = None,
     callback: Callable[[Step], object] | None = None,
     reference: bool = True,
+    run_dir: str | os.PathLike[str] | None = None,
 ) -> OptimizationResult:
     """Find the weights of least CVaR by stochastic subgradient descent on estimated gradients.
 

@@ -1,1 +1,1 @@
-"""Plots, tables and HTML."""
+"""Tables, plots, pages and progress. Results are only read here, never imported."""

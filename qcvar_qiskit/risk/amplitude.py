@@ -1,22 +1,25 @@
 """Amplitude estimation of any ``EstimationProblem``."""
 
+import os
 from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit_algorithms import AmplitudeEstimation, EstimationProblem
 
 from qcvar_qiskit.backends.ideal import IdealBackend
-from qcvar_qiskit.backends.protocol import Runner, problem_width
+from qcvar_qiskit.backends.protocol import problem_width
 from qcvar_qiskit.backends.select import predicted_aer_seconds, select_backend
 from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import DEFAULT_EPSILON, Amplitude, Goal
 from qcvar_qiskit.estimators.select import select_estimator
 from qcvar_qiskit.notes import collected_notes
-from qcvar_qiskit.results import AmplitudeResult
+from qcvar_qiskit.results.estimates import AmplitudeResult
+from qcvar_qiskit.risk.resuming import resumable
 from qcvar_qiskit.risk.run import Settings
 
 
+@resumable
 def estimate_amplitude(
     problem: EstimationProblem,
     *,
@@ -26,6 +29,7 @@ def estimate_amplitude(
     estimator: Any = None,
     backend: Any = "auto",
     seed: Any = None,
+    run_dir: str | os.PathLike[str] | None = None,
 ) -> AmplitudeResult:
     """Estimate the probability of a problem's good states.
 
@@ -35,8 +39,10 @@ def estimate_amplitude(
         budget: The most queries to spend.
         confidence: The chance that the interval holds.
         estimator: "iqae" (the default), "mlae", "mc", "exact", or an ``AmplitudeEstimator``.
-        backend: "auto", "aer", "ideal", or a backend object.
+        backend: "auto", "aer", "ideal", a backend of this package, an Aer ``NoiseModel``, or
+            anything that :class:`DeviceBackend` takes.
         seed: An integer or a Generator.
+        run_dir: As for :func:`estimate_risk`.
     """
     settings = Settings(epsilon, budget, confidence, estimator, backend, seed)
     _check_problem(problem)
@@ -46,7 +52,7 @@ def estimate_amplitude(
     steps = 0.3 / settings.epsilon if settings.epsilon else settings.budget / 30
     seconds = predicted_aer_seconds(width, 20 * width, steps)
     chosen = select_backend(backend, 0 if isinstance(estimator, AmplitudeEstimation) else seconds)
-    runner = Runner(chosen, settings.seed)
+    runner = settings.runner(chosen)
     with collected_notes() as notes, chosen.running():
         if settings.is_named("exact"):
             exact = IdealBackend().probability(problem)

@@ -1,6 +1,7 @@
 """The public calls for one portfolio: VaR and CVaR, and the subgradient."""
 
 import math
+import os
 from dataclasses import replace
 from typing import Any
 
@@ -16,13 +17,15 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import resolve_weights
 from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.reporting.progress import progress_bar
-from qcvar_qiskit.results import GradientResult, RiskResult
-from qcvar_qiskit.risk.exact import discretisation_error, exact_risk
+from qcvar_qiskit.results.estimates import GradientResult, RiskResult
+from qcvar_qiskit.risk.exact import discretisation_error, exact_risk, loss_histogram
 from qcvar_qiskit.risk.plan import plan_resolution
 from qcvar_qiskit.risk.question import Answer, Question
+from qcvar_qiskit.risk.resuming import resumable
 from qcvar_qiskit.risk.run import MarketRun, Settings, warn_of_thin_tail
 
 
+@resumable
 def estimate_risk(
     market: Market,
     weights: Any = None,
@@ -38,6 +41,7 @@ def estimate_risk(
     tail: str = "fractional",
     gradient: bool = False,
     reference: bool = True,
+    run_dir: str | os.PathLike[str] | None = None,
 ) -> RiskResult:
     """Estimate VaR and CVaR, as positive losses.
 
@@ -51,13 +55,16 @@ def estimate_risk(
         confidence: The chance that all intervals of the result hold.
         estimator: "iqae" (the default), "mlae", the classical "mc" and "exact", or an
             ``AmplitudeEstimator``.
-        backend: "auto", "aer", "ideal", or a backend object.
+        backend: "auto", "aer", "ideal", a backend of this package, an Aer ``NoiseModel``, or
+            anything that :class:`DeviceBackend` takes.
         construction: "compact", "ripple", or the classically precomputed "shallow". By default
             the one that suits the backend.
         seed: An integer or a Generator.
         tail: "fractional", or "conditional" for the paper's literal ``E[. | L >= VaR]``.
         gradient: Whether to add the subgradient, and with it each asset's contribution.
         reference: Whether to compute the exact answer to show beside the estimate.
+        run_dir: A folder for the run's journal. The same call with the same folder goes on from
+            where an earlier one stopped, or returns its result.
     """
     settings = Settings(epsilon, budget, confidence, estimator, backend, seed, construction)
     question = _question(settings, alpha, tail, True, gradient)
@@ -69,10 +76,12 @@ def estimate_risk(
         cvar=answer.cvar,
         errors=replace(answer.cvar_errors, discretisation=grid_error),
         gradient=slope,
+        losses=loss_histogram(market, fields["weights"].to_numpy()) if reference else None,
         notes=tuple(notes),
     )
 
 
+@resumable
 def estimate_gradient(
     market: Market,
     weights: Any = None,
@@ -87,6 +96,7 @@ def estimate_gradient(
     seed: Any = None,
     tail: str = "fractional",
     reference: bool = True,
+    run_dir: str | os.PathLike[str] | None = None,
 ) -> GradientResult:
     """Estimate a subgradient of CVaR in the weights, and each asset's contribution to CVaR.
 

@@ -11,7 +11,7 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.factor import FactorModel
 from qcvar_qiskit.markets.registers import RegisterModel
 from qcvar_qiskit.markets.scenarios import Scenarios
-from qcvar_qiskit.results import ExactRisk
+from qcvar_qiskit.results.parts import ExactRisk, Histogram
 
 #: Larger models are convolved on a grid of this many points, which rounds a loss by a few
 #: millionths of its range.
@@ -102,6 +102,14 @@ def exact_risk(
         cvar=float((probabilities * shares) @ losses / mass),
         gradient=pd.Series(tail_sum(shares) / mass, list(market.assets)),
     )
+
+
+def loss_histogram(market: Market, weights: Floats) -> Histogram:
+    """Return the distribution of one portfolio's loss, less the far ends of a model's grid."""
+    losses, probabilities, _ = _distribution(market, weights)
+    ends = np.quantile(losses, [1e-6, 1 - 1e-6], weights=probabilities, method="inverted_cdf")
+    masses, edges = np.histogram(losses, 100, tuple(ends), weights=probabilities)
+    return Histogram(tuple(edges.tolist()), tuple(masses.tolist()))
 
 
 def gaussian_risk(market: RegisterModel, weights: Floats, alpha: float) -> tuple[float, Floats]:

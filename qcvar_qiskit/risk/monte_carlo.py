@@ -9,7 +9,8 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.registers import RegisterModel
-from qcvar_qiskit.results import ErrorBudget, Estimate
+from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.results.parts import ErrorBudget, Estimate
 from qcvar_qiskit.risk.exact import listed, tail_shares
 from qcvar_qiskit.risk.question import Answer, GradientAnswer, Question
 
@@ -55,8 +56,16 @@ def _sample(market: Market, size: int, rng: np.random.Generator) -> tuple[Floats
             f"Monte Carlo would need {size:,} samples of this model, too many to hold. "
             "Use a larger epsilon or a smaller budget."
         )
+    return draw_returns(market, size, rng), np.full(size, 1 / size)
+
+
+def draw_returns(market: Market, size: int, rng: np.random.Generator) -> Floats:
+    """Return independent scenarios, shape ``(size, assets)``."""
+    if isinstance(market, Scenarios):
+        return rng.choice(market.returns, size, p=market.probabilities)
+    assert isinstance(market, RegisterModel)
     values = np.hstack([rng.choice(s.values, size, p=s.probabilities) for s in market.sources])
-    return market.intercept + values @ market.loadings.T, np.full(size, 1 / size)
+    return market.intercept + values @ market.loadings.T
 
 
 def _answer(

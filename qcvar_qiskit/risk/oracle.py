@@ -11,7 +11,7 @@ from qcvar_qiskit.circuits.inputs import Inputs
 from qcvar_qiskit.circuits.tail_problem import loss_scale
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Estimator, Goal
-from qcvar_qiskit.results import ErrorBudget, Estimate
+from qcvar_qiskit.results.parts import ErrorBudget, Estimate
 from qcvar_qiskit.risk.plan import THRESHOLD_SHARE, least_budget, lists_scenarios, plan_resolution
 from qcvar_qiskit.risk.question import Answer, GradientAnswer, Question
 from qcvar_qiskit.risk.search import TailSet, VarSearch

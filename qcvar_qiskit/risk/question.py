@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.results import ErrorBudget, Estimate, SearchStep
+from qcvar_qiskit.results.parts import ErrorBudget, Estimate, SearchStep
 
 
 @dataclass(frozen=True)

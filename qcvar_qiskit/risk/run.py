@@ -14,11 +14,12 @@ from qcvar_qiskit.estimators.select import select_estimator
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.notes import note
-from qcvar_qiskit.results import ErrorBudget, Estimate
+from qcvar_qiskit.results.parts import ErrorBudget, Estimate
 from qcvar_qiskit.risk.exact import exact_risk
 from qcvar_qiskit.risk.monte_carlo import monte_carlo
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.question import Answer, GradientAnswer, Question
+from qcvar_qiskit.risk.resuming import current_journal
 
 
 @dataclass
@@ -44,6 +45,10 @@ class Settings:
         """Return whether the estimator was given as one of these names."""
         return isinstance(self.estimator, str) and self.estimator in names
 
+    def runner(self, backend: Backend) -> Runner:
+        """Return the run on a backend, with the call's journal if it keeps one."""
+        return Runner(backend, self.seed, current_journal.get())
+
     def fields(self, **more: Any) -> dict[str, Any]:
         """Return the fields of a result that repeat the settings."""
         names = ("seed", "confidence", "epsilon", "budget")
@@ -61,7 +66,7 @@ class MarketRun:
     def __init__(self, inputs: Inputs, settings: Settings, aer_seconds: float) -> None:
         self.market, self.settings = inputs.market, settings
         self.backend: Backend = select_backend(settings.backend, aer_seconds)
-        self.runner = Runner(self.backend, settings.seed)
+        self.runner = settings.runner(self.backend)
         self.oracle: Oracle | None = None
         self._rng = np.random.default_rng(settings.seed)
         if not settings.is_named("mc", "exact"):

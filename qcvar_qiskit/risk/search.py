@@ -11,7 +11,7 @@ from qcvar_qiskit.backends.protocol import Runner
 from qcvar_qiskit.circuits.constructions import Tail, TailCircuits
 from qcvar_qiskit.estimators.base import Estimator, Goal
 from qcvar_qiskit.markets.scenarios import Scenarios
-from qcvar_qiskit.results import Estimate, SearchStep
+from qcvar_qiskit.results.parts import Estimate, SearchStep
 
 #: Estimate number i may fail with the share c / ((c + i) (c + i + 1)). These sum to 1 for any
 #: number of estimates, and are flattest near the length of a usual search.

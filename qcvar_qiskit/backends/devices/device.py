@@ -1,6 +1,6 @@
 """The backend for IBM Quantum, its fake devices, and any Qiskit backend or sampler."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -16,7 +16,7 @@ from qcvar_qiskit.backends.devices.compiling import (
     Price,
     check_against_target,
 )
-from qcvar_qiskit.backends.devices.packing import DeviceLimits, Submission, pack
+from qcvar_qiskit.backends.devices.packing import DeviceLimits, Submission, pack, shots_taken
 from qcvar_qiskit.backends.devices.samplers import Connection, Queue, Simulator, connect_sampler
 from qcvar_qiskit.backends.devices.spending import Spender, Tallies
 from qcvar_qiskit.backends.journal import Journal
@@ -46,6 +46,7 @@ class DeviceBackend(Backend):
     """
 
     prefers_fixed_schedule = True
+    can_be_copied = False
 
     def __init__(
         self,
@@ -134,25 +135,27 @@ class DeviceBackend(Backend):
                 "(force=True)."
             )
 
+    def weakest_signal(self, job: Job) -> float:
+        """Return the least signal of a job's circuits. A is of no use if no Q can follow it."""
+        return min(self.compiled(e.problem).price(max(e.power, 1)).signal for e in job.experiments)
+
     def run(self, job: Job) -> list[Round]:
         """Check, pack and run the job's circuits."""
-        prices, submissions = self.plan(job)
-        # Even a job of unamplified circuits is of no use if no Grover step can follow it.
-        amplified = [self.compiled(e.problem).price(1) for e in job.experiments]
-        self.check_signal(min(price.signal for price in (*prices, *amplified)))
-        totals = [[0, 0] for _ in job.experiments]
+        self.check_signal(self.weakest_signal(job))
+        submissions = self.plan(job)[1]
         if isinstance(self._connection, Simulator):
-            for submission in submissions:
-                for member in submission.members:
-                    totals[member][0] += submission.shots
-            seeds = job.rng().integers(2**31, size=len(totals)).tolist()
-            for member, seed in enumerate(seeds):
-                totals[member] = self._simulate(job, member, totals[member][0], seed)
+            seeds = job.rng().integers(2**31, size=len(job.experiments)).tolist()
+            found: Iterable[tuple[int, Sequence[int]]] = (
+                (member, self._simulate(job, member, shots, seeds[member]))
+                for member, shots in enumerate(shots_taken(submissions))
+            )
         else:
-            for member, (shots, hits) in self._submit(job, submissions):
-                totals[member][0] += shots
-                totals[member][1] += hits
-        return [Round(e.power, *total) for e, total in zip(job.experiments, totals, strict=True)]
+            found = self._submit(job, submissions)
+        rounds = [Round(experiment.power, 0, 0) for experiment in job.experiments]
+        for member, (shots, hits) in found:
+            before = rounds[member]
+            rounds[member] = Round(before.power, before.shots + shots, before.hits + hits)
+        return rounds
 
     def _circuits(self, job: Job, members: Sequence[int]) -> list[QuantumCircuit]:
         built = {}
@@ -163,7 +166,7 @@ class DeviceBackend(Backend):
                 check_against_target(built[member], self.target)
         return [built[member] for member in members]
 
-    def _simulate(self, job: Job, member: int, shots: int, seed: int) -> list[int]:
+    def _simulate(self, job: Job, member: int, shots: int, seed: int) -> tuple[int, int]:
         assert isinstance(self._connection, Simulator)
         qubits = self.compiled(job.experiments[member].problem).qubits
         sampler = self._connection.sampler(seed, shots, qubits)
@@ -171,7 +174,7 @@ class DeviceBackend(Backend):
             result = sampler.run(self._circuits(job, [member]), shots=shots).result()
         except QiskitError as error:
             raise BackendError(f"{self.name} could not run the circuit: {error}") from error
-        return list(_tallies(job, [member], result)[0])
+        return _tallies(job, [member], result)[0]
 
     def _submit(self, job: Job, planned: list[Submission]) -> Iterator[tuple[int, Sequence[int]]]:
         assert isinstance(self._connection, Queue)

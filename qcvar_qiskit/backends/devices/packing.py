@@ -1,5 +1,6 @@
 """Packs experiments into as few submissions as a device's limits allow."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -91,6 +92,15 @@ def pack(
         waiting = waiting[count:]
         submissions += _fill([i for i in group for _ in range(copies[i])], unit, prices, limits)
     return submissions
+
+
+def shots_taken(submissions: Sequence[Submission]) -> list[int]:
+    """Return the shots that each experiment gets."""
+    taken: Counter[int] = Counter()
+    for submission in submissions:
+        for member in submission.members:
+            taken[member] += submission.shots
+    return [taken[member] for member in range(len(taken))]
 
 
 def _unit(shots: Sequence[int], most: int, twirled: bool) -> int:

@@ -1,114 +1,25 @@
-"""The frozen results that the public functions return."""
+"""The results of estimating and of minimising."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.backends.protocol import Noise, Round
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A number and the interval that holds the true value at the result's confidence."""
-
-    value: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True)
-class SearchStep:
-    """One step of the VaR search.
-
-    Attributes:
-        threshold: The loss that was tried.
-        probability: The estimated chance of a loss at or beyond it.
-        low: The lower end of the bracket around VaR after the step.
-        high: Its upper end.
-        queries: Spent on this step.
-    """
-
-    threshold: float
-    probability: Estimate
-    low: float
-    high: float
-    queries: int
-
-
-@dataclass(frozen=True)
-class ErrorBudget:
-    """Bounds on the parts of an error, in return units (the l2 norm, for a gradient).
-
-    Attributes:
-        rounding: From fixed-point arithmetic.
-        threshold: From stopping the VaR search.
-        sampling: From the finite number of shots or samples.
-        discretisation: The discretised model's answer less the continuous model's (the l2
-            distance, for a gradient). Computed classically, and not part of the interval.
-    """
-
-    rounding: float
-    threshold: float
-    sampling: float
-    discretisation: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class ExactRisk:
-    """The classical answer. It is shown beside an estimate and never enters one.
-
-    Attributes:
-        gradient: By asset.
-    """
-
-    var: float
-    cvar: float
-    gradient: pd.Series
-
-
-@dataclass(frozen=True, eq=False)
-class ExactOptimum:
-    """The classical check of an optimisation.
-
-    Attributes:
-        cvar: The exact CVaR of the returned weights.
-        optimum: The least CVaR, or ``None`` where it is not cheap to find.
-        weights: The weights that reach it.
-    """
-
-    cvar: float
-    optimum: float | None
-    weights: pd.Series | None
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
-    """What every result says about the run behind it.
-
-    Attributes:
-        queries: Applications of A or its inverse; samples for Monte Carlo; 0 for ``exact``.
-        estimator: Its name.
-        backend: The name of the backend that ran; "classical" if no circuit did.
-        construction: "compact", "ripple" or "shallow" (which is classically precomputed);
-            ``None`` where the package built no circuit.
-        qubits: The width of the widest circuit.
-        seed: Repeats the run. One is drawn if none was given.
-        confidence: The chance that the intervals hold.
-        epsilon: The accuracy asked for, or ``None`` under a budget.
-        budget: The most queries allowed, or ``None``.
-        notes: The warnings of the run.
-    """
-
-    queries: int
-    estimator: str
-    backend: str
-    construction: str | None
-    qubits: int
-    seed: int
-    confidence: float
-    epsilon: float | None
-    budget: int | None
-    notes: tuple[str, ...] = ()
+from qcvar_qiskit.checks import Floats, check_array
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.estimators.likelihood import log_likelihood, profile_likelihood, weighed
+from qcvar_qiskit.results.base import MarketResult, Result
+from qcvar_qiskit.results.parts import (
+    ErrorBudget,
+    Estimate,
+    ExactOptimum,
+    ExactRisk,
+    Histogram,
+    SearchStep,
+    Step,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -124,6 +35,8 @@ class AmplitudeResult(Result):
         noise: What the backend predicted, where a decay was fitted.
     """
 
+    kind = "amplitude"
+
     value: float
     low: float
     high: float
@@ -131,22 +44,19 @@ class AmplitudeResult(Result):
     decay: float = 0.0
     noise: Noise | None = None
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return the power, shots, hits and queries of every round."""
+        rows = [(*result, result.queries) for result in self.rounds]
+        return pd.DataFrame(rows, columns=[*Round._fields, "queries"])
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class MarketResult(Result):
-    """A result about a market.
-
-    Attributes:
-        market: One line that describes the market.
-        assets: Its asset names.
-        scenarios: Its number of scenarios.
-        alpha: The CVaR level.
-    """
-
-    market: str
-    assets: tuple[str, ...]
-    scenarios: int
-    alpha: float
+    def likelihood(self, amplitudes: Any) -> Floats:
+        """Return the log-likelihood of the counts at each amplitude, at its best decay if any."""
+        if not self.rounds:
+            raise InputError(f"The estimator {self.estimator} kept no counts. Use iqae or mlae.")
+        angles = np.arcsin(np.sqrt(np.atleast_1d(check_array("amplitudes", amplitudes))))
+        if self.noise is None:
+            return log_likelihood(angles, self.rounds)
+        return profile_likelihood(angles, weighed(self.rounds, self.noise), self.noise)[0]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -165,6 +75,8 @@ class GradientResult(MarketResult):
         search: The steps of the VaR search.
         exact: The classical answer, unless it was turned off.
     """
+
+    kind = "gradient"
 
     weights: pd.Series
     value: pd.Series
@@ -185,6 +97,17 @@ class GradientResult(MarketResult):
             {"value": self.weights * self.value, "low": ends.min(axis=1), "high": ends.max(axis=1)}
         )
 
+    def to_frame(self) -> pd.DataFrame:
+        """Return each asset's weight, gradient with its interval, and contribution."""
+        columns = {
+            "weight": self.weights,
+            "gradient": self.value,
+            "low": self.low,
+            "high": self.high,
+        }
+        columns |= {"contribution": self.contributions["value"]}
+        return pd.DataFrame(columns | ({"exact": self.exact.gradient} if self.exact else {}))
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RiskResult(MarketResult):
@@ -199,7 +122,10 @@ class RiskResult(MarketResult):
         search: The steps of the VaR search.
         gradient: The subgradient, if it was asked for. ``queries`` includes its cost.
         exact: The classical answer, unless it was turned off.
+        losses: The classical distribution of the loss, likewise.
     """
+
+    kind = "risk"
 
     weights: pd.Series
     var: Estimate
@@ -209,25 +135,12 @@ class RiskResult(MarketResult):
     search: tuple[SearchStep, ...] = field(repr=False)
     gradient: GradientResult | None
     exact: ExactRisk | None
+    losses: Histogram | None = field(repr=False)
 
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """One step of the optimiser.
-
-    Attributes:
-        iteration: From 1.
-        weights: Where the gradient was estimated, by asset.
-        cvar: A rough estimate there: weights times gradient.
-        queries: Spent on this step.
-        exact_cvar: The classical CVaR there, unless the exact answer was turned off.
-    """
-
-    iteration: int
-    weights: pd.Series
-    cvar: float
-    queries: int
-    exact_cvar: float | None = None
+    def to_frame(self) -> pd.DataFrame:
+        """Return VaR and CVaR with their intervals. The gradient has a table of its own."""
+        frame = pd.DataFrame([vars(self.var), vars(self.cvar)], ["VaR", "CVaR"])
+        return frame.assign(exact=[self.exact.var, self.exact.cvar]) if self.exact else frame
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -245,6 +158,8 @@ class OptimizationResult(MarketResult):
         exact: The classical check, unless it was turned off.
     """
 
+    kind = "optimization"
+
     weights: pd.Series
     cvar: Estimate
     var: Estimate
@@ -253,6 +168,11 @@ class OptimizationResult(MarketResult):
     constraints: tuple[str, ...]
     history: tuple[Step, ...] = field(repr=False)
     exact: ExactOptimum | None
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each asset's weight, beside the exact optimum's where that is known."""
+        best = self.exact.weights if self.exact else None
+        return pd.DataFrame({"weight": self.weights} | ({} if best is None else {"optimum": best}))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -264,5 +184,15 @@ class FrontierResult(MarketResult):
         points: One optimisation per target.
     """
 
+    kind = "frontier"
+
     targets: tuple[float, ...]
     points: tuple[OptimizationResult, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row per target: mean return, CVaR with its interval, and the weights."""
+        rows = [
+            [point.mean_return, *vars(point.cvar).values(), *point.weights] for point in self.points
+        ]
+        columns = ["mean_return", "cvar", "low", "high", *self.assets]
+        return pd.DataFrame(rows, pd.Index(self.targets, name="target"), columns)

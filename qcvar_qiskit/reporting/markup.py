@@ -1,0 +1,46 @@
+"""Views as HTML. Every name is escaped, since names come from users' files."""
+
+from html import escape
+from typing import Any
+
+from qcvar_qiskit.reporting.tables import Table, cost_line, view
+from qcvar_qiskit.reporting.text import Cell, cell_text
+
+#: A notebook shows the first and last rows of a longer table.
+_MOST_ROWS = 24
+
+
+def text(cell: Cell) -> str:
+    """Return a cell as HTML. A dollar sign is set apart, or Jupyter would start a formula."""
+    return escape(cell_text(cell)).replace("$", "<span>$</span>")
+
+
+def table_html(table: Table, most_rows: int | None = None) -> str:
+    """Return a table without its empty columns."""
+    headers, rows = table.headers, list(table.rows)
+    used = [i for i in range(len(headers)) if any(row[i] is not None for row in rows)]
+    if most_rows and len(rows) > most_rows:
+        gap = [f"{len(rows) - most_rows} more", *["..."] * (len(headers) - 1)]
+        rows[most_rows // 2 : -most_rows // 2] = [gap]
+    head = "".join(f'<th scope="col">{text(headers[i])}</th>' for i in used)
+    body = "".join(
+        f'<tr><th scope="row">{text(row[0])}</th>'
+        + "".join(f"<td>{text(row[i])}</td>" for i in used[1:])
+        + "</tr>"
+        for row in rows
+    )
+    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def notebook_view(item: Any) -> str:
+    """Return a market or a result as compact tables, side by side, in the notebook's own style."""
+    title, tables, remarks = view(item)
+    lines = list(remarks)
+    if hasattr(item, "queries"):
+        lines += [cost_line(item), *(f"Warning: {note}" for note in item.notes)]
+    shown = "".join(f"<div>{table_html(table, _MOST_ROWS)}</div>" for table in tables)
+    return (
+        f"<div><strong>{text(title)}</strong>"
+        f'<div style="display:flex;flex-wrap:wrap;gap:0 2em">{shown}</div>'
+        f"<small>{'<br>'.join(map(text, lines))}</small></div>"
+    )

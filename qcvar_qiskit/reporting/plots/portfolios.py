@@ -1,0 +1,163 @@
+"""Plots of assets and portfolios."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from qcvar_qiskit.reporting.text import printable
+
+if TYPE_CHECKING:
+    from qcvar_qiskit.markets.base import Market
+    from qcvar_qiskit.results.estimates import FrontierResult, OptimizationResult
+    from qcvar_qiskit.results.sweeps import BacktestResult
+
+#: Of more assets than this, a chart names the largest.
+_MOST_NAMED = 30
+
+
+def _labels(names: Iterable[str]) -> list[str]:
+    """Return names that fit an axis, and that Matplotlib does not read as formulas."""
+    short = (name if len(name) <= 20 else f"{name[:17]}..." for name in map(printable, names))
+    return [name.replace("$", r"\$") for name in short]
+
+
+def _bars(axes: Axes, values: pd.Series, exact: pd.Series | None, errors: Any = None) -> None:
+    kept = np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:_MOST_NAMED])
+    at = np.arange(len(kept))
+    bounds = None if errors is None else np.maximum(errors, 0)[:, kept]
+    axes.bar(at, values.iloc[kept], yerr=bounds, capsize=2, alpha=0.7, label="estimate")
+    if exact is not None:
+        axes.plot(at, exact.iloc[kept], "D", color="C1", markersize=4, label="exact")
+        axes.legend(fontsize="small")
+    names = _labels(values.index[kept])
+    axes.set_xticks(at, names, rotation=90 * (len(names) * max(map(len, names)) > 40))
+    if len(kept) < len(values):
+        axes.set_xlabel(f"the largest {len(kept)} of {len(values)} assets")
+
+
+def weights(result: Any, axes: Axes) -> None:
+    """The weights, beside the exact optimum's after an optimisation."""
+    _bars(axes, result.weights, getattr(result.exact, "weights", None))
+    axes.set(title="Weights", ylabel="weight")
+
+
+def contributions(result: Any, axes: Axes) -> None:
+    """Each asset's part of CVaR, with its interval."""
+    gradient = getattr(result, "gradient", result)
+    parts, exact = gradient.contributions, gradient.exact
+    errors = np.array([parts.value - parts.low, parts.high - parts.value])
+    _bars(axes, parts.value, exact and exact.gradient * gradient.weights, errors)
+    axes.set(title="Contributions to CVaR", ylabel="weight x gradient")
+
+
+def convergence(result: OptimizationResult, axes: Axes) -> None:
+    """CVaR along the descent, against the optimum."""
+    history, exact = result.history, result.exact
+    steps = [step.iteration for step in history]
+    axes.plot(steps, [s.cvar for s in history], ".", color="0.65", label="the step's own estimate")
+    if exact:
+        axes.plot(
+            steps, np.array([s.exact_cvar for s in history]), label="exact CVaR of the iterate"
+        )
+        if exact.optimum is not None:
+            axes.axhline(exact.optimum, color="0.2", linestyle=":", label="least CVaR")
+    final = result.cvar
+    errors = [[final.value - final.low], [final.high - final.value]]
+    axes.errorbar(steps[-1] + 1, final.value, errors, fmt="C3o", capsize=3, label="the result")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(title="Descent", xlabel="step", ylabel="CVaR")
+    axes.legend(fontsize="small")
+
+
+def frontier(result: FrontierResult, axes: Axes) -> None:
+    """Mean return against CVaR."""
+    points = result.points
+    value, low, high = np.array([list(vars(p.cvar).values()) for p in points]).T
+    if all(p.exact and p.exact.optimum is not None for p in points):
+        least = np.array([p.exact.optimum for p in points if p.exact])
+        axes.plot(least, result.targets, ":", color="0.2", label="exact frontier")
+    means = [p.mean_return for p in points]
+    axes.errorbar(value, means, xerr=[value - low, high - value], fmt="o", label="estimate")
+    axes.set(title="Frontier", xlabel=f"CVaR at alpha {result.alpha:g}", ylabel="mean return")
+    axes.legend(fontsize="small")
+
+
+def frontier_weights(result: FrontierResult, axes: Axes) -> None:
+    """The weights along the frontier, with short positions below zero."""
+    frame = pd.DataFrame([point.weights for point in result.points])
+    named = frame.abs().max().nlargest(9).loc[lambda largest: largest >= 0.005].index
+    columns = [*(frame[name] for name in named), frame.drop(columns=named).sum(axis=1)]
+    at, ends = np.arange(len(frame)), np.zeros((2, len(frame)))
+    colours = [*(colormaps["tab10"](i) for i in (0, 1, 2, 3, 4, 5, 6, 8, 9))][: len(named)]
+    bars = []
+    for column, colour in zip(columns, [*colours, "0.8"], strict=True):
+        side = (column.to_numpy() < 0).astype(int)
+        bars.append(axes.bar(at, column, bottom=ends[side, at], color=colour))
+        ends[side, at] += column
+    every = len(at) // 7 + 1
+    axes.set_xticks(at[::every], [f"{target:.2g}" for target in result.targets[::every]])
+    axes.set(title="Weights along the frontier", xlabel="least mean return", ylabel="weight")
+    names = [*_labels(named), *["others"] * (len(named) < frame.shape[1])]
+    axes.legend(
+        bars[: len(names)], names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small"
+    )
+
+
+def _time_axis(path: pd.DataFrame, axes: Axes) -> Any:
+    if not isinstance(path.index, pd.DatetimeIndex):
+        axes.set_xlabel("row out of sample")
+        return np.arange(len(path))
+    axes.xaxis_date()
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    return path.index
+
+
+def breaches(result: BacktestResult, axes: Axes) -> None:
+    """The estimated portfolio's losses out of sample, against its forecast of VaR."""
+    path = result.path()
+    time, over = _time_axis(path, axes), (path["loss"] > path["var"]).to_numpy()
+    axes.plot(time, path["loss"], ".", color="0.7", markersize=2, label="loss")
+    axes.plot(time[over], path["loss"][over], "C3.", markersize=4, label=f"{over.sum()} breaches")
+    axes.step(time, path["var"], where="post", label="forecast of VaR")
+    axes.set(title="Losses out of sample", ylabel="loss")
+    axes.legend(fontsize="small", ncols=3)
+
+
+def growth(result: BacktestResult, axes: Axes) -> None:
+    """What one unit grew to under each strategy."""
+    for name, style in zip(result.strategies, ("-", "--", ":"), strict=True):
+        path = result.path(name)
+        axes.plot(_time_axis(path, axes), (1 - path["loss"]).cumprod(), style, label=name)
+    axes.set(title="Growth out of sample", ylabel="value of one unit")
+    axes.legend(fontsize="small")
+
+
+def assets(market: Market, axes: Axes) -> None:
+    """Each asset's mean return against its volatility."""
+    axes.scatter(market.std, market.mean)
+    if len(market.assets) <= _MOST_NAMED:
+        for name, *point in zip(_labels(market.assets), market.std, market.mean, strict=True):
+            axes.annotate(name, tuple(point), (4, 3), textcoords="offset points", fontsize="small")
+    if market.fully_invested:
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(title="Assets", xlabel="volatility", ylabel="mean return")
+
+
+def correlation(market: Market, axes: Axes) -> None:
+    """The correlations of the returns."""
+    scale = np.where(market.std > 0, market.std, np.nan)
+    image = axes.imshow(market.covariance / np.outer(scale, scale), cmap="RdBu_r", vmin=-1, vmax=1)
+    axes.figure.colorbar(image, ax=axes)
+    if len(names := _labels(market.assets)) <= _MOST_NAMED:
+        axes.set_xticks(range(len(names)), names, rotation=90, fontsize="x-small")
+        axes.set_yticks(range(len(names)), names, fontsize="x-small")
+    axes.set_title("Correlation")

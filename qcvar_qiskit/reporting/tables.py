@@ -1,0 +1,237 @@
+"""What is shown of each market and result, whether in a terminal, a notebook or a report."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from qcvar_qiskit.reporting.text import Cell, circuit_name, duration
+
+if TYPE_CHECKING:
+    from qcvar_qiskit.markets.base import Market
+    from qcvar_qiskit.results import costs, estimates, sweeps
+    from qcvar_qiskit.results.base import Result
+
+_ESTIMATES = ["", "estimate", "low", "high", "exact"]
+
+
+class Table(NamedTuple):
+    """Rows whose first cell is a label."""
+
+    headers: Sequence[str]
+    rows: Sequence[Sequence[Cell]]
+
+
+class View(NamedTuple):
+    """A heading, tables, and sentences that go below them."""
+
+    title: str
+    tables: Sequence[Table]
+    remarks: Sequence[str] = ()
+
+
+def view(item: Any) -> View:
+    """Return the view of a market or a result."""
+    return _VIEWS.get(item.kind, _market)(item)
+
+
+def cost_line(result: Result) -> str:
+    """Return what ran, where, and at what cost."""
+    cost = f"{result.queries:,} queries; estimator {result.estimator}; backend {result.backend}"
+    if result.construction:
+        cost += f"; {circuit_name(result.construction)} of {result.qubits} qubits"
+    return f"{cost}; seed {result.seed}"
+
+
+def _levels(result: Any) -> str:
+    return f"alpha {result.alpha:g}; intervals at {100 * result.confidence:g}% confidence"
+
+
+def _market(market: Market) -> View:
+    rows = list(zip(market.assets, market.mean, market.std, strict=True))
+    return View(market.describe(), [Table(["asset", "mean return", "volatility"], rows)])
+
+
+def _amplitude(result: estimates.AmplitudeResult) -> View:
+    row = ("amplitude", result.value, result.low, result.high)
+    remarks = []
+    if result.rounds:
+        remarks.append(f"{len(result.rounds)} rounds, up to power {max(result.rounds).power}.")
+    if result.noise:
+        remarks.append(f"The fitted decay is {result.decay:.3g} a query.")
+    title = f"Amplitude; interval at {100 * result.confidence:g}% confidence"
+    return View(title, [Table(_ESTIMATES[:4], [row])], remarks)
+
+
+def _gradient(result: estimates.GradientResult) -> View:
+    parts, exact = result.contributions, result.exact
+    rows = [
+        (
+            name,
+            weight,
+            result.value[name],
+            exact.gradient[name] if exact else None,
+            parts.value[name],
+            (parts.high[name] - parts.low[name]) / 2,
+        )
+        for name, weight in result.weights.items()
+    ]
+    return View(
+        f"Gradient of CVaR; {_levels(result)}",
+        [Table(["asset", "weight", "gradient", "exact", "contribution", "+/-"], rows)],
+        [f"The gradient's l2 error is at most {result.error:.2g}."],
+    )
+
+
+def _risk(result: estimates.RiskResult) -> View:
+    exact = result.exact
+    rows: list[Sequence[Cell]] = [
+        ("VaR", *vars(result.var).values(), exact.var if exact else None),
+        ("CVaR", *vars(result.cvar).values(), exact.cvar if exact else None),
+    ]
+    if result.errors.discretisation is not None:
+        rows.append(("discretisation error", None, None, None, result.errors.discretisation))
+    slope = _gradient(result.gradient) if result.gradient else View("", [])
+    title = f"Tail risk; {_levels(result)}" + "; conditional tail" * (result.tail != "fractional")
+    return View(title, [Table(_ESTIMATES, rows), *slope.tables], slope.remarks)
+
+
+def _optimisation(result: estimates.OptimizationResult) -> View:
+    exact = result.exact
+    best = exact.weights if exact else None
+    weights = [
+        (name, w, None if best is None else best[name]) for name, w in result.weights.items()
+    ]
+    rows: list[Sequence[Cell]] = [
+        ("CVaR", *vars(result.cvar).values(), exact.cvar if exact else None),
+        ("VaR", *vars(result.var).values(), None),
+        ("mean return", None, None, None, result.mean_return),
+    ]
+    if exact and exact.optimum:
+        gap = (exact.cvar - exact.optimum) / abs(exact.optimum)
+        rows += [
+            ("least CVaR", None, None, None, exact.optimum),
+            ("gap", None, None, None, f"{gap:.3%}"),
+        ]
+    return View(
+        f"Least-CVaR portfolio; {_levels(result)}",
+        [Table(["asset", "weight", "exact optimum"], weights), Table(_ESTIMATES, rows)],
+        [f"{len(result.history)} steps of {result.method}, with {'; '.join(result.constraints)}."],
+    )
+
+
+def _frontier(result: estimates.FrontierResult) -> View:
+    rows = [
+        (
+            p.mean_return,
+            *vars(p.cvar).values(),
+            *((p.exact.cvar, p.exact.optimum) if p.exact else (None, None)),
+        )
+        for p in result.points
+    ]
+    holdings = [
+        (
+            p.mean_return,
+            ", ".join(f"{name} {w:.1%}" for name, w in p.weights.items() if abs(w) >= 0.005),
+        )
+        for p in result.points
+    ]
+    tables = [
+        Table(["mean return", "CVaR", "low", "high", "exact", "least CVaR"], rows),
+        Table(["mean return", "weights of 0.5% or more"], holdings),
+    ]
+    return View(f"Frontier; {_levels(result)}", tables)
+
+
+def _sweep(result: sweeps.SweepResult) -> View:
+    summary = result.summary().reset_index()
+    rows = [
+        (name, f"{setting:g}", int(queries), *(f"{e:.2e}" for e in errors), f"{coverage:.0%}")
+        for name, setting, queries, *errors, coverage in summary.itertuples(index=False)
+    ]
+    headers = ["estimator", result.varied, "queries", "error", "25%", "75%", "coverage"]
+    remark = f"Medians and quartiles over {len(result.trials) // len(rows)} seeds."
+    return View(
+        f"Error of the {result.quantity}; {_levels(result)}", [Table(headers, rows)], [remark]
+    )
+
+
+def _backtest(result: sweeps.BacktestResult) -> View:
+    rows = [
+        (name, p.cvar, p.var, p.mean_return, p.breaches, f"{p.p_value:.2g}", f"{p.turnover:.0%}")
+        for name, p in result.strategies.items()
+    ]
+    headers = ["strategy", "CVaR", "VaR", "mean return", "breaches", "p-value", "turnover"]
+    count = len(result.dates)
+    remark = (
+        f"{count} rows out of sample, in which {count * (1 - result.alpha):.1f} breaches of VaR "
+        f"are expected. Weights from {result.window} rows, held for {result.step}."
+    )
+    return View(f"Backtest; alpha {result.alpha:g}", [Table(headers, rows)], [remark])
+
+
+def _device_cost(result: costs.DeviceCost) -> View:
+    rows: list[Sequence[Cell]] = [
+        ("jobs", result.jobs),
+        ("circuits", result.circuits),
+        ("shots", result.shots),
+        ("two-qubit gates of the largest circuit", result.two_qubit_gates),
+        ("its depth", result.depth),
+        ("signal left in the weakest circuit", f"{result.signal:.2g}"),
+        ("device time", duration(result.seconds)),
+    ]
+    remarks = [f"Would be refused: {reason}" for reason in result.refusals]
+    remarks.append("Nothing was submitted. The totals of a real run vary with its counts.")
+    return View(f"Dry run on {result.backend}", [Table(["", "predicted"], rows)], remarks)
+
+
+def _resources(result: costs.ResourceResult) -> View:
+    counts = [
+        (name, *(int(row[key]) for key in ("toffolis", "t_gates", "rotations", "depth")))
+        for name, row in result.to_frame().iterrows()
+    ]
+    sizes: list[Sequence[Cell]] = [("logical qubits", result.qubits, result.paper_logical_qubits)]
+    remarks = [f"{result.shots:,} shots; the deepest circuit has power {result.power}."]
+    if machine := result.physical:
+        sizes += [
+            ("physical qubits", machine.qubits, result.paper_physical_qubits),
+            ("of them in T factories", machine.factory_qubits, None),
+            ("code distance", machine.code_distance, None),
+            ("one shot of the deepest circuit", duration(machine.circuit_seconds), None),
+            ("run time", duration(machine.seconds), None),
+        ]
+        remarks.append(f"QDK's {machine.hardware}; error budget {machine.error_budget:g} a shot.")
+    else:
+        sizes.append(("physical qubits", None, result.paper_physical_qubits))
+    if race := result.race:
+        remarks.append(
+            f"One gradient to {race.epsilon:.2g} takes {duration(race.quantum_seconds)}, and "
+            f"{duration(race.classical_seconds)} by Monte Carlo on one core."
+        )
+        if race.crossover is None or race.crossover_seconds is None:
+            remarks.append("At no accuracy do the circuits win: all scenarios are summed sooner.")
+        else:
+            remarks.append(
+                f"The circuits would win below an error of {race.crossover:.1e}, where both take "
+                f"{duration(race.crossover_seconds)}."
+            )
+    tables = [
+        Table(["", "Toffolis", "T gates", "rotations", "depth"], counts),
+        Table(["", "our circuits", "paper's formula"], sizes),
+    ]
+    return View(
+        f"Fault-tolerant resources; task {result.task}; alpha {result.alpha:g}", tables, remarks
+    )
+
+
+_VIEWS: dict[str, Callable[[Any], View]] = {
+    "amplitude": _amplitude,
+    "gradient": _gradient,
+    "risk": _risk,
+    "optimization": _optimisation,
+    "frontier": _frontier,
+    "sweep": _sweep,
+    "backtest": _backtest,
+    "device_cost": _device_cost,
+    "resources": _resources,
+}

@@ -1,0 +1,32 @@
+"""Numbers and names as people read them."""
+
+Cell = str | int | float | None
+
+_UNITS = [("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)]
+_UNITS_BELOW_A_SECOND = [("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9)]
+
+
+def printable(text: str) -> str:
+    """Return text with control characters spelled out, so that a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def cell_text(cell: Cell) -> str:
+    """Return a table's cell: six decimals, a count, or a name."""
+    if isinstance(cell, float):
+        return f"{cell + 0:.2e}" if 0 < abs(cell) < 1e-5 else f"{cell + 0:.6f}"
+    if isinstance(cell, int):
+        return f"{cell:,}" if abs(cell) < 10**9 else f"{cell:.3g}"
+    return printable(cell or "")
+
+
+def duration(seconds: float) -> str:
+    """Return a time in the largest unit of which it is at least two."""
+    units = [*_UNITS, *_UNITS_BELOW_A_SECOND]
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
+    return f"{seconds / size:.3g} {name}"
+
+
+def circuit_name(construction: str) -> str:
+    """Return a construction's name, with the label that the shallow one must carry."""
+    return f"{construction} circuit" + " (classically precomputed)" * (construction == "shallow")

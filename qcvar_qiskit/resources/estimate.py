@@ -1,0 +1,128 @@
+"""The public call that prices a run on a fault-tolerant machine."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from qcvar_qiskit.backends.ideal import IdealBackend
+from qcvar_qiskit.backends.protocol import Job, Round
+from qcvar_qiskit.checks import check_choice, check_fraction, check_positive
+from qcvar_qiskit.circuits.problem import BlockProblem
+from qcvar_qiskit.errors import InputError, MissingExtraError
+from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.notes import collected_notes, note
+from qcvar_qiskit.optimize.minimize import minimize_cvar
+from qcvar_qiskit.resources.counting import GateCounter
+from qcvar_qiskit.resources.physical import HARDWARE, Machine, paper_qubits
+from qcvar_qiskit.resources.race import race
+from qcvar_qiskit.results.base import shared_fields
+from qcvar_qiskit.results.costs import GateCounts, ResourceResult
+from qcvar_qiskit.risk.estimate import estimate_gradient, estimate_risk
+
+#: The arguments of an optimisation that one gradient does not take.
+_DESCENT = {"constraints", "iterations", "method", "callback"}
+
+
+def estimate_resources(
+    market: Market,
+    weights: Any = None,
+    *,
+    task: str = "gradient",
+    hardware: str = "qubit_gate_ns_e3",
+    error_budget: float = 0.01,
+    sample_seconds: float | None = None,
+    **options: Any,
+) -> ResourceResult:
+    """Count the gates of a run, and estimate the fault-tolerant machine that it would need.
+
+    The run is made on the ideal backend, and every circuit that it asks for is counted.
+
+    Args:
+        market: A scenario table or a market model.
+        weights: For a gradient or for risk; equal by default.
+        task: "gradient", "risk" or "optimize".
+        hardware: QDK's "qubit_gate_ns_e3" (50 ns gates that fail once in 1,000), or the same with
+            "us" for 100 us gates or "e4" for ten times fewer faults.
+        error_budget: The chance that one shot of the deepest circuit fails.
+        sample_seconds: The time of one Monte Carlo sample. By default it is timed here.
+        options: As for :func:`estimate_gradient`, :func:`estimate_risk` or :func:`minimize_cvar`,
+            but for ``backend``.
+    """
+    calls = {"gradient": estimate_gradient, "risk": estimate_risk, "optimize": minimize_cvar}
+    call: Any = calls[check_choice("task", task, calls)]
+    check_choice("hardware", hardware, HARDWARE)
+    check_fraction("error_budget", error_budget)
+    if sample_seconds is not None:
+        check_positive("sample_seconds", sample_seconds)
+    given = {name for name, value in (options | {"weights": weights}).items() if value is not None}
+    if unused := given & {"backend", "run_dir", *(["weights"] if task == "optimize" else _DESCENT)}:
+        raise InputError(f"{min(unused)} has no use in counting the task {task!r}. Drop it.")
+    counter, options = GateCounter(), options | {"reference": False}
+    tally = _Tally(counter)
+    with collected_notes() as notes:
+        arguments = (market,) if task == "optimize" else (market, weights)
+        one, result = tally, call(*arguments, backend=tally, **options)
+        gradient = result
+        if tally.problem is None:
+            raise InputError(f"With the estimator {result.estimator} there is no circuit to count.")
+        if task != "gradient":
+            # The race is always over one gradient, which is what either side repeats.
+            same = {k: v for k, v in options.items() if k not in (*_DESCENT, "gradient")}
+            one, same["seed"] = _Tally(counter), result.seed
+            gradient = estimate_gradient(market, result.weights, backend=one, **same)
+        physical = compared = None
+        try:
+            machine = Machine(result.qubits, tally.deepest, hardware, error_budget)
+            physical = machine.cost(tally.total, tally.shots)
+            compared = race(market, gradient, machine.seconds(one.total, one.shots), sample_seconds)
+        except MissingExtraError as error:
+            note(str(error))
+    blocks: dict[str, GateCounts] = {}
+    reflection = tally.problem.grover_blocks[-len(tally.problem.blocks) - 1]
+    for block in (*tally.problem.blocks, reflection):
+        name = block.gate.label or block.gate.name
+        blocks[name] = blocks.get(name, GateCounts()).then(counter.gate(block.gate))
+    logical, by_paper = paper_qubits(len(market.assets), result.epsilon or gradient.error or 1.0)
+    return ResourceResult(
+        **shared_fields([result]) | {"notes": tuple(notes)},
+        task=task,
+        shots=tally.shots,
+        power=tally.power,
+        blocks=blocks,
+        step=counter.blocks(tally.problem.grover_blocks),
+        deepest=tally.deepest,
+        total=tally.total,
+        physical=physical,
+        race=compared,
+        paper_logical_qubits=logical,
+        paper_physical_qubits=by_paper,
+    )
+
+
+class _Tally(IdealBackend):
+    """The ideal backend, which also adds up the gates of every shot.
+
+    Attributes:
+        problem: That of the deepest circuit.
+        power: That circuit's power.
+    """
+
+    def __init__(self, counter: GateCounter) -> None:
+        super().__init__()
+        self.total = self.deepest = GateCounts()
+        self.shots = self.power = 0
+        self.problem: BlockProblem | None = None
+        self._counter = counter
+        self._counts: WeakKeyDictionary[BlockProblem, list[GateCounts]] = WeakKeyDictionary()
+
+    def run(self, job: Job) -> list[Round]:
+        for problem, power, shots in job.experiments:
+            if problem not in self._counts:
+                parts = problem.blocks, problem.grover_blocks
+                self._counts[problem] = [self._counter.blocks(blocks) for blocks in parts]
+            prepare, step = self._counts[problem]
+            circuit = prepare.then(step, power)
+            self.total = self.total.then(circuit, shots)
+            self.shots += shots
+            if self.problem is None or circuit.depth > self.deepest.depth:
+                self.deepest, self.problem, self.power = circuit, problem, power
+        return super().run(job)

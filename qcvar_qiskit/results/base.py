@@ -1,0 +1,87 @@
+"""What all results share."""
+
+import os
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import pandas as pd
+
+from qcvar_qiskit.files import write_atomically
+from qcvar_qiskit.reporting.display import Displayed
+from qcvar_qiskit.storage import Stored
+from qcvar_qiskit.versions import software_versions
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result(Stored, Displayed):
+    """What every result says about the run behind it.
+
+    Attributes:
+        queries: Applications of A or its inverse; samples for Monte Carlo; 0 for ``exact``.
+        estimator: Its name.
+        backend: The name of the backend that ran; "classical" if no circuit did.
+        construction: "compact", "ripple" or "shallow" (which is classically precomputed);
+            ``None`` where the package built no circuit.
+        qubits: The width of the widest circuit.
+        seed: Repeats the run. One is drawn if none was given.
+        confidence: The chance that the intervals hold.
+        epsilon: The accuracy asked for, or ``None`` under a budget.
+        budget: The most queries allowed, or ``None``.
+        notes: The warnings of the run.
+        versions: Of the software that ran it.
+    """
+
+    queries: int
+    estimator: str
+    backend: str
+    construction: str | None
+    qubits: int
+    seed: int
+    confidence: float
+    epsilon: float | None
+    budget: int | None
+    notes: tuple[str, ...] = ()
+    versions: dict[str, str] = field(default_factory=software_versions, repr=False)
+
+    @abstractmethod
+    def to_frame(self) -> pd.DataFrame:
+        """Return the result's numbers as a table."""
+
+    def report(self, path: str | os.PathLike[str], inputs: Mapping[str, str] | None = None) -> None:
+        """Write one self-contained HTML page with the tables, plots, cost, versions and seed.
+
+        Args:
+            path: The file, which is written atomically.
+            inputs: More lines for the page's list of inputs, by label.
+        """
+        from qcvar_qiskit.reporting.page import report_page
+
+        write_atomically(path, report_page(self, inputs or {}))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MarketResult(Result):
+    """A result about a market.
+
+    Attributes:
+        market: One line that describes the market.
+        assets: Its asset names.
+        scenarios: Its number of scenarios.
+        alpha: The CVaR level.
+    """
+
+    market: str
+    assets: tuple[str, ...]
+    scenarios: int
+    alpha: float
+
+
+def shared_fields(results: Sequence[Result], base: Any = MarketResult) -> dict[str, Any]:
+    """Return the fields of ``base`` for a result that sums up these, with the first's settings."""
+    return {item.name: getattr(results[0], item.name) for item in fields(base)} | {
+        "queries": sum(result.queries for result in results),
+        "qubits": max(result.qubits for result in results),
+        "notes": tuple(dict.fromkeys(note for result in results for note in result.notes)),
+    }

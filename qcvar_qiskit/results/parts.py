@@ -1,0 +1,111 @@
+"""The pieces that results are made of."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number and the interval that holds the true value at the result's confidence."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class SearchStep:
+    """One step of the VaR search.
+
+    Attributes:
+        threshold: The loss that was tried.
+        probability: The estimated chance of a loss at or beyond it.
+        low: The lower end of the bracket around VaR after the step.
+        high: Its upper end.
+        queries: Spent on this step.
+    """
+
+    threshold: float
+    probability: Estimate
+    low: float
+    high: float
+    queries: int
+
+
+@dataclass(frozen=True)
+class ErrorBudget:
+    """Bounds on the parts of an error, in return units (the l2 norm, for a gradient).
+
+    Attributes:
+        rounding: From fixed-point arithmetic.
+        threshold: From stopping the VaR search.
+        sampling: From the finite number of shots or samples.
+        discretisation: The discretised model's answer less the continuous model's (the l2
+            distance, for a gradient). Computed classically, and not part of the interval.
+    """
+
+    rounding: float
+    threshold: float
+    sampling: float
+    discretisation: float | None = None
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The classical distribution of a portfolio's loss, for plots.
+
+    Attributes:
+        edges: Of the bins, one more than there are bins.
+        probabilities: Of each bin.
+    """
+
+    edges: tuple[float, ...]
+    probabilities: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class ExactRisk:
+    """The classical answer. It is shown beside an estimate and never enters one.
+
+    Attributes:
+        gradient: By asset.
+    """
+
+    var: float
+    cvar: float
+    gradient: pd.Series
+
+
+@dataclass(frozen=True, eq=False)
+class ExactOptimum:
+    """The classical check of an optimisation.
+
+    Attributes:
+        cvar: The exact CVaR of the returned weights.
+        optimum: The least CVaR, or ``None`` where it is not cheap to find.
+        weights: The weights that reach it.
+    """
+
+    cvar: float
+    optimum: float | None
+    weights: pd.Series | None
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One step of the optimiser.
+
+    Attributes:
+        iteration: From 1.
+        weights: Where the gradient was estimated, by asset.
+        cvar: A rough estimate there: weights times gradient.
+        queries: Spent on this step.
+        exact_cvar: The classical CVaR there, unless the exact answer was turned off.
+    """
+
+    iteration: int
+    weights: pd.Series
+    cvar: float
+    queries: int
+    exact_cvar: float | None = None

@@ -1,0 +1,139 @@
+"""The results of many runs."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from qcvar_qiskit.checks import check_choice
+from qcvar_qiskit.results.base import MarketResult
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run of a sweep.
+
+    Attributes:
+        setting: The budget or epsilon that it was given.
+        error: Its distance from the exact answer, in return units.
+        held: Whether its intervals hold the exact answer.
+    """
+
+    estimator: str
+    setting: float
+    seed: int
+    queries: int
+    error: float
+    held: bool
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SweepResult(MarketResult):
+    """Errors over many seeds, by estimator and by budget or epsilon.
+
+    Attributes:
+        quantity: "cvar", "var", "gradient" or "optimum".
+        varied: "budget" or "epsilon".
+        trials: Every run.
+    """
+
+    kind = "sweep"
+
+    quantity: str
+    varied: str
+    trials: tuple[Trial, ...] = field(repr=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row per run."""
+        return pd.DataFrame(map(vars, self.trials)).rename(columns={"setting": self.varied})
+
+    def summary(self) -> pd.DataFrame:
+        """Return the median queries, the error's quartiles and the coverage of each setting."""
+        return (
+            self.to_frame()
+            .groupby(["estimator", self.varied], sort=False)
+            .agg(
+                queries=("queries", "median"),
+                error=("error", "median"),
+                low=("error", lambda errors: errors.quantile(0.25)),
+                high=("error", lambda errors: errors.quantile(0.75)),
+                coverage=("held", "mean"),
+            )
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Holding:
+    """What a strategy held from one rebalancing to the next.
+
+    Attributes:
+        weights: Chosen from earlier rows only.
+        var: Its forecast of VaR, from those rows.
+        cvar: Its forecast of CVaR.
+        losses: What it then lost in each row.
+    """
+
+    weights: pd.Series
+    var: float
+    cvar: float
+    losses: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Performance:
+    """How a strategy did out of sample.
+
+    Attributes:
+        cvar: Of all its losses.
+        var: Likewise.
+        mean_return: Per row.
+        breaches: Rows whose loss exceeded the forecast of VaR.
+        p_value: The two-sided chance of so odd a count, if rows breached independently at the
+            rate ``1 - alpha``.
+        turnover: The mean share of the portfolio that a rebalancing moved.
+        holdings: One per rebalancing.
+    """
+
+    cvar: float
+    var: float
+    mean_return: float
+    breaches: int
+    p_value: float
+    turnover: float
+    holdings: tuple[Holding, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BacktestResult(MarketResult):
+    """A walk-forward backtest.
+
+    Attributes:
+        window: The rows that each portfolio was chosen from.
+        step: The rows that it was held for.
+        dates: The label of each row out of sample.
+        strategies: "estimated", "linear program" and "equal weights".
+        constraints: The constraints of the first two, in words.
+    """
+
+    kind = "backtest"
+
+    window: int
+    step: int
+    dates: tuple[str, ...] = field(repr=False)
+    strategies: dict[str, Performance]
+    constraints: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row per strategy."""
+        rows = pd.DataFrame(map(vars, self.strategies.values()), list(self.strategies))
+        return rows.drop(columns="holdings")
+
+    def path(self, strategy: str = "estimated") -> pd.DataFrame:
+        """Return a strategy's loss and its forecast of VaR in each row out of sample."""
+        holdings = self.strategies[check_choice("strategy", strategy, self.strategies)].holdings
+        dates = pd.to_datetime(list(self.dates), format="%Y-%m-%dT%H:%M:%S", errors="coerce")
+        columns = {
+            "loss": np.concatenate([holding.losses for holding in holdings]),
+            "var": np.concatenate([[holding.var] * len(holding.losses) for holding in holdings]),
+        }
+        return pd.DataFrame(columns, list(self.dates) if dates.hasnans else dates)
