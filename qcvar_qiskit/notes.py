@@ -1,5 +1,7 @@
 """The warnings of a run, which its result keeps. Threads do not see one another's."""
 
+import sys
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,15 +9,24 @@ from contextvars import ContextVar
 
 from qcvar_qiskit.errors import QcvarWarning
 
+_OWN_FRAMES = ("qcvar_qiskit", "contextlib")
+
 _collecting: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
 def note(message: str) -> None:
     """Add a warning to the notes that are being collected, or issue it if there are none."""
     if (notes := _collecting.get()) is None:
-        warnings.warn(message, QcvarWarning, stacklevel=2)
+        warnings.warn(message, QcvarWarning, stacklevel=_callers_level())
     elif message not in notes:
         notes.append(message)
+
+
+def _callers_level() -> int:
+    """Return the stack level of the user's line, which is where a warning should point."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    packages = (frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames)
+    return next((i for i, name in enumerate(packages, 1) if name not in _OWN_FRAMES), 1)
 
 
 @contextmanager

@@ -53,7 +53,9 @@ class NoisyAerBackend(Backend):
             sum(n * self._gate_decay.get(name, 0) for name, n in circuit.count_ops().items())
             for circuit in self._circuits(problem)
         )
-        return Noise.from_losses(first, step)
+        return Noise.from_losses(
+            first + self._gate_decay["measure"] * len(problem.objective_qubits), step
+        )
 
     def run(self, job: Job) -> list[Round]:
         """Simulate each experiment, with a seed of its own."""
@@ -104,8 +106,10 @@ def _gate_decay(model: NoiseModel) -> dict[str, float]:
     """Return each gate's ``-log`` fidelity: the median over qubits, where it depends on them."""
     errors = {name: list(local.values()) for name, local in model._local_quantum_errors.items()}
     errors |= {name: [error] for name, error in model._default_quantum_errors.items()}
-    decays = {}
+    readouts = [*model._local_readout_errors.values(), model._default_readout_error]
+    flips = [1 - error.probabilities.diagonal().min() for error in readouts if error is not None]
+    decays = {"measure": -math.log(max(1 - 2 * max(flips, default=0), 1e-12))}
     for name, found in errors.items():
         fidelities = sorted(process_fidelity(error.to_quantumchannel()) for error in found)
-        decays[name] = -math.log(max(fidelities[len(fidelities) // 2], 1e-12))
+        decays[name] = decays.get(name, 0) - math.log(max(fidelities[len(fidelities) // 2], 1e-12))
     return decays

@@ -22,6 +22,10 @@ _MODEL_ERROR = 0.03
 #: So much more is allowed for a lopsided readout, but on a backend with next to no noise.
 _READOUT_ERROR = 0.003
 
+#: The decay is at most this many times the predicted one. Without a limit, an amplitude of one
+#: half could not be told from any other whose signal has gone.
+_MOST_SURPRISE = 5.0
+
 
 def model_error(noise: Noise, power: Any) -> Any:
     """Return the deviation of a hit's chance from the decay model, which no shots average out."""
@@ -54,9 +58,10 @@ def profile_likelihood(angles: Floats, counts: Floats, noise: Noise) -> tuple[Fl
     """Return each angle's log-likelihood at its best decay per query, and that decay."""
     exposure, rows = noise.exposure(counts[:, 0]), np.arange(len(angles))
     # Zoom in on a logarithmic scale.
-    centres, reach = np.full(len(angles), -8.0), 10.0
+    greatest = math.log(_MOST_SURPRISE * noise.per_query) if noise.per_query else 2.0
+    centres, reach = np.full(len(angles), greatest - 10), 10.0
     for _ in range(6):
-        trials = centres[:, None] + np.linspace(-reach, reach, 9)
+        trials = np.minimum(centres[:, None] + np.linspace(-reach, reach, 9), greatest)
         signal = np.exp(-np.exp(trials)[..., None] * exposure)
         scores = log_likelihood(angles[:, None], counts, signal)
         best = scores.argmax(axis=1)

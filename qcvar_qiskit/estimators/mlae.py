@@ -36,7 +36,7 @@ class MLAE(StagedEstimator):
             yield _spend(int(progress.left), progress.deepest)
         elif progress.one_job:
             # Noise, which the Fisher information leaves out, may call for more and larger jobs.
-            for margin in (3, 10, 30):
+            for margin in (3, 10, 30, 100):
                 ladder = _inform(margin * progress.missing_information(), shots, progress.deepest)
                 fits = sum(depth * count for depth, count in ladder) <= progress.left
                 yield ladder if fits else _spend(int(progress.left), progress.deepest)

@@ -1,7 +1,5 @@
 """Markets whose scenarios are the joint values of a few small registers."""
 
-import base64
-import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -71,23 +69,25 @@ class Source:
         return np.column_stack(columns)
 
     def to_json(self) -> dict[str, Any]:
-        """Return the source in plain values, with its circuit in Qiskit's QPY."""
-        stored = None
+        """Return the source in plain values, with the qubits and angles of each U and CX gate."""
+        gates = None
         if self.circuit is not None:
-            from qiskit import qpy
+            from qiskit import transpile
 
-            qpy.dump(self.circuit, buffer := io.BytesIO())
-            stored = base64.b64encode(buffer.getvalue()).decode()
-        return encode(replace(self, circuit=None)) | {"circuit": stored}
+            flat = transpile(self.circuit, basis_gates=["u", "cx"], optimization_level=0)
+            gates = [[[flat.find_bit(q).index for q in i.qubits], i.params] for i in flat.data]
+        return encode(replace(self, circuit=gates))
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Source":
         """Return the source that :meth:`to_json` describes."""
         circuit = None
         if content["circuit"] is not None:
-            from qiskit import qpy
+            from qiskit import QuantumCircuit
 
-            (circuit,) = qpy.load(io.BytesIO(base64.b64decode(content["circuit"])))
+            circuit = QuantumCircuit(len(content["probabilities"]).bit_length() - 1)
+            for qubits, angles in content["circuit"]:
+                (circuit.u if angles else circuit.cx)(*angles, *qubits)
         probabilities = check_array("probabilities", content["probabilities"])
         variables = decode(content["variables"], tuple[Variable, ...])
         return cls(content["name"], probabilities, variables, circuit)
@@ -110,7 +110,8 @@ class RegisterModel(Market):
         self.assets = tuple(assets)
         self.sources = tuple(sources)
         self.intercept = intercept
-        self.loadings = loadings
+        # One memory order, so that equal models round alike.
+        self.loadings = np.ascontiguousarray(loadings)
 
     @property
     def scenario_count(self) -> int:

@@ -55,7 +55,8 @@ class Scenarios(Market):
             raise InputError("returns must be a table with at least one row and one column.")
         frame = pd.DataFrame(returns)
         count = len(values)
-        self.returns = values.reshape(count, -1)
+        # One memory order, so that equal tables round alike.
+        self.returns = np.asfortranarray(values.reshape(count, -1))
         self.assets = asset_names(frame.columns, self.returns.shape[1])
         self.index = frame.index
         if isinstance(probabilities, pd.Series) and set(probabilities.index) == set(self.index):

@@ -105,11 +105,11 @@ def _answer(
     cvar = cvar_errors = gradient = None
     if question.wants_cvar:
         mean, error = (float(part[0]) for part in tail_mean(losses[:, None], 1))
-        cvar, cvar_errors = Estimate(mean, mean - error, mean + error), ErrorBudget(0, 0, error)
+        cvar, cvar_errors = Estimate(mean, mean - error, mean + error), ErrorBudget(0.0, 0.0, error)
     if question.wants_gradient:
         means, errors = tail_mean(-returns, len(weights))
         norm = float(np.linalg.norm(errors))
         gradient = GradientAnswer(
-            means, means - errors, means + errors, norm, ErrorBudget(0, 0, norm)
+            means, means - errors, means + errors, norm, ErrorBudget(0.0, 0.0, norm)
         )
     return Answer(var, queries, cvar, cvar_errors, gradient)

@@ -216,7 +216,10 @@ class VarSearch:
                 return
             if threshold in self._undecided:
                 span = (self.high - self.low) * self.encoding.unit
-                self.measure(threshold, 0.4 * allowed * self.target / span, decide=True)
+                accuracy = 0.4 * allowed * self.target / span
+                mass = self.measure(threshold, accuracy, decide=True)
+                if threshold in self._undecided and mass.high - mass.low > 2.01 * accuracy:
+                    return  # Noise has stopped the estimate, and would stop another.
             else:
                 self.narrow((self.high - self.low) // 2)
 

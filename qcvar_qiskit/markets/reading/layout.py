@@ -1,16 +1,16 @@
 """Finds the table among a file's cells, and brings any layout to one column per asset."""
 
 import re
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from qcvar_qiskit.errors import InputError, QcvarWarning
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.reading.cells import MOST_CELLS, check_size
 from qcvar_qiskit.markets.reading.dates import is_date, parse_dates
 from qcvar_qiskit.markets.reading.numbers import MISSING, is_number
+from qcvar_qiskit.notes import note
 
 #: Fields that hold the price, the best first, and other fields of a quote.
 _PRICES = ["adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "closeprice"]
@@ -152,7 +152,7 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
     notes = [i for i in words if not body.iloc[:, i].str.contains(r"^\W*\d").any()]
     if notes:
         listed = ", ".join(names[i] for i in notes)
-        warnings.warn(f"Left out columns with no numbers: {listed}.", QcvarWarning, stacklevel=3)
+        note(f"Left out columns with no numbers: {listed}.")
     columns = [i for i in columns if key(names[i]) != "volume" and i not in notes]
     for i in columns:
         if not names[i]:

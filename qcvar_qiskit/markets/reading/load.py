@@ -1,7 +1,6 @@
 """From tables of prices or returns to scenarios, saying what was read and what was dropped."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.checks import check_choice, check_count
-from qcvar_qiskit.errors import InputError, QcvarWarning
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.reading.cells import MOST_ASSETS, check_size, read_cells
 from qcvar_qiskit.markets.reading.layout import PROBABILITIES, Table, date_label, find_table, key
 from qcvar_qiskit.markets.reading.numbers import parse_numbers
 from qcvar_qiskit.markets.scenarios import Reading, Scenarios
 from qcvar_qiskit.markets.weights import asset_position
+from qcvar_qiskit.notes import note
 
 _ASK = "Say which with --input prices, --input returns or --input percent (input= in Python)."
 
@@ -145,9 +145,7 @@ def _numbers(table: Table, wanted: list[str], kind: str | None, decimal: str | N
         where = f"{values.columns[column]}, {values.index[row]}: {values.iat[row, column]:g}"
         if kind == "prices":
             raise InputError(f"{where} is not a price above zero. Correct or empty the cell.")
-        warnings.warn(
-            f"{where} is a loss of more than 100%. Check the unit.", QcvarWarning, stacklevel=3
-        )
+        note(f"{where} is a loss of more than 100%. Check the unit.")
     if kind == "percent":
         values = values / 100
     for name in [name for name in cells if key(name) in PROBABILITIES][:1]:
@@ -207,7 +205,7 @@ def _scenarios(
     complete = returns.notna().all(axis=1).to_numpy()
     if last is not None and complete.any():
         if check_count("last", last) > complete.sum():
-            _warn(f"Only {complete.sum()} returns are there, fewer than the last {last} asked for.")
+            note(f"Only {complete.sum()} returns are there, fewer than the last {last} asked for.")
         first = np.flatnonzero(complete)[-int(last) :][0] if last < complete.sum() else 0
         returns, complete = returns.iloc[first:], complete[first:]
     gaps = {str(name): int(count) for name, count in returns.isna().sum().items() if count}
@@ -222,7 +220,7 @@ def _scenarios(
             raise InputError(
                 f"Rows with probabilities cannot be dropped, but {named} has gaps. Fill them."
             )
-        _warn(
+        note(
             f"Dropped {(~complete).sum()} of {len(returns)} rows that touch a gap in {named}. "
             "Gaps are never filled or bridged."
         )
@@ -238,7 +236,7 @@ def _scenarios(
 def _warn_of_missing_dates(dates: pd.DatetimeIndex) -> None:
     steps = dates[1:] - dates[:-1]
     if (longest := steps.max()) > max(4 * steps.median(), pd.Timedelta(days=8)):
-        _warn(
+        note(
             f"One return spans {longest.days} days, up to "
             f"{date_label(dates[steps.argmax() + 1])}. Rows may be missing."
         )
@@ -254,11 +252,7 @@ def _warn_of_jumps(returns: pd.DataFrame) -> None:
             f"{returns.columns[j]} {returns.iat[i, j]:+.0%} at {date_label(returns.index[i])}"
             for i, j in zip(rows[:3], columns[:3], strict=True)
         ]
-        _warn(
+        note(
             f"{len(rows)} move(s) may be a split or a unit error: {'; '.join(moves)}. Check that "
             "prices are adjusted."
         )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, QcvarWarning, stacklevel=4)
