@@ -48,7 +48,12 @@ class BlockProblem(EstimationProblem):
         reflected: The qubits that A leaves in superposition of its own accord. All others return
             to zero inside the Grover operator, so its reflection can leave them out.
         post_processing: Takes the probability to the quantity that it stands for.
+
+    Attributes:
+        construction: That of a problem from ``tail_problem``, for results to name.
     """
+
+    construction: str | None = None
 
     def __init__(
         self,

@@ -58,17 +58,18 @@ def tail_problem(
     if share < 1 and integer <= circuits.encoding.top:
         tail = Tail(integer + 1, integer, share)
     if payload == "probability":
-        return circuits.probability(tail)
-    if payload == "excess":
+        problem = circuits.probability(tail)
+    elif payload == "excess":
         excess = circuits.excess(integer)
         problem = excess.problem
         # Below every loss, the excess has a constant part that no register holds.
         below = max(circuits.encoding.origin - threshold, 0.0)
         problem.post_processing = lambda a: below + excess.scale * a
-        return problem
-    plain = inputs.plain_payload(inputs.names.index(payload))
-    problem = circuits.payload(tail, plain)
-    problem.post_processing = partial(mul, plain.scale)
+    else:
+        plain = inputs.plain_payload(inputs.names.index(payload))
+        problem = circuits.payload(tail, plain)
+        problem.post_processing = partial(mul, plain.scale)
+    problem.construction = construction
     return problem
 
 

@@ -7,7 +7,7 @@ from qcvar_qiskit.storage import encode
 
 def summarise(result: Any) -> dict[str, Any]:
     """Return a result in plain JSON values: its fields, with a flatter gradient and frontier."""
-    summary = encode(result)
+    summary = encode(result) | {"classically_precomputed": result.classically_precomputed}
     if result.kind == "frontier":
         pairs = zip(summary.pop("targets"), result.points, strict=True)
         summary["points"] = [summarise(point) | {"min_return": target} for target, point in pairs]

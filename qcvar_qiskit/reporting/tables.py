@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from qcvar_qiskit.reporting.text import Cell, circuit_name, duration
+from qcvar_qiskit.reporting.text import QUANTITIES, Cell, circuit_name, duration
 
 if TYPE_CHECKING:
     from qcvar_qiskit.markets.base import Market
@@ -152,7 +152,9 @@ def _sweep(result: sweeps.SweepResult) -> View:
     headers = ["estimator", result.varied, "queries", "error", "25%", "75%", "coverage"]
     remark = f"Medians and quartiles over {len(result.trials) // len(rows)} seeds."
     return View(
-        f"Error of the {result.quantity}; {_levels(result)}", [Table(headers, rows)], [remark]
+        f"Error of {QUANTITIES[result.quantity]}; {_levels(result)}",
+        [Table(headers, rows)],
+        [remark],
     )
 
 

@@ -2,6 +2,8 @@
 
 Cell = str | int | float | None
 
+QUANTITIES = {"cvar": "CVaR", "var": "VaR", "gradient": "the gradient", "optimum": "the optimum"}
+
 _UNITS = [("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)]
 _UNITS_BELOW_A_SECOND = [("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9)]
 

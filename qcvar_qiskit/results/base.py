@@ -45,6 +45,11 @@ class Result(Stored, Displayed):
     notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=software_versions, repr=False)
 
+    @property
+    def classically_precomputed(self) -> bool:
+        """Whether the circuit was built from classically computed losses, as ``shallow`` is."""
+        return self.construction == "shallow"
+
     @abstractmethod
     def to_frame(self) -> pd.DataFrame:
         """Return the result's numbers as a table."""

@@ -62,7 +62,8 @@ def estimate_amplitude(
             goal = Goal(1 - settings.confidence, settings.epsilon, settings.budget)
             (found,), names = method.run([problem], [goal], runner), (method.name, chosen.name)
     return AmplitudeResult(
-        **settings.fields(estimator=names[0], backend=names[1], construction=None),
+        **settings.fields(estimator=names[0], backend=names[1]),
+        construction=getattr(problem, "construction", None),
         **vars(found),
         queries=runner.queries,
         qubits=max(runner.qubits, width),

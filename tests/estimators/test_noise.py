@@ -62,6 +62,7 @@ def test_any_amplitude_is_found_under_noise(rows, estimator):
         problem, epsilon=0.03, estimator=estimator, backend=DensityMatrix(0.003), seed=1
     )
     assert found.low <= rows / 8 <= found.high <= found.low + 0.06
+    assert "classically precomputed" in found._repr_html_()
     assert max(found.rounds).power < 1 / found.noise.per_query
 
 

@@ -61,6 +61,7 @@ def test_the_report_stands_alone(returns_file, tmp_path, as_json):
     text = page.read_text()
     wanted = ["4711", f"{found['cvar']['low']:.6f}", f"{found['queries']:,}", "returns.csv"]
     assert all(part in text for part in [*wanted, np.__version__, "classically precomputed"])
+    assert found["classically_precomputed"]
     sources = re.findall(r'(?:src|href)="([^"]*)"', text)
     assert len(sources) == 4
     assert all(base64.b64decode(s.partition(",")[2]).startswith(b"\x89PNG") for s in sources)

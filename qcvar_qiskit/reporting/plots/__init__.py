@@ -64,7 +64,7 @@ def draw(item: Any, kind: str | None, axes: Axes | None) -> Axes:
 
         axes = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
     plot(item, axes)
-    if getattr(item, "construction", None) == "shallow":
-        axes.set_title(f"{axes.get_title()}\n{circuit_name('shallow')}")
+    if getattr(item, "classically_precomputed", False):
+        axes.set_title(f"{axes.get_title()}\n{circuit_name(item.construction)}")
     axes.spines[["top", "right"]].set_visible(False)
     return axes

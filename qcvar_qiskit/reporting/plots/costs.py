@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from qcvar_qiskit.reporting.text import QUANTITIES
+
 if TYPE_CHECKING:
     from qcvar_qiskit.results.costs import DeviceCost, ResourceResult
     from qcvar_qiskit.results.sweeps import SweepResult
@@ -24,7 +26,9 @@ def error_by_queries(result: SweepResult, axes: Axes) -> None:
         )
     if (summary.error > 0).any():
         axes.set(xscale="log", yscale="log")
-    axes.set(title=f"Error of the {result.quantity}", xlabel="queries", ylabel="median error")
+    axes.set(
+        title=f"Error of {QUANTITIES[result.quantity]}", xlabel="queries", ylabel="median error"
+    )
     axes.legend(fontsize="small")
 
 
@@ -47,5 +51,5 @@ def blocks(result: ResourceResult, axes: Axes) -> None:
     axes.set_yticks(at, list(result.blocks))
     axes.invert_yaxis()
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
-    axes.set(title="Gates by block, in the deepest circuit's A", xlabel="gates")
+    axes.set(title="Gates of each block of the deepest circuit", xlabel="gates")
     axes.legend(fontsize="small")

@@ -22,22 +22,28 @@ def distribution(result: RiskResult, axes: Axes) -> None:
         label = f"{name} {found.value:.4g}\n[{found.low:.4g}, {found.high:.4g}]"
         axes.axvline(found.value, color=colour, label=label)
         axes.axvspan(found.low, found.high, color=colour, alpha=0.2, linewidth=0)
-    if masses.max() > 100 * masses[masses > 0].min():
+    if masses[edges[1:] >= result.cvar.value].max(initial=0) < 0.05 * masses.max():
         axes.set_yscale("log")
+    axes.locator_params(axis="x", nbins=6)
     axes.set(title=f"Loss at alpha {result.alpha:g}", xlabel="loss", ylabel="probability of a bin")
-    axes.legend(loc="upper left", fontsize="small")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
 
 def search(result: RiskResult | GradientResult, axes: Axes) -> None:
     """The bracket around VaR after each step of the bisection."""
-    steps = np.arange(1, len(result.search) + 1)
-    low, high, tried = np.array([(s.low, s.high, s.threshold) for s in result.search]).T
+    steps, found = np.arange(1, len(result.search) + 1), result.var.value
+    low, high, tried = np.array([(s.low, s.high, s.threshold) for s in result.search]).T - found
     axes.vlines(steps, low, high, linewidth=7, alpha=0.35, label="bracket after the step")
     axes.plot(steps, tried, "o", markersize=4, label="threshold tried")
     if result.exact:
-        axes.axhline(result.exact.var, color="0.2", linestyle=":", label="exact VaR")
+        axes.axhline(result.exact.var - found, color="0.2", linestyle=":", label="exact VaR")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(title="Bisection for VaR", xlabel="step", ylabel="loss")
+    # The bracket halves at each step, so only a logarithmic scale shows the last ones.
+    finest = max(high[-1] - low[-1], 1e-5 * (high[0] - low[0]), 1e-12)
+    axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(finest)))
+    axes.set(
+        title="Bisection for VaR", xlabel="step", ylabel=f"loss less the final VaR, {found:.4g}"
+    )
     axes.legend(fontsize="small")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
 from qcvar_qiskit.reporting.text import printable
 
@@ -29,13 +29,21 @@ def _labels(names: Iterable[str]) -> list[str]:
     return [name.replace("$", r"\$") for name in short]
 
 
-def _bars(axes: Axes, values: pd.Series, exact: pd.Series | None, errors: Any = None) -> None:
+def _bars(
+    axes: Axes,
+    values: pd.Series,
+    marks: pd.Series | None,
+    errors: Any = None,
+    labels: tuple[str, str] = ("estimate", "exact"),
+) -> None:
+    """Draw a bar per asset, and a second series as marks."""
     kept = np.sort(np.argsort(-values.abs().to_numpy(), kind="stable")[:_MOST_NAMED])
     at = np.arange(len(kept))
     bounds = None if errors is None else np.maximum(errors, 0)[:, kept]
-    axes.bar(at, values.iloc[kept], yerr=bounds, capsize=2, alpha=0.7, label="estimate")
-    if exact is not None:
-        axes.plot(at, exact.iloc[kept], "D", color="C1", markersize=4, label="exact")
+    axes.bar(at, values.iloc[kept], yerr=bounds, capsize=2, alpha=0.7, label=labels[0])
+    if marks is not None:
+        beside = at + 0.27 * (errors is not None)
+        axes.plot(beside, marks.iloc[kept], "C1D", markersize=4, label=labels[1], clip_on=False)
         axes.legend(fontsize="small")
     names = _labels(values.index[kept])
     axes.set_xticks(at, names, rotation=90 * (len(names) * max(map(len, names)) > 40))
@@ -141,15 +149,10 @@ def growth(result: BacktestResult, axes: Axes) -> None:
 
 
 def assets(market: Market, axes: Axes) -> None:
-    """Each asset's mean return against its volatility."""
-    axes.scatter(market.std, market.mean)
-    if len(market.assets) <= _MOST_NAMED:
-        for name, *point in zip(_labels(market.assets), market.std, market.mean, strict=True):
-            axes.annotate(name, tuple(point), (4, 3), textcoords="offset points", fontsize="small")
-    if market.fully_invested:
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(title="Assets", xlabel="volatility", ylabel="mean return")
+    """Each asset's volatility and mean return."""
+    volatility, mean = (pd.Series(values, market.assets) for values in (market.std, market.mean))
+    _bars(axes, volatility, mean, labels=("volatility", "mean"))
+    axes.set(title="Assets", ylabel="return")
 
 
 def correlation(market: Market, axes: Axes) -> None:
