@@ -1,22 +1,65 @@
 import re
+import shlex
+import subprocess
+import sys
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
+
+import qcvar_qiskit as qcvar
+from qcvar_qiskit.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(), flags=re.S))
-}
+TEXTS = {page.name: page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+BLOCKS = {name: re.findall(r"```python\n(.*?)```", text, re.S) for name, text in TEXTS.items()}
+COMMANDS = {name: re.findall(r"^qcvar (.*)", text, re.M) for name, text in TEXTS.items()}
+NOTEBOOKS = sorted(path.name for path in ROOT.glob("notebooks/*.ipynb"))
 
 
-@pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
-@pytest.mark.parametrize("page", PAGES)
-def test_the_code_on_a_page_runs(page, prices, tmp_path, monkeypatch):
-    prices.to_csv(tmp_path / "prices.csv")
+@pytest.fixture
+def reader(prices, tmp_path, monkeypatch, store):
+    """Stands in a folder that has a prices.csv, with a job store in IBM's place."""
+    prices[["AAPL", "JNJ", "MSFT", "XOM"]].tail(501).to_csv(tmp_path / "prices.csv")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+
+@pytest.mark.parametrize("page", sorted(filter(BLOCKS.get, BLOCKS)))
+def test_the_code_on_a_page_runs(page, reader):
     names = {}
-    for block in PAGES[page]:
+    for block in BLOCKS[page]:
         exec(block, names)
-    assert "qcvar" in names
+    assert names["qcvar"] is qcvar
+
+
+@pytest.mark.parametrize("page", sorted(filter(COMMANDS.get, COMMANDS)))
+def test_the_commands_on_a_page_run(page, reader):
+    for command in COMMANDS[page]:
+        assert main(shlex.split(command)) == 0, command
+
+
+def test_the_manual_builds_without_a_warning_and_has_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path]
+    subprocess.run(command, check=True)
+    page = (tmp_path / "api.html").read_text()
+    assert [name for name in qcvar.__all__ if f'id="qcvar_qiskit.{name}"' not in page] == []
+
+
+def test_the_readme_links_to_files_that_exist():
+    links = re.findall(r"\]\((?!http)(.*?)\)", TEXTS["README.md"])
+    assert links and [link for link in links if not (ROOT / link).exists()] == []
+
+
+def outputs(notebook):
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_a_notebook_runs_as_it_is_stored(name, tmp_path):
+    notebook = nbformat.read(ROOT / "notebooks" / name, as_version=4)
+    stored = sum("image/png" in output.get("data", {}) for output in outputs(notebook))
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    assert sum("image/png" in output.get("data", {}) for output in outputs(notebook)) == stored > 0
+    assert [o.text for o in outputs(notebook) if o.get("name") == "stderr"] == []

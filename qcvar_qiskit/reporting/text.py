@@ -4,8 +4,7 @@ Cell = str | int | float | None
 
 QUANTITIES = {"cvar": "CVaR", "var": "VaR", "gradient": "the gradient", "optimum": "the optimum"}
 
-_UNITS = [("years", 31_557_600), ("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)]
-_UNITS_BELOW_A_SECOND = [("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9)]
+_UNITS = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6}
 
 
 def printable(text: str) -> str:
@@ -23,10 +22,9 @@ def cell_text(cell: Cell) -> str:
 
 
 def duration(seconds: float) -> str:
-    """Return a time in the largest unit of which it is at least two."""
-    units = [*_UNITS, *_UNITS_BELOW_A_SECOND]
-    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), units[-1])
-    return f"{seconds / size:.3g} {name}"
+    """Return a time in the largest unit that it reaches."""
+    name = next((name for name, size in _UNITS.items() if seconds >= size), "us")
+    return f"{seconds / _UNITS[name]:.3g} {name}"
 
 
 def circuit_name(construction: str) -> str:

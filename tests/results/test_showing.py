@@ -75,6 +75,8 @@ def test_a_bad_path_is_reported_before_the_run(flag, returns_file, tmp_path, ref
     assert "overwrite the input" in refusal("optimize", file, flag, file)
 
 
-@pytest.mark.parametrize(("seconds", "text"), [(0, "0 ns"), (90, "90 s"), (1e9, "31.7 years")])
+@pytest.mark.parametrize(
+    ("seconds", "text"), [(0, "0 us"), (1.07e-3, "1.07 ms"), (90, "1.5 min"), (1e9, "31.7 years")]
+)
 def test_durations(seconds, text):
     assert duration(seconds) == text
