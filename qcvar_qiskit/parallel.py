@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -52,7 +53,7 @@ class Workers:
         return self.jobs == 1 and self.cluster is None
 
     def run(self, description: str, calls: Sequence[Callable[[], T]]) -> list[T]:
-        """Return what each call returns, in order. Calls must return results, for their notes."""
+        """Return the result of each call, in order, and pass on its notes."""
         found: list[Any] = []
         with progress_bar(description, len(calls)) as show, self._results(calls) as results:
             queries = 0
@@ -60,12 +61,14 @@ class Workers:
                 found.append(result)
                 for message in notes:
                     note(message)
-                queries += getattr(result, "queries", 0)
+                queries += result.queries
                 show(queries, len(found))
         return found
 
     @contextmanager
-    def _results(self, calls: Sequence[Callable[[], T]]) -> Iterator[Iterator[tuple[T, list[str]]]]:
+    def _results(
+        self, calls: Sequence[Callable[[], Any]]
+    ) -> Iterator[Iterator[tuple[Any, list[str]]]]:
         if self._is_serial:
             yield map(_alone, calls)
             return
@@ -74,7 +77,12 @@ class Workers:
         tasks = (delayed(_on_a_copy)(call) for call in calls)
         with ExitStack() as stack:
             if self.cluster is None:
-                yield Parallel(self.jobs, return_as="generator")(tasks)
+                try:
+                    yield Parallel(self.jobs, return_as="generator")(tasks)
+                except BrokenExecutor:
+                    raise BackendError(
+                        "A worker process was killed, perhaps for lack of memory. Use fewer jobs."
+                    ) from None
             else:
                 stack.enter_context(parallel_config("dask", client=self._client(stack)))
                 yield Parallel(-1, return_as="generator")(tasks)
@@ -83,13 +91,19 @@ class Workers:
         dask = import_extra("distributed", "dask", "A cluster")
         if isinstance(self.cluster, dask.Client):
             return self.cluster
+        address = getattr(self.cluster, "scheduler_address", self.cluster)
+        try:
+            # A client that fails on a malformed address takes a minute to go.
+            dask.comm.resolve_address(address)
+        except (OSError, TypeError, ValueError):
+            raise InputError(
+                f"Cannot resolve the cluster {address!r}. Give a Dask Client, or its scheduler's "
+                "address as tcp://HOST:PORT."
+            ) from None
         try:
             return stack.enter_context(dask.Client(self.cluster, set_as_default=False))
-        except (OSError, TypeError, ValueError) as error:
-            raise BackendError(
-                f"Cannot reach a Dask scheduler at {self.cluster}: {error}. Start one, and give "
-                "its address as tcp://HOST:PORT."
-            ) from None
+        except OSError as error:
+            raise BackendError(f"No Dask scheduler answers at {address}: {error}.") from None
 
 
 def _alone(call: Callable[[], T]) -> tuple[T, list[str]]:

@@ -37,7 +37,17 @@ def build_parser() -> ArgumentParser:
     command("frontier", "least CVaR against mean return", _add_frontier, *descent, _add_workers)
     command("backtest", "least CVaR out of sample", _add_backtest, *descent, _add_workers)
     purpose = "error and coverage over many seeds"
-    command("sweep", purpose, _add_weights, _add_sweep, *market, _add_levels, *run, _add_workers)
+    command(
+        "sweep",
+        purpose,
+        _add_weights,
+        _add_sweep,
+        *market,
+        _add_levels,
+        _add_descent,
+        *run,
+        _add_workers,
+    )
     purpose = "gates, qubits and time on a fault-tolerant machine"
     command(
         "resources", purpose, _add_weights, _add_resources, *estimation, _add_descent, _add_output

@@ -7,7 +7,8 @@ from typing import Any
 
 from qiskit_algorithms import AmplitudeEstimator, AmplitudeEstimatorResult, EstimationProblem
 
-from qcvar_qiskit.backends.protocol import Experiment, Noise, Round, Runner
+from qcvar_qiskit.backends.protocol import Experiment, Noise, Round
+from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.backends.select import select_backend
 from qcvar_qiskit.checks import check_accuracy, check_fraction, check_seed
 
@@ -97,7 +98,8 @@ class Estimator(AmplitudeEstimator, ABC):
         runner = Runner(select_backend(self.backend), check_seed(self.seed))
         epsilon = self.epsilon or (None if self.budget else DEFAULT_EPSILON)
         goal = Goal(1 - self.confidence, epsilon, self.budget)
-        (amplitude,) = self.run([estimation_problem], [goal], runner)
+        with runner.backend.running():
+            (amplitude,) = self.run([estimation_problem], [goal], runner)
         process = estimation_problem.post_processing
         result = AmplitudeEstimatorResult()
         result.post_processing = process

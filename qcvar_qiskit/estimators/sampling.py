@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from qiskit_algorithms import EstimationProblem
 from scipy.special import betaincinv
 
-from qcvar_qiskit.backends.protocol import Round, Runner
+from qcvar_qiskit.backends.protocol import Round
+from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal, Procedure, run_together
 
 

@@ -8,7 +8,8 @@ from typing import Any
 
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.backends.protocol import Noise, Runner
+from qcvar_qiskit.backends.protocol import Noise
+from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.checks import check_count
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal, Procedure, run_together
 from qcvar_qiskit.estimators.likelihood import Likelihood

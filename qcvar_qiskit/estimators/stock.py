@@ -12,7 +12,8 @@ from qiskit.circuit import Gate
 from qiskit.primitives import BitArray, DataBin, SamplerPubResult
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.backends.protocol import Experiment, Round, Runner, problem_width
+from qcvar_qiskit.backends.protocol import Experiment, Round, problem_width
+from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.circuits.problem import elementary_circuits
 from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal

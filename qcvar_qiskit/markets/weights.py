@@ -17,6 +17,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import write_atomically
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note
+from qcvar_qiskit.storage import FORMAT
 
 #: A spreadsheet runs a cell that starts with one of these; a leading quote keeps it text.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -102,6 +103,8 @@ def _read_file(path: Path) -> pd.Series | list[float]:
             raise InputError(f"{path} is not valid JSON: {error}.") from None
         if isinstance(found, dict) and isinstance(found.get("weights"), dict | list):
             found = found["weights"]
+        elif isinstance(found, dict) and found.get("format") == FORMAT:
+            raise InputError(f"{path} is a saved {found.get('kind')}, which has no one portfolio.")
         return pd.Series(found, dtype=object) if isinstance(found, dict) else found
     delimiter = next((mark for mark in "\t;" if mark in text), ",")
     rows = [

@@ -1,4 +1,4 @@
-"""The public calls that minimise CVaR."""
+"""The public call that minimises CVaR."""
 
 import math
 import os
@@ -29,6 +29,18 @@ from qcvar_qiskit.risk.run import MarketRun, Settings, warn_of_thin_tail
 
 #: A descent averages its gradients, so one of them may fail more often than a result may.
 _STEP_FAILURE = 0.5
+
+#: The arguments of ``minimize_cvar`` that an estimate for one portfolio does not take.
+DESCENT_ARGUMENTS = frozenset({"constraints", "iterations", "method", "callback"})
+
+
+def refuse_unused(arguments: dict[str, Any], optimising: bool) -> None:
+    """Refuse weights for an optimisation, and a descent's arguments for anything else."""
+    given = {name for name, value in arguments.items() if value is not None}
+    if optimising and "weights" in given:
+        raise InputError("An optimisation finds its own weights. Drop them.")
+    if not optimising and (unused := given & DESCENT_ARGUMENTS):
+        raise InputError(f"{min(unused)} has no use without an optimisation. Drop it.")
 
 
 @resumable

@@ -2,10 +2,12 @@
 
 import base64
 import io
+import warnings
 from collections.abc import Mapping
 from html import escape
 from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from qcvar_qiskit.reporting.markup import table_html, text
@@ -90,6 +92,9 @@ def _facts(facts: Mapping[str, Cell]) -> str:
 def _image(result: Any, kind: str) -> str:
     figure, picture = Figure(figsize=SIZE, layout="constrained"), io.BytesIO()
     axes = result.plot(kind, ax=figure.subplots())
-    figure.savefig(picture, format="png", dpi=160)
+    # Text stays text, so the browser draws names in scripts that Matplotlib's font lacks.
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": kind}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(picture, format="svg", metadata={"Date": None})
     data = base64.b64encode(picture.getvalue()).decode()
-    return f'<img alt="{escape(axes.get_title())}" src="data:image/png;base64,{data}">'
+    return f'<img alt="{escape(axes.get_title())}" src="data:image/svg+xml;base64,{data}">'

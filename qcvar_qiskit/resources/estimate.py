@@ -10,16 +10,13 @@ from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.errors import InputError, MissingExtraError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import collected_notes, note
-from qcvar_qiskit.optimize.minimize import minimize_cvar
+from qcvar_qiskit.optimize.minimize import DESCENT_ARGUMENTS, minimize_cvar, refuse_unused
 from qcvar_qiskit.resources.counting import GateCounter
 from qcvar_qiskit.resources.physical import HARDWARE, Machine, paper_qubits
 from qcvar_qiskit.resources.race import race
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.costs import GateCounts, ResourceResult
 from qcvar_qiskit.risk.estimate import estimate_gradient, estimate_risk
-
-#: The arguments of an optimisation that one gradient does not take.
-_DESCENT = {"constraints", "iterations", "method", "callback"}
 
 
 def estimate_resources(
@@ -53,9 +50,11 @@ def estimate_resources(
     check_fraction("error_budget", error_budget)
     if sample_seconds is not None:
         check_positive("sample_seconds", sample_seconds)
-    given = {name for name, value in (options | {"weights": weights}).items() if value is not None}
-    if unused := given & {"backend", "run_dir", *(["weights"] if task == "optimize" else _DESCENT)}:
-        raise InputError(f"{min(unused)} has no use in counting the task {task!r}. Drop it.")
+    refuse_unused(options | {"weights": weights}, task == "optimize")
+    if options.keys() & {"backend", "run_dir"}:
+        raise InputError(
+            "Resources are counted in one go on the ideal backend. Drop backend and run_dir."
+        )
     counter, options = GateCounter(), options | {"reference": False}
     tally = _Tally(counter)
     with collected_notes() as notes:
@@ -63,10 +62,12 @@ def estimate_resources(
         one, result = tally, call(*arguments, backend=tally, **options)
         gradient = result
         if tally.problem is None:
-            raise InputError(f"With the estimator {result.estimator} there is no circuit to count.")
+            raise InputError(
+                "The run has no circuit to count: its estimator is classical, or its loss constant."
+            )
         if task != "gradient":
             # The race is always over one gradient, which is what either side repeats.
-            same = {k: v for k, v in options.items() if k not in (*_DESCENT, "gradient")}
+            same = {k: v for k, v in options.items() if k not in (*DESCENT_ARGUMENTS, "gradient")}
             one, same["seed"] = _Tally(counter), result.seed
             gradient = estimate_gradient(market, result.weights, backend=one, **same)
         physical = compared = None

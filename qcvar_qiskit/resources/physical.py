@@ -49,9 +49,10 @@ class Machine:
                 {"errorBudget": error_budget, "qubitParams": {"name": hardware}}
             )
         except qdk.EstimatorError as error:
+            reason = " ".join(error.message.split()).rstrip(".")
             raise InputError(
-                f"QDK found no machine for this circuit: {error.message} Use a larger epsilon or "
-                "error budget, or better hardware."
+                f"QDK found no machine for this circuit: {reason}. Use a larger epsilon or error "
+                "budget, or better hardware."
             ) from None
         self._found, self._deepest = found, deepest
         self._settings = hardware, error_budget

@@ -35,7 +35,9 @@ def dry_run(call: Callable[..., Result], *args: Any, backend: Any, **options: An
     with collected_notes():
         result = call(*args, backend=rehearsal, **options | {"run_dir": None})
     if rehearsal.largest is None:
-        raise InputError(f"With the estimator {result.estimator} there is no circuit to price.")
+        raise InputError(
+            "The run has no circuit to price: its estimator is classical, or its loss constant."
+        )
     powers = tuple(cost for _, cost in sorted(rehearsal.powers.items()))
     refusals = []
     try:

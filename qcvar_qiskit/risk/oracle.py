@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcvar_qiskit.backends.protocol import Runner
+from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS, TailCircuits
 from qcvar_qiskit.circuits.inputs import Inputs

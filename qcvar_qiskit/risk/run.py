@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from qcvar_qiskit.backends.protocol import Backend, Runner
+from qcvar_qiskit.backends.protocol import Backend
+from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.backends.select import select_backend
 from qcvar_qiskit.checks import Floats, check_accuracy, check_choice, check_fraction, check_seed
 from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS

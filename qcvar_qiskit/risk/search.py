@@ -7,7 +7,7 @@ more. With the target ``t = 1 - alpha``, VaR is the greatest ``k`` with ``p(k) >
 import math
 from dataclasses import dataclass
 
-from qcvar_qiskit.backends.protocol import Runner
+from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.circuits.constructions import Tail, TailCircuits
 from qcvar_qiskit.estimators.base import Estimator, Goal
 from qcvar_qiskit.markets.scenarios import Scenarios

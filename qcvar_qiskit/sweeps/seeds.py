@@ -11,7 +11,7 @@ import numpy as np
 from qcvar_qiskit.checks import check_accuracy, check_choice, check_count, check_seed
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.optimize.minimize import minimize_cvar
+from qcvar_qiskit.optimize.minimize import minimize_cvar, refuse_unused
 from qcvar_qiskit.parallel import Workers, child_options
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.sweeps import SweepResult, Trial
@@ -67,9 +67,8 @@ def sweep(
     estimators = list(estimators) if isinstance(estimators, list | tuple) else [estimators]
     if not (settings and estimators):
         raise InputError(f"A sweep needs at least one estimator and one {varied}.")
+    refuse_unused(options | {"weights": weights}, quantity == "optimum")
     if weights is not None:
-        if quantity == "optimum":
-            raise InputError("An optimisation finds its own weights. Drop them.")
         options["weights"] = weights
     workers, seed = Workers(jobs, cluster, options.get("backend")), check_seed(seed)
 

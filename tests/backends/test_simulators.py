@@ -5,7 +5,8 @@ from qiskit.quantum_info import Statevector
 from qiskit_algorithms import EstimationProblem
 
 import qcvar_qiskit as qcvar
-from qcvar_qiskit.backends.protocol import Experiment, Runner
+from qcvar_qiskit.backends.protocol import Experiment
+from qcvar_qiskit.backends.runner import Runner
 
 
 def sample(backend, problem, powers, shots=10**12):

@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 
@@ -28,26 +27,21 @@ def file(tmp_path, table):
     return str(tmp_path / "r.csv")
 
 
-def as_json(capsys, *arguments):
-    assert main([*arguments, "--json", "--seed", "1"]) == 0
-    return json.loads(capsys.readouterr().out)
-
-
-def test_weights_are_matched_by_name(file, capsys):
+def test_weights_are_matched_by_name(file, as_json):
     a, b = f"{NAMES[0]}=0.1", f"{NAMES[1]}=0.9"
-    first = as_json(capsys, "risk", file, f"--weights={a},{b}")
-    assert first == as_json(capsys, "risk", file, f"--weights={b},{a}")
+    first = as_json("risk", file, f"--weights={a},{b}", "--seed", 1)
+    assert first == as_json("risk", file, f"--weights={b},{a}", "--seed", 1)
     assert first.keys() >= SHARED_KEYS | {"var", "gradient"}
     assert first["cvar"]["low"] <= first["exact"]["cvar"] <= first["cvar"]["high"]
 
 
 @pytest.mark.parametrize("name", ["w.csv", "w.json"])
-def test_written_weights_are_read_back(file, name, tmp_path, capsys):
+def test_written_weights_are_read_back(file, name, tmp_path, as_json):
     path = tmp_path / name
-    best = as_json(capsys, "optimize", file, "--iterations", "4", "--output", str(path))
+    best = as_json("optimize", file, "--iterations", "4", "--output", path, "--seed", 1)
     assert best.keys() >= SHARED_KEYS and len(best["history"]) == 4
     assert "\n=" not in path.read_text()
-    assert as_json(capsys, "risk", file, "--weights", str(path))["weights"] == best["weights"]
+    assert as_json("risk", file, "--weights", path, "--seed", 1)["weights"] == best["weights"]
 
 
 @pytest.mark.parametrize("command", ["risk", "optimize"])
@@ -68,10 +62,8 @@ def test_names_stay_text_in_tables(file, command, capsys):
         "--max-weight x",
     ],
 )
-def test_bad_input_exits_2_with_one_message(file, flags, capsys):
-    assert main(["optimize", file, *flags.split()]) == 2
-    out, err = capsys.readouterr()
-    assert not out and err.count("qcvar: error:") == 1
+def test_bad_input_exits_2_with_one_message(file, flags, refusal):
+    assert refusal("optimize", file, *flags.split()).strip()
 
 
 def test_help_imports_nothing_heavy():

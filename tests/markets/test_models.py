@@ -8,7 +8,8 @@ from qiskit_finance.circuit.library import LogNormalDistribution, NormalDistribu
 from qiskit_finance.data_providers import RandomDataProvider
 
 import qcvar_qiskit as qcvar
-from qcvar_qiskit.backends.protocol import Experiment, Runner
+from qcvar_qiskit.backends.protocol import Experiment
+from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.cli import main
 from qcvar_qiskit.risk import exact

@@ -64,7 +64,7 @@ def test_the_report_stands_alone(returns_file, tmp_path, as_json):
     assert found["classically_precomputed"]
     sources = re.findall(r'(?:src|href)="([^"]*)"', text)
     assert len(sources) == 4
-    assert all(base64.b64decode(s.partition(",")[2]).startswith(b"\x89PNG") for s in sources)
+    assert all(b"precomputed" in base64.b64decode(s.partition(",")[2]) for s in sources)
     assert as_json("risk", returns_file(40), "--weights", saved)["weights"] == found["weights"]
 
 

@@ -1,3 +1,5 @@
+import socket
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -99,10 +101,12 @@ def test_a_trial_is_a_run_of_its_own(quantity, history):
         ("backtest --window 20 --step 0", "step must be"),
         ("backtest --window 20 --min-return 1", "In the window that ends at 19"),
         ("backtest --window 20 --model factor", "needs a history"),
+        ("frontier --cluster nonsense://x", "tcp://HOST:PORT"),
         ("frontier --jobs 0", "jobs must be"),
         ("frontier --jobs 2 --cluster tcp://127.0.0.1:1", "not both"),
         ("frontier --jobs 2 --backend fake_manila", "one by one"),
         ("sweep --budgets 1e4 --epsilons 1e-3", "not both"),
+        ("sweep --iterations 3", "iterations has no use"),
         ("sweep --estimators iqea", "Did you mean 'iqae'"),
     ],
 )
@@ -120,3 +124,12 @@ def test_the_commands(returns_file, as_json):
         "sweep", file, "--epsilons", "0.004,0.002", "--seeds", "2", "--estimators", "mc"
     )
     assert [trial["setting"] for trial in swept["trials"]] == [0.004, 0.002] * 2
+
+
+def test_a_scheduler_that_does_not_answer(history):
+    import dask
+
+    with socket.socket() as unanswered, dask.config.set({"distributed.comm.timeouts.connect": 0.3}):
+        unanswered.bind(("127.0.0.1", 0))
+        with pytest.raises(qcvar.BackendError, match="No Dask scheduler answers"):
+            qcvar.sweep(history, cluster=f"tcp://127.0.0.1:{unanswered.getsockname()[1]}")

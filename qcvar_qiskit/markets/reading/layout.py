@@ -1,4 +1,4 @@
-"""Finds the table among a file's cells, and brings any layout to one column per asset."""
+"""Brings any layout of a table to one column per asset."""
 
 import re
 from dataclasses import dataclass
@@ -7,53 +7,21 @@ import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.reading.bounds import split_grid
 from qcvar_qiskit.markets.reading.cells import MOST_CELLS, check_size
 from qcvar_qiskit.markets.reading.dates import is_date, parse_dates
+from qcvar_qiskit.markets.reading.headers import (
+    DATES,
+    LABELS,
+    OTHER_FIELDS,
+    PRICES,
+    RETURNS,
+    TICKERS,
+    is_fields,
+    key,
+)
 from qcvar_qiskit.markets.reading.numbers import MISSING, is_number
 from qcvar_qiskit.notes import note
-
-#: Fields that hold the price, the best first, and other fields of a quote.
-_PRICES = ["adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "closeprice"]
-_PRICES += [
-    "closingprice",
-    "last",
-    "pxlast",
-    "price",
-    "schluss",
-    "schlusskurs",
-    "zuletzt",
-    "zamkniecie",
-]
-_PRICES += ["último", "ultimo", "dernier"]
-_RETURNS = ["return", "returns", "ret"]
-_OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits"}
-_OTHER_FIELDS |= {"openint", "hoch", "tief", "otwarcie", "wolumen", "volumen"}
-_OTHER_FIELDS |= {"apertura", "máximo", "mínimo", "massimo", "minimo", "ouv", "plushaut", "plusbas"}
-_DATES = {
-    "date",
-    "datetime",
-    "time",
-    "timestamp",
-    "day",
-    "datum",
-    "data",
-    "fecha",
-    "month",
-    "period",
-}
-_LABELS = {"", "index", "unnamed0", "scenario", "id", "row", "year", "t", "no"}
-_TICKERS = {
-    "ticker",
-    "symbol",
-    "asset",
-    "name",
-    "instrument",
-    "stock",
-    "security",
-    "permno",
-    "isin",
-}
-PROBABILITIES = {"probability", "probabilities", "prob"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +40,9 @@ class Table:
     skipped: int
 
 
-def key(name: str) -> str:
-    """Return a header without case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", name.lower())
-
-
 def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
     """Return the table in a grid; ``stem`` names the asset of a file that holds just one."""
-    header, body = _split(grid)
+    header, body = split_grid(grid)
     skipped = len(grid) - len(body) - len(header)
     if len(header) == 1:
         header = _unflattened(header[0])
@@ -110,12 +73,12 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
         columns = columns[1:]
 
     if len(header) > 1:
-        fields, tickers = header if _is_fields(header[0]) else header[::-1]
+        fields, tickers = header if is_fields(header[0]) else header[::-1]
         fields, tickers = (
             pd.Series(row).replace("", None).ffill().fillna("") for row in (fields, tickers)
         )
         chosen: dict[str, int] = {}
-        for field in _PRICES:
+        for field in PRICES:
             for i in columns:
                 if key(fields[i]) == field:
                     chosen.setdefault(tickers[i], i)
@@ -128,14 +91,14 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
         )
 
     keys = {key(names[i]): i for i in reversed(columns)}
-    price = next((keys[field] for field in _PRICES if field in keys), None)
+    price = next((keys[field] for field in PRICES if field in keys), None)
     words = [i for i in columns if _is_text(sample.iloc[:, i])]
-    ticker = next((i for i in columns if key(names[i]) in _TICKERS), None)
+    ticker = next((i for i in columns if key(names[i]) in TICKERS), None)
     if ticker is None and dates is not None and dates.has_duplicates and words:
         ticker = words[0]
     if ticker is not None and dates is not None:
         values = [i for i in columns if i != ticker and i not in words]
-        value = price if price is not None else next((keys[f] for f in _RETURNS if f in keys), None)
+        value = price if price is not None else next((keys[f] for f in RETURNS if f in keys), None)
         if value is None and len(values) != 1:
             raise InputError(
                 'This long table has no clear price column. Call it "price" or "return".'
@@ -145,8 +108,8 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
         )
         return Table(wide, days, None if price is None else "prices", skipped)
     if price is not None and (
-        len(keys.keys() & _OTHER_FIELDS) > max(1, len(keys) / 4)
-        or keys.keys() <= {*_PRICES, *_OTHER_FIELDS}
+        len(keys.keys() & OTHER_FIELDS) > max(1, len(keys) / 4)
+        or keys.keys() <= {*PRICES, *OTHER_FIELDS}
     ):
         return Table(body.iloc[:, [price]].set_axis([stem], axis=1), dates, "prices", skipped)
     notes = [i for i in words if not body.iloc[:, i].str.contains(r"^\W*\d").any()]
@@ -164,13 +127,6 @@ def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
     return Table(body.iloc[:, columns].set_axis(labels, axis=1), dates, None, skipped)
 
 
-def _is_fields(row: list[str]) -> bool:
-    """Return whether a header row names the fields of quotes, as yfinance writes them."""
-    keys = [key(cell) for cell in row[1:] if cell]
-    known = [name for name in keys if name in _PRICES or name in _OTHER_FIELDS]
-    return any(name in _PRICES for name in keys) and 2 * len(known) > len(keys)
-
-
 def _unflattened(names: list[str]) -> list[list[str]]:
     """Split names such as "AAPL.Close" or "Close_AAPL" into a row of fields and one of tickers."""
     field = r"(?P<field>adj[ ._]?close|adjusted|close|open|high|low|volume)"
@@ -178,28 +134,9 @@ def _unflattened(names: list[str]) -> list[list[str]]:
         found = [re.fullmatch(pattern, name, re.IGNORECASE) for name in names[1:]]
         parts = [match for match in found if match]
         rows = [[names[0], *(match[part] for match in parts)] for part in ("field", "ticker")]
-        if len(parts) == len(found) and len(set(rows[0][1:])) > 1 and _is_fields(rows[0]):
+        if len(parts) == len(found) and len(set(rows[0][1:])) > 1 and is_fields(rows[0]):
             return rows
     return [names]
-
-
-def _is_numeric_header(rows: np.ndarray) -> bool:
-    """Return whether a first row of whole numbers names the columns of the decimals below it."""
-    if len(rows) < 3 or not all(cell.isdecimal() for cell in rows[0]):
-        return False
-    try:
-        names, below = rows[0].astype(float), rows[1:3].astype(float)
-    except ValueError:
-        return False
-    unlike = np.abs(below[0] - names) > 0.4 * names
-    return len(set(names)) == len(names) > 1 and bool(unlike.all() and (below % 1).any())
-
-
-def _is_units(row: list[str]) -> bool:
-    """Return whether a row under the header gives units, such as "(USD)", and not names."""
-    cells = row[1:]
-    same = len(cells) > 1 and len(set(cells)) == 1
-    return bool(cells) and (same or all(re.fullmatch(r"\W*|[(\[].*[)\]]", cell) for cell in cells))
 
 
 def _is_text(column: pd.Series) -> bool:
@@ -209,9 +146,9 @@ def _is_text(column: pd.Series) -> bool:
 
 def _holds_dates(column: pd.Series, name: str, has_header: bool) -> bool:
     digits = column.str.fullmatch(r"[\d.]+").all() and not column.str.count(r"\.").max() > 1
-    if digits and name in _DATES:
+    if digits and name in DATES:
         return bool(column.str.fullmatch(r"\d{5}(\.\d+)?|\d{6}|\d{8,13}").all())
-    if digits and name not in _LABELS and has_header:
+    if digits and name not in LABELS and has_header:
         return bool(column.str.len().eq(8).all() and column.map(is_date).all())
     return bool(column.map(is_date).mean() > 0.5)
 
@@ -219,7 +156,7 @@ def _holds_dates(column: pd.Series, name: str, has_header: bool) -> bool:
 def _is_label(column: pd.Series, name: str) -> bool:
     """Return whether a first column numbers or names the rows."""
     counts = column.str.fullmatch(r"\d+").all()
-    if key(name) in _LABELS | _DATES and (counts or not name or _is_text(column)):
+    if key(name) in LABELS | DATES and (counts or not name or _is_text(column)):
         return True
     if counts and not name.startswith("#"):
         return (
@@ -227,65 +164,7 @@ def _is_label(column: pd.Series, name: str) -> bool:
             and len(column) > 2
             and bool((np.diff(column.astype(float)) == 1).all())
         )
-    return _is_text(column) and column.is_unique and key(name) not in _TICKERS
-
-
-def _split(grid: pd.DataFrame) -> tuple[list[list[str]], pd.DataFrame]:
-    """Return the header rows and the rows of data, leaving out titles, comments and footers."""
-    rows = grid.to_numpy(dtype=object)
-    widths = (rows != "").sum(axis=1)
-    middle = rows[max(len(rows) // 2 - 1, 0) : len(rows) // 2 + 2][::-1]
-    dated = [i for i in range(rows.shape[1]) if sum(map(is_date, middle[:, i])) > 1]
-    usual = int(np.median(widths)) if len(widths) else 0
-
-    def is_data(i: int) -> bool:
-        if dated and not any(map(is_number, middle[:, dated[0]])):
-            return is_date(rows[i, dated[0]])
-        numbers = sum(map(is_number, rows[i]))
-        gaps = sum(cell.lower() in MISSING for cell in rows[i] if cell)
-        labelled = not is_number(rows[i, 0]) and any(map(is_number, middle[:, 0]))
-        return (
-            2 * (numbers + gaps) >= usual
-            and numbers > 0
-            and not (labelled and rows[i, 0].lower() not in MISSING)
-        )
-
-    first = next((i for i in range(len(rows)) if is_data(i)), None)
-    if first is None:
-        raise InputError("The file has no rows of data. It needs a header and rows of numbers.")
-    last = next(i for i in reversed(range(len(rows))) if is_data(i))
-    # A row of numbers next to the data is data with a fault, to be named and not passed over.
-    while (
-        last + 1 < len(rows)
-        and widths[last + 1] >= usual > 1
-        and re.match(r"\d|$", rows[last + 1, 0])
-        and is_number(rows[last + 1, -1])
-    ):
-        last += 1
-    if first > 1 and min(widths[first - 2 : first]) >= usual > 1:
-        first -= any(map(is_number, rows[first - 1])) and not any(map(is_number, rows[first - 2]))
-    first += _is_numeric_header(rows[first : first + 3])
-    above = [
-        list(rows[i])
-        for i in range(first)
-        if not (rows[i, 0].startswith("#") and widths[i] < usual)
-    ]
-    full = [
-        row
-        for row in above
-        if sum(map(bool, row)) >= max(usual - 1, min(usual, 2) - (not row[0]), 1)
-    ]
-    header = [row for row in full if not _is_units(row)][-1:] or full[-1:]
-    for i in range(max(len(above) - 3, 0), len(above) - 1):
-        pair = above[i : i + 2]
-        if _is_fields(pair[0]) != _is_fields(pair[1]) and all(any(row[1:]) for row in pair):
-            fields = pair[0] if _is_fields(pair[0]) else pair[1]
-            if pair[0] is fields or key(pair[0][0]) in _TICKERS | _DATES | {"", "index"}:
-                header = pair
-    body = grid.iloc[first : last + 1]
-    if header:
-        body = body[(body.to_numpy(dtype=object) != np.array(header[-1], dtype=object)).any(axis=1)]
-    return header, body[~body.iloc[:, 0].str.startswith("#") | ((body != "").sum(axis=1) >= usual)]
+    return _is_text(column) and column.is_unique and key(name) not in TICKERS
 
 
 def _pivot(

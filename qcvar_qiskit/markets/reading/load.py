@@ -13,7 +13,8 @@ import pandas as pd
 from qcvar_qiskit.checks import check_choice, check_count
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.reading.cells import MOST_ASSETS, check_size, read_cells
-from qcvar_qiskit.markets.reading.layout import PROBABILITIES, Table, date_label, find_table, key
+from qcvar_qiskit.markets.reading.headers import PROBABILITIES, key
+from qcvar_qiskit.markets.reading.layout import Table, date_label, find_table
 from qcvar_qiskit.markets.reading.numbers import parse_numbers
 from qcvar_qiskit.markets.scenarios import Reading, Scenarios
 from qcvar_qiskit.markets.weights import asset_position

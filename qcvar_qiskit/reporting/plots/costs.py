@@ -52,4 +52,4 @@ def blocks(result: ResourceResult, axes: Axes) -> None:
     axes.invert_yaxis()
     axes.set_xscale("symlog", linthresh=1, linscale=0.3)
     axes.set(title="Gates of each block of the deepest circuit", xlabel="gates")
-    axes.legend(fontsize="small")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")

@@ -12,7 +12,8 @@ from qiskit_ibm_runtime import Sampler
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.backends.devices.compiling import check_against_target
 from qcvar_qiskit.backends.devices.ibm import patch_simulator
-from qcvar_qiskit.backends.protocol import Experiment, Runner
+from qcvar_qiskit.backends.protocol import Experiment
+from qcvar_qiskit.backends.runner import Runner
 
 
 def fits(circuit, target):

@@ -1,0 +1,68 @@
+"""One run on a backend."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from qiskit_algorithms import EstimationProblem
+
+from qcvar_qiskit.backends.journal import Journal
+from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Noise, Round, problem_width
+
+
+class Runner:
+    """Numbers the jobs of a run, and counts every query.
+
+    A run is a function of its seed and of its backend's answers. With a journal, the answers that
+    it holds are given again, so the run retraces its path and then goes on.
+
+    Attributes:
+        queries: Spent so far.
+        qubits: The widest circuit so far.
+        on_job: Called with the running total of queries after each job.
+    """
+
+    def __init__(self, backend: Backend, seed: int, journal: Journal | None = None) -> None:
+        self.backend = backend
+        self.seed = seed
+        self.journal = journal
+        self.queries = 0
+        self.qubits = 0
+        self.on_job: Callable[[int], None] | None = None
+        self._jobs = 0
+        self._predictions = 0
+
+    def sample(self, experiments: Sequence[Experiment]) -> list[Round]:
+        """Run the experiments as one job."""
+        job = Job(experiments, self._jobs, self.seed, self.journal)
+        rounds = self._journaled(job, self.journal) if self.journal else self.backend.run(job)
+        self._jobs += 1
+        self.queries += sum(result.queries for result in rounds)
+        self.qubits = max(self.qubits, *(problem_width(e.problem) for e in experiments))
+        if self.on_job:
+            self.on_job(self.queries)
+        return rounds
+
+    def _journaled(self, job: Job, journal: Journal) -> list[Round]:
+        key, asked = str(job.number), job.checksum()
+        if (entry := journal.entries("counts").get(key)) is None:
+            entry = {"asked": asked, "rounds": self.backend.run(job)}
+            journal.record("counts", key, entry)
+        job.check_is(entry["asked"])
+        return [Round(*counts) for counts in entry["rounds"]]
+
+    def noise(self, problem: EstimationProblem) -> Noise:
+        """Return the predicted noise. It is journaled, since devices are recalibrated."""
+        if self.journal is None or not self.backend.prefers_fixed_schedule:
+            return self.backend.noise(problem)
+        key = str(self._predictions)
+        self._predictions += 1
+        if key not in self.journal.entries("noise"):
+            self.journal.record("noise", key, self.backend.noise(problem))
+        return Noise(*self.journal.entries("noise")[key])
+
+    def charge(self, queries: int, qubits: int) -> np.random.Generator:
+        """Count a job that is simulated outside the backend, and return its random stream."""
+        self.queries += queries
+        self.qubits = max(self.qubits, qubits)
+        self._jobs += 1
+        return Job((), self._jobs - 1, self.seed).rng()
