@@ -1,5 +1,7 @@
 """Sphinx's settings."""
 
+import logging
+
 from qcvar_qiskit import __version__
 
 project = "qcvar-qiskit"
@@ -12,3 +14,6 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 myst_heading_anchors = 2
 napoleon_use_ivar = True
+
+# The theme turns on every logger, and Qiskit logs as it is imported.
+logging.getLogger("qiskit").setLevel(logging.WARNING)

@@ -19,8 +19,8 @@ NOTEBOOKS = sorted(path.name for path in ROOT.glob("notebooks/*.ipynb"))
 
 
 @pytest.fixture
-def reader(prices, tmp_path, monkeypatch, store):
-    """Stands in a folder that has a prices.csv, with a job store in IBM's place."""
+def reader(prices, tmp_path, monkeypatch):
+    """Stands in a folder that has a prices.csv."""
     prices[["AAPL", "JNJ", "MSFT", "XOM"]].tail(501).to_csv(tmp_path / "prices.csv")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
