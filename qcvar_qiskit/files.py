@@ -53,7 +53,7 @@ def check_format(found: Any, name: str, newest: int, path: object) -> dict[str, 
         and found.get("format") == name
         and type(found.get("version")) is int
     ):
-        raise InputError(f"{path} is not a {name} file. Give one that this package wrote.")
+        raise InputError(f"{path} is not a {name} file. Check the path.")
     if found["version"] > newest:
         raise InputError(
             f"{path} has format version {found['version']}, and this release reads up to "

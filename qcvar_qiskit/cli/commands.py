@@ -3,7 +3,6 @@
 import json
 import os
 import shlex
-import sys
 from argparse import Namespace
 from contextlib import chdir
 from dataclasses import asdict
@@ -25,13 +24,8 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import write_weights
 from qcvar_qiskit.reporting.summary import summarise
 from qcvar_qiskit.reporting.terminal import show
-from qcvar_qiskit.reporting.text import printable
+from qcvar_qiskit.reporting.text import say
 from qcvar_qiskit.risk.resuming import RESULT_FILE
-
-
-def say(message: str) -> None:
-    """Print a message to standard error."""
-    print(printable(message), file=sys.stderr)
 
 
 def run(args: Namespace) -> None:

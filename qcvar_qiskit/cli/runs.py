@@ -33,8 +33,8 @@ def stored_command(resume: Namespace) -> tuple[Namespace, str]:
     folder = Path(resume.run_dir).resolve()
     if not (folder / _FILE_NAME).is_file():
         raise InputError(
-            f"{resume.run_dir} holds no command to resume. Give a folder that --run-dir made; a "
-            "run from Python resumes by the same call."
+            f"{resume.run_dir} holds no command to resume. Give a folder that --run-dir made. If "
+            "the run stopped before it began, or came from Python, make the same call again."
         )
     stored = read_stored(folder / _FILE_NAME, FORMAT, VERSION)
     try:

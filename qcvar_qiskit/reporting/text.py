@@ -1,5 +1,7 @@
 """Numbers and names as people read them."""
 
+import sys
+
 Cell = str | int | float | None
 
 QUANTITIES = {"cvar": "CVaR", "var": "VaR", "gradient": "the gradient", "optimum": "the optimum"}
@@ -10,6 +12,11 @@ _UNITS = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60, "s": 1, "ms
 def printable(text: str) -> str:
     """Return text with control characters spelled out, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def say(message: str) -> None:
+    """Print a message to standard error."""
+    print(printable(message), file=sys.stderr)
 
 
 def cell_text(cell: Cell) -> str:
