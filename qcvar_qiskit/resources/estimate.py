@@ -69,7 +69,8 @@ def estimate_resources(
             # The race is always over one gradient, which is what either side repeats.
             same = {k: v for k, v in options.items() if k not in (*DESCENT_ARGUMENTS, "gradient")}
             one, same["seed"] = _Tally(counter), result.seed
-            gradient = estimate_gradient(market, result.weights, backend=one, **same)
+            with collected_notes(issue=False):
+                gradient = estimate_gradient(market, result.weights, backend=one, **same)
         physical = compared = None
         try:
             machine = Machine(result.qubits, tally.deepest, hardware, error_budget)
