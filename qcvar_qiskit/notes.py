@@ -14,12 +14,13 @@ _OWN_FRAMES = ("qcvar_qiskit", "contextlib")
 _collecting: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
-def note(message: str) -> None:
-    """Add a warning to the notes that are being collected, or issue it if there are none."""
-    if (notes := _collecting.get()) is None:
-        warnings.warn(message, QcvarWarning, stacklevel=_callers_level())
-    elif message not in notes:
-        notes.append(message)
+def note(*messages: str) -> None:
+    """Add warnings to the notes that are being collected, or issue them if there are none."""
+    for message in messages:
+        if (notes := _collecting.get()) is None:
+            warnings.warn(message, QcvarWarning, stacklevel=_callers_level())
+        elif message not in notes:
+            notes.append(message)
 
 
 def _callers_level() -> int:
@@ -39,5 +40,4 @@ def collected_notes(*, issue: bool = True) -> Iterator[list[str]]:
     finally:
         _collecting.reset(token)
     if issue:
-        for message in notes:
-            note(message)
+        note(*notes)

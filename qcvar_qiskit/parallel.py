@@ -59,8 +59,7 @@ class Workers:
             queries = 0
             for result, notes in results:
                 found.append(result)
-                for message in notes:
-                    note(message)
+                note(*notes)
                 queries += result.queries
                 show(queries, len(found))
         return found

@@ -50,7 +50,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     content = read_stored(path, FORMAT, VERSION)
     try:
         return _BY_KIND[content["kind"]]._decode(content)
-    except Exception as error:  # Damage can surface as any error of NumPy, pandas or QPY.
+    except Exception as error:  # Damage can surface as any error of NumPy, pandas or Qiskit.
         raise InputError(
             f"{path} is damaged ({type(error).__name__}: {error}). Restore it from a copy."
         ) from None

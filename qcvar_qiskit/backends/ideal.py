@@ -59,12 +59,13 @@ class IdealBackend(Backend):
     def run(self, job: Job) -> list[Round]:
         """Draw the hits of each experiment."""
         chances = [
-            math.sin((2 * power + 1) * self._angle(problem)) ** 2
+            math.sin((2 * power + 1) * self.angle(problem)) ** 2
             for problem, power, _ in job.experiments
         ]
         return job.draw(chances)
 
-    def _angle(self, problem: EstimationProblem) -> float:
+    def angle(self, problem: EstimationProblem) -> float:
+        """Return theta, from which shots are drawn. No estimator sees it."""
         angle = self._angles.get(problem)
         if angle is None:
             angle = self._angles[problem] = math.asin(math.sqrt(self.probability(problem)))

@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
 
@@ -99,6 +100,12 @@ class Journal:
         """File a value. It survives a kill; a ``durable`` one survives a power cut too."""
         self._write({"kind": kind, "key": key, "value": value}, durable)
         self._entries.setdefault(kind, {})[key] = value
+
+    def once(self, kind: str, key: str, find: Callable[[], Any]) -> Any:
+        """Return the value that is on file; the first time, find it and file it."""
+        if key not in self.entries(kind):
+            self.record(kind, key, find())
+        return self.entries(kind)[key]
 
     def _write(self, entry: dict[str, Any], durable: bool) -> None:
         if self._file is None:

@@ -3,7 +3,7 @@
 import math
 from weakref import WeakKeyDictionary
 
-from qiskit import ClassicalRegister, QuantumCircuit, transpile
+from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import process_fidelity
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
@@ -11,8 +11,9 @@ from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.aer import check_statevector
 from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_width
+from qcvar_qiskit.backends.shots import count_hits, measured_power
 from qcvar_qiskit.checks import check_fraction
-from qcvar_qiskit.circuits.problem import elementary_circuits, hit_mask
+from qcvar_qiskit.circuits.problem import elementary_circuits
 from qcvar_qiskit.errors import BackendError
 
 #: Every shot is a statevector run of its own, or all share one density matrix.
@@ -63,18 +64,12 @@ class NoisyAerBackend(Backend):
         rounds = []
         for problem, power, shots in job.experiments:
             prepare, grover = self._circuits(problem)
-            circuit = prepare.copy()
-            for _ in range(power):
-                circuit.compose(grover, inplace=True, copy=False)
-            outcome = ClassicalRegister(len(problem.objective_qubits), "outcome")
-            circuit.add_register(outcome)
-            circuit.measure(problem.objective_qubits, outcome)
+            circuit = measured_power(prepare, grover, power, problem.objective_qubits)
             seed = int(rng.integers(2**62))
             result = self._simulator.run(circuit, shots=shots, seed_simulator=seed).result()
             if not result.success:
                 raise BackendError(f"Aer could not run the circuit: {result.status}")
-            is_hit = hit_mask(problem)
-            hits = sum(n for bits, n in result.get_counts().items() if is_hit[int(bits, 2)])
+            hits = count_hits(problem, result.get_counts().int_outcomes())
             rounds.append(Round(power, shots, hits))
         return rounds
 

@@ -43,10 +43,11 @@ class Runner:
         return rounds
 
     def _journaled(self, job: Job, journal: Journal) -> list[Round]:
-        key, asked = str(job.number), job.checksum()
-        if (entry := journal.entries("counts").get(key)) is None:
-            entry = {"asked": asked, "rounds": self.backend.run(job)}
-            journal.record("counts", key, entry)
+        entry = journal.once(
+            "counts",
+            str(job.number),
+            lambda: {"asked": job.checksum(), "rounds": self.backend.run(job)},
+        )
         job.check_is(entry["asked"])
         return [Round(*counts) for counts in entry["rounds"]]
 
@@ -56,9 +57,7 @@ class Runner:
             return self.backend.noise(problem)
         key = str(self._predictions)
         self._predictions += 1
-        if key not in self.journal.entries("noise"):
-            self.journal.record("noise", key, self.backend.noise(problem))
-        return Noise(*self.journal.entries("noise")[key])
+        return Noise(*self.journal.once("noise", key, lambda: self.backend.noise(problem)))
 
     def charge(self, queries: int, qubits: int) -> np.random.Generator:
         """Count a job that is simulated outside the backend, and return its random stream."""

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from qcvar_qiskit.backends.devices import is_device
+from qcvar_qiskit.checks import check_choice
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.reporting.terminal import show
 
@@ -39,7 +40,7 @@ def _device(args: Namespace) -> Any:
     for text in args.limit:
         name, _, number = text.partition("=")
         try:
-            limits[names[names.index(name)]] = float(number)
+            limits[check_choice("limit", name, names)] = float(number)
         except ValueError:
             raise InputError(
                 f"Cannot read --limit {text}. Write NAME=NUMBER, with one of: {', '.join(names)}."

@@ -19,7 +19,7 @@ _TINY = 1e-30
 #: the decay model with a deviation of this share of the signal that is predicted to be lost.
 _MODEL_ERROR = 0.03
 
-#: So much more is allowed for a lopsided readout, but on a backend with next to no noise.
+#: Up to this much more is allowed for a lopsided readout; less where there is next to no noise.
 _READOUT_ERROR = 0.003
 
 #: The decay is at most this many times the predicted one. Without a limit, an amplitude of one

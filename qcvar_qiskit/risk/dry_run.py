@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from qiskit_algorithms import EstimationProblem
 
@@ -11,7 +11,7 @@ from qcvar_qiskit.backends.devices.compiling import CompiledProblem
 from qcvar_qiskit.backends.devices.device import DeviceBackend
 from qcvar_qiskit.backends.devices.packing import shots_taken
 from qcvar_qiskit.backends.ideal import IdealBackend
-from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round
+from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Noise, Round
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.results.base import Result, shared_fields
@@ -76,7 +76,7 @@ class _Rehearsal(Backend):
         self.seconds, self.signal = 0.0, 1.0
         self.powers: dict[int, PowerCost] = {}
         self.largest: tuple[tuple[int, int], CompiledProblem, int] | None = None
-        self._angles: WeakKeyDictionary[EstimationProblem, float] = WeakKeyDictionary()
+        self._ideal = IdealBackend()
 
     def check_width(self, qubits: int) -> None:
         self.device.check_width(qubits)
@@ -90,7 +90,7 @@ class _Rehearsal(Backend):
         self.circuits += sum(len(submission.members) for submission in submissions)
         self.seconds += sum(submission.seconds for submission in submissions)
         self.signal = min(self.signal, self.device.weakest_signal(job))
-        rng, rounds = job.rng(), []
+        experiments, chances = [], []
         taken = shots_taken(submissions)
         for (problem, power, _), price, shots in zip(job.experiments, prices, taken, strict=True):
             known = self.powers.get(power, PowerCost(power, 0, 0, 1.0))
@@ -103,8 +103,7 @@ class _Rehearsal(Backend):
             size = price.two_qubit_gates, price.gates
             if self.largest is None or size > self.largest[0]:
                 self.largest = size, self.device.compiled(problem), power
-            if problem not in self._angles:
-                self._angles[problem] = math.asin(math.sqrt(IdealBackend().probability(problem)))
-            chance = (1 - price.signal * math.cos((4 * power + 2) * self._angles[problem])) / 2
-            rounds.append(Round(power, shots, int(rng.binomial(shots, chance))))
-        return rounds
+            contrast = math.cos((4 * power + 2) * self._ideal.angle(problem))
+            experiments.append(Experiment(problem, power, shots))
+            chances.append((1 - price.signal * contrast) / 2)
+        return replace(job, experiments=experiments).draw(chances)

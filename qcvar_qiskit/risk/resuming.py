@@ -68,8 +68,7 @@ def resumable(call: Callable[P, R]) -> Callable[P, R]:
                 backend.recall(journal)
             if (finished := Path(folder, RESULT_FILE)).exists():
                 result = load_result(finished)
-                for message in result.notes:
-                    note(message)
+                note(*result.notes)
                 return result
             try:
                 result = run(journal, *args, **kwargs | {"seed": seed})

@@ -3,17 +3,15 @@
 import math
 from dataclasses import dataclass
 
-from qiskit import ClassicalRegister, QuantumCircuit, transpile
+from qiskit import QuantumCircuit, transpile
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import CouplingMap, Target
 from qiskit.transpiler.passes.routing.algorithms import ApproximateTokenSwapper
 from qiskit_algorithms import EstimationProblem
 
+from qcvar_qiskit.backends.shots import measured_power
 from qcvar_qiskit.circuits.problem import elementary_circuits
 from qcvar_qiskit.errors import BackendError, InputError
-
-#: The classical register of every submitted circuit.
-OUTCOME = "outcome"
 
 
 @dataclass(frozen=True)
@@ -56,9 +54,8 @@ class CompiledProblem:
             target = Target.from_configuration(["u", "cx", "measure"])
         try:
             # The layout is chosen for Q and the readout, which are what noise costs most.
-            layout = _positions(
-                _transpile(_measured(grover, objective), target), len(grover.qubits)
-            )
+            step = measured_power(grover.copy_empty_like(), grover, 1, objective)
+            layout = _positions(_transpile(step, target), grover.num_qubits)
             self._prepare, self._grover = (_in_place(c, target, layout) for c in (prepare, grover))
         except QiskitError as error:
             raise InputError(f"The circuit cannot be compiled for this device: {error}") from None
@@ -71,10 +68,7 @@ class CompiledProblem:
 
     def circuit(self, power: int) -> QuantumCircuit:
         """Return ``Q^power A`` and the measurement of its objective."""
-        circuit = self._prepare.copy()
-        for _ in range(power):
-            circuit.compose(self._grover, inplace=True, copy=False)
-        return _measured(circuit, self._objective)
+        return measured_power(self._prepare, self._grover, power, self._objective)
 
     def price(self, power: int) -> Price:
         """Return the price of :meth:`circuit` without building it."""
@@ -99,13 +93,6 @@ def _instructions(circuit: QuantumCircuit) -> list[tuple[str, tuple[int, ...]]]:
 
 def _touched(circuit: QuantumCircuit) -> set[int]:
     return {qubit for _, qubits in _instructions(circuit) for qubit in qubits}
-
-
-def _measured(circuit: QuantumCircuit, qubits: list[int]) -> QuantumCircuit:
-    measured = circuit.copy()
-    measured.add_register(outcome := ClassicalRegister(len(qubits), OUTCOME))
-    measured.measure(qubits, outcome)
-    return measured
 
 
 def _transpile(

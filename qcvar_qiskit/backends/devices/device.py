@@ -11,7 +11,6 @@ from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.devices import is_device
 from qcvar_qiskit.backends.devices.compiling import (
-    OUTCOME,
     CompiledProblem,
     Price,
     check_against_target,
@@ -21,8 +20,8 @@ from qcvar_qiskit.backends.devices.samplers import Connection, Queue, Simulator,
 from qcvar_qiskit.backends.devices.spending import Spender, Tallies
 from qcvar_qiskit.backends.journal import Journal
 from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_width
+from qcvar_qiskit.backends.shots import OUTCOME, count_hits
 from qcvar_qiskit.checks import check_choice, check_positive
-from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError, InputError, import_extra
 
 #: A circuit that is predicted to keep less of its signal is refused, unless forced.
@@ -184,10 +183,9 @@ class DeviceBackend(Backend):
                 "cost with dry_run(...), then pass DeviceBackend(..., confirmed=True)."
             )
         # A new calibration may pack the job differently, so a resumed run keeps the first plan.
-        journal, key = job.journal or Journal(), str(job.number)
-        if key not in journal.entries("plan"):
-            journal.record("plan", key, {"asked": job.checksum(), "submissions": planned})
-        plan = journal.entries("plan")[key]
+        journal = job.journal or Journal()
+        first = {"asked": job.checksum(), "submissions": planned}
+        plan = journal.once("plan", str(job.number), lambda: first)
         job.check_is(plan["asked"])
         submissions = [Submission(*fields) for fields in plan["submissions"]]
         found = self._spender.collect(
@@ -206,9 +204,8 @@ def _tallies(job: Job, members: Sequence[int], result: Any) -> Tallies:
     """Return the shots that each circuit really took, and its hits."""
     tallies = []
     for member, outcome in zip(members, result, strict=True):
-        bits, is_hit = outcome.data[OUTCOME], hit_mask(job.experiments[member].problem)
-        hits = sum(n for value, n in bits.get_int_counts().items() if is_hit[value])
-        tallies.append((bits.num_shots, int(hits)))
+        bits, problem = outcome.data[OUTCOME], job.experiments[member].problem
+        tallies.append((bits.num_shots, count_hits(problem, bits.get_int_counts())))
     return tallies
 
 

@@ -25,7 +25,7 @@ RANDOMISATIONS = 32
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceLimits:
-    """What a device takes. The defaults are from IBM's guides, which change.
+    """What a device takes. But for ``circuits``, the defaults are from IBM's guides.
 
     Attributes:
         executions: Shots of all circuits in one job.

@@ -48,7 +48,6 @@ class Spender:
         tally: Callable[[list[int], Any], Tallies],
     ) -> list[Tallies]:
         """Return the tallies of the submissions of one job, sending those not yet sent."""
-        self.recall(journal)
         # Of the attempts at a submission, only the last can be alive.
         alive = {
             entry["part"]: tag
@@ -57,14 +56,17 @@ class Spender:
         }
         tags = [alive.get(i) or f"qcvar-{uuid.uuid4().hex[:16]}" for i in range(len(submissions))]
         jobs: dict[str, Any] = {}
+        unsent = [part for part in range(len(submissions)) if part not in alive]
         tag = ""
         try:
-            for tag in alive.values():
-                if "tallies" not in (entry := journal.entries("sent")[tag]):
-                    jobs[tag] = queue.find(tag, entry.get("id"))
-                    if jobs[tag] is None:
-                        del self.charges[tag], jobs[tag]
-            unsent = [part for part, tag in enumerate(tags) if tag not in self.charges]
+            for part, tag in alive.items():
+                if "tallies" in (entry := journal.entries("sent")[tag]):
+                    continue
+                if (job := queue.find(tag, entry.get("id"))) is None:
+                    self.charges.pop(tag, None)
+                    unsent = sorted([*unsent, part])
+                else:
+                    jobs[tag] = job
             spare = self._spare(sum(submissions[part].seconds for part in unsent), len(unsent))
             for part in unsent:
                 tag, submission = tags[part], submissions[part]
@@ -76,7 +78,7 @@ class Spender:
             for tag, job in jobs.items():
                 result, seconds = queue.wait(job, self.timeout)
                 tallies = tally(submissions[tags.index(tag)].members, result)
-                seconds = seconds or self.charges[tag]
+                seconds = seconds or journal.entries("sent")[tag]["seconds"]
                 self._file(journal, tag, id=job.job_id(), tallies=tallies, seconds=seconds)
         except BackendError as error:
             if ended := isinstance(error, JobEndedError):

@@ -1,0 +1,29 @@
+"""The circuit that a shot runs, and the hits among its outcomes."""
+
+from collections.abc import Mapping, Sequence
+
+from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit_algorithms import EstimationProblem
+
+from qcvar_qiskit.circuits.problem import hit_mask
+
+#: The classical register of every circuit that is measured.
+OUTCOME = "outcome"
+
+
+def measured_power(
+    prepare: QuantumCircuit, grover: QuantumCircuit, power: int, objective: Sequence[int]
+) -> QuantumCircuit:
+    """Return ``Q^power A`` from compiled parts, with the objective qubits measured."""
+    circuit = prepare.copy()
+    for _ in range(power):
+        circuit.compose(grover, inplace=True, copy=False)
+    circuit.add_register(outcome := ClassicalRegister(len(objective), OUTCOME))
+    circuit.measure(objective, outcome)
+    return circuit
+
+
+def count_hits(problem: EstimationProblem, counts: Mapping[int, int]) -> int:
+    """Return how many shots gave a good state, from the number of each outcome."""
+    is_hit = hit_mask(problem)
+    return int(sum(count for outcome, count in counts.items() if is_hit[outcome]))
