@@ -16,6 +16,11 @@ def parse(arguments: Sequence[str]) -> Namespace:
     return build_parser().parse_args(arguments, Namespace(arguments=list(arguments)))
 
 
+def is_given(value: object) -> bool:
+    """Return whether a flag was on the command line. A number counts even if it is zero."""
+    return value is not None and value is not False and value != []
+
+
 def build_parser() -> ArgumentParser:
     """Return the parser of ``qcvar``."""
     parser = ArgumentParser(prog="qcvar", description="Tail risk by quantum amplitude estimation.")

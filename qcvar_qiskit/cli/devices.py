@@ -7,6 +7,7 @@ from typing import Any
 
 from qcvar_qiskit.backends.devices import is_device
 from qcvar_qiskit.checks import check_choice
+from qcvar_qiskit.cli.arguments import is_given
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.reporting.terminal import show
 
@@ -20,7 +21,7 @@ def build_backend(args: Namespace) -> Any:
     if is_device(args.backend):
         return _device(args)
     for name in _DEVICE_FLAGS.split():
-        if getattr(args, name) not in (None, False, []):
+        if is_given(getattr(args, name)):
             raise InputError(
                 f"--{name.replace('_', '-')} is for devices. Add --backend fake_boston or "
                 "--backend ibm_NAME, or drop it."

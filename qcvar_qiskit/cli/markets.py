@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from qcvar_qiskit.cli.arguments import is_given
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.credit import CreditPortfolio
@@ -26,7 +27,7 @@ _FLAGS: dict[str | None, list[str]] = {
 def build_market(args: Namespace) -> Market:
     """Return the table or model that the flags describe."""
     names = {name for flags in _FLAGS.values() for name in flags}
-    given = {name: value for name in names if (value := getattr(args, name)) not in (None, [])}
+    given = {name: value for name in names if is_given(value := getattr(args, name))}
     for name in sorted(given.keys() - _FLAGS[args.model]):
         flag = "A file" if name == "files" else f"--{name.replace('_', '-')}"
         used = f"with --model {args.model}" if args.model else "without its --model"

@@ -5,7 +5,7 @@ import os
 from argparse import Namespace
 from pathlib import Path
 
-from qcvar_qiskit.cli.arguments import RESUME_FLAGS, parse
+from qcvar_qiskit.cli.arguments import RESUME_FLAGS, is_given, parse
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import read_stored, write_atomically
 
@@ -45,7 +45,7 @@ def stored_command(resume: Namespace) -> tuple[Namespace, str]:
     # A confirmation is for one sitting.
     args.run_dir, args.yes = str(folder), False
     for name in RESUME_FLAGS:
-        if (value := getattr(resume, name)) not in (None, False):
+        if is_given(value := getattr(resume, name)):
             setattr(args, name, value)
     # Where the folder has moved, the inputs may have moved with it. Their hash decides.
     return args, directory if os.path.isdir(directory) else os.getcwd()

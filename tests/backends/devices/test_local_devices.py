@@ -158,6 +158,7 @@ def test_many_shots_do_not_give_a_narrow_wrong_interval(shallow):
         ("--backend fake_manila --construction shallow --limit two_qubit_gates=9", "limits"),
         ("--backend fake_manila --estimator mc --dry-run", "no circuit"),
         ("--dry-run", "is for devices"),
+        ("--timeout 0", "is for devices"),
     ],
 )
 def test_bad_device_flags(flags, message, returns_file, refusal):

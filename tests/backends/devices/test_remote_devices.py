@@ -144,6 +144,13 @@ def test_a_kill_before_the_id_is_recorded_submits_nothing_twice(store, command, 
     assert as_json(*command, "--yes") == resumed and len(store.records) == jobs
 
 
+def test_a_cap_of_zero_on_a_resume_is_not_passed_over(store, command, refusal):
+    store.states[0] = {"status": "Cancelled"}
+    refusal(*command, "--yes", code=1)
+    assert "above zero" in refusal("resume", command[-1], "--yes", "--max-device-seconds", "0")
+    assert len(store.records) == 1
+
+
 def test_missing_credentials(command, refusal):
     assert "QISKIT_IBM_TOKEN" in refusal(*command, code=1)
 
