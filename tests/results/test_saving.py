@@ -1,19 +1,11 @@
 import json
 import math
-import shutil
 from dataclasses import replace
-from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import qcvar_qiskit as qcvar
-from qcvar_qiskit.backends.journal import Journal
-from qcvar_qiskit.storage import _BY_KIND
-
-#: Files as each format version wrote them. They are never written again.
-STORED = Path(__file__).parent / "stored"
 
 
 def test_everything_comes_back_whole(samples, tmp_path):
@@ -61,31 +53,3 @@ def test_a_bad_file_is_named(edit, message, samples, tmp_path):
     path.write_text(edit(path.read_text()))
     with pytest.raises(qcvar.InputError, match=message):
         qcvar.load_result(path)
-
-
-def holds(now, then):
-    """Says whether everything in ``then`` is in ``now``, which may have more keys."""
-    if isinstance(then, dict):
-        return all(holds(now[key], then[key]) for key in then.keys() - {"version"})
-    if isinstance(then, list):
-        return len(now) == len(then) and all(map(holds, now, then))
-    return now == then
-
-
-def test_files_of_version_1_open_whole(tmp_path):
-    kinds = set()
-    for path in (STORED / "v1").glob("*.json"):
-        loaded = qcvar.load_result(path)
-        loaded.save(tmp_path / "again.json")
-        assert holds(*(json.loads(p.read_text()) for p in (tmp_path / "again.json", path)))
-        kinds.add(loaded.kind)
-    assert kinds == _BY_KIND.keys()
-
-
-def test_a_run_directory_of_version_1_opens(tmp_path, as_json, monkeypatch):
-    shutil.copytree(STORED / "v1", tmp_path / "v1")
-    monkeypatch.chdir(tmp_path / "v1")
-    journal = Journal(Path("run"))
-    journal.close()
-    counts = np.vstack([entry["rounds"] for entry in journal.entries("counts").values()])
-    assert as_json("resume", "run")["queries"] == counts[:, 1] @ (2 * counts[:, 0] + 1)

@@ -1,0 +1,60 @@
+"""What users stored with a release opens, whole, in every later one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qcvar_qiskit as qcvar
+from qcvar_qiskit.storage import _BY_KIND
+
+#: Files as each format version wrote them. They are never written again.
+STORED = Path(__file__).parent / "stored"
+
+
+def holds(now, then):
+    """Says whether everything in ``then`` is in ``now``, which may have more keys."""
+    if isinstance(then, dict):
+        return all(holds(now[key], then[key]) for key in then.keys() - {"version"})
+    if isinstance(then, list):
+        return len(now) == len(then) and all(map(holds, now, then))
+    return now == then
+
+
+@pytest.fixture
+def version_1(tmp_path, monkeypatch):
+    """Stands in a copy of the samples of version 1."""
+    shutil.copytree(STORED / "v1", tmp_path / "v1")
+    monkeypatch.chdir(tmp_path / "v1")
+
+
+def test_every_saved_file_opens_whole(tmp_path):
+    kinds = set()
+    for path in STORED.glob("*/*.json"):
+        loaded = qcvar.load_result(path)
+        loaded.save(tmp_path / "again.json")
+        assert holds(*(json.loads(p.read_text()) for p in (tmp_path / "again.json", path)))
+        assert "<table>" in loaded._repr_html_()
+        kinds.add(loaded.kind)
+    assert kinds == _BY_KIND.keys()
+
+
+def test_a_finished_run_of_version_1_opens(version_1, as_json):
+    entries = map(json.loads, Path("run/journal.jsonl").read_text().splitlines()[1:])
+    counts = np.vstack([entry["value"]["rounds"] for entry in entries])
+    assert as_json("resume", "run")["queries"] == counts[:, 1] @ (2 * counts[:, 0] + 1)
+
+
+@pytest.mark.parametrize("name", sorted(p.name for p in (STORED / "v1/unfinished").iterdir()))
+def test_an_unfinished_run_of_version_1_finishes(name, version_1, as_json, store):
+    folder = Path("unfinished", name)
+    before = {path: path.read_text() for path in folder.rglob("journal.jsonl")}
+    found = as_json("resume", folder, *["--yes"] * (name == "device"))
+    for result in found.get("points", [found]):
+        cvar = result["cvar"]
+        assert cvar["low"] - 1e-12 <= result["exact"]["cvar"] <= cvar["high"] + 1e-12
+        assert result.get("method", "sgd") == "sgd"
+    assert all(path.read_text().startswith(text) for path, text in before.items())
+    assert as_json("resume", folder) == found
