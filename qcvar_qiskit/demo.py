@@ -3,9 +3,9 @@
 import sys
 import warnings
 
+from qcvar_qiskit.api.minimize import minimize_cvar
 from qcvar_qiskit.errors import MissingExtraError, QcvarWarning, import_extra
-from qcvar_qiskit.markets.reading import load_scenarios
-from qcvar_qiskit.optimize.minimize import minimize_cvar
+from qcvar_qiskit.reading import load_scenarios
 from qcvar_qiskit.reporting.terminal import show
 
 

@@ -18,9 +18,14 @@ def note(*messages: str) -> None:
     """Add warnings to the notes that are being collected, or issue them if there are none."""
     for message in messages:
         if (notes := _collecting.get()) is None:
-            warnings.warn(message, QcvarWarning, stacklevel=_callers_level())
+            warn_now(message)
         elif message not in notes:
             notes.append(message)
+
+
+def warn_now(message: str) -> None:
+    """Issue a warning that cannot wait for the end of the run."""
+    warnings.warn(message, QcvarWarning, stacklevel=_callers_level())
 
 
 def _callers_level() -> int:
@@ -41,3 +46,8 @@ def collected_notes(*, issue: bool = True) -> Iterator[list[str]]:
         _collecting.reset(token)
     if issue:
         note(*notes)
+
+
+def notes_so_far() -> tuple[str, ...]:
+    """Return the notes that the innermost :func:`collected_notes` has gathered."""
+    return tuple(_collecting.get() or ())

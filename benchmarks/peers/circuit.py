@@ -12,7 +12,7 @@ from qiskit_finance.circuit.library import NormalDistribution
 
 import qcvar_qiskit as qcvar
 from benchmarks.peers.row import Row, timed
-from qcvar_qiskit.circuits.problem import elementary_circuits
+from qcvar_qiskit.circuits.any_problem import elementary_circuits
 
 BASIS = ["u", "cx"]
 

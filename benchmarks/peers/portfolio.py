@@ -11,7 +11,7 @@ import pandas as pd
 import qcvar_qiskit as qcvar
 from benchmarks.charts import FIGURES, band, crossover
 from benchmarks.peers.row import Row, timed
-from qcvar_qiskit.risk.exact import tail_shares
+from qcvar_qiskit.classical.exact import tail_shares
 
 SEEDS = range(20)
 

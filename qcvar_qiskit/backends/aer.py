@@ -18,7 +18,8 @@ from qiskit_algorithms import EstimationProblem
 from qcvar_qiskit.backends.native import compile_for_aer
 from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
 from qcvar_qiskit.checks import Floats, check_count
-from qcvar_qiskit.circuits.problem import hit_mask, safe_circuits
+from qcvar_qiskit.circuits.any_problem import safe_circuits
+from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError, InputError
 
 #: Instructions per call of Aer; more would only take memory.
@@ -120,7 +121,7 @@ class AerBackend(Backend):
             evolution.state = None
 
 
-def check_statevector(qubits: int, max_qubits: int) -> None:
+def check_statevector(qubits: int, max_qubits: int = 26) -> None:
     """Raise an ``InputError`` if a statevector of this width is over the limit or the memory."""
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -141,6 +142,16 @@ def outcome_probabilities(circuit: QuantumCircuit, qubits: Sequence[int]) -> Flo
     compiled = compile_for_aer(circuit)
     compiled.append(SaveProbabilities(len(qubits)), list(qubits))
     return _simulate(compiled)["probabilities"]
+
+
+def statevectors(*circuits: QuantumCircuit) -> list[NDArray[np.complex128]]:
+    """Return the state after each of some circuits that follow one another."""
+    joined = QuantumCircuit(circuits[0].num_qubits)
+    for i, circuit in enumerate(circuits):
+        joined.compose(compile_for_aer(circuit), inplace=True)
+        joined.append(SaveStatevector(joined.num_qubits, label=str(i)), joined.qubits)
+    data = _simulate(joined)
+    return [np.asarray(data[str(i)]) for i in range(len(circuits))]
 
 
 @cache

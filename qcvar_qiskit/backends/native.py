@@ -8,10 +8,11 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, Operation
 from qiskit.circuit.library import DiagonalGate, HGate, MCXGate
 
-from qcvar_qiskit.circuits.gate import InverseGate
+from qcvar_qiskit.circuits.fingerprint import is_edited
+from qcvar_qiskit.circuits.gates.base import InverseGate
+from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
+from qcvar_qiskit.circuits.gates.reflection import ZeroReflectionGate
 from qcvar_qiskit.circuits.lowering import Placed, assemble, expand, is_standard, operations
-from qcvar_qiskit.circuits.multiplexer import MultiplexerGate
-from qcvar_qiskit.circuits.reflection import ZeroReflectionGate
 
 Phases = NDArray[np.complex128]
 
@@ -41,7 +42,8 @@ def compile_for_aer(circuit: QuantumCircuit) -> QuantumCircuit:
 def _is_direct(operation: Operation) -> bool:
     base = operation.base if isinstance(operation, InverseGate) else operation
     return (
-        isinstance(base, MultiplexerGate | ZeroReflectionGate | DiagonalGate)
+        (isinstance(base, MultiplexerGate | ZeroReflectionGate) and not is_edited(base))
+        or isinstance(base, DiagonalGate)
         or (isinstance(operation, MCXGate) and operation.name == "mcx")
         or (operation.name in _AER_GATES and is_standard(operation))
     )

@@ -1,19 +1,18 @@
 """The backend on which Aer simulates every shot under a noise model."""
 
-import math
 from weakref import WeakKeyDictionary
 
 from qiskit import QuantumCircuit, transpile
-from qiskit.quantum_info import process_fidelity
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.aer import check_statevector
+from qcvar_qiskit.backends.noise_models import gate_decays
 from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_width
 from qcvar_qiskit.backends.shots import count_hits, measured_power
 from qcvar_qiskit.checks import check_fraction
-from qcvar_qiskit.circuits.problem import elementary_circuits
+from qcvar_qiskit.circuits.any_problem import elementary_circuits
 from qcvar_qiskit.errors import BackendError
 
 #: Every shot is a statevector run of its own, or all share one density matrix.
@@ -36,7 +35,7 @@ class NoisyAerBackend(Backend):
         self._simulator = AerSimulator(noise_model=self.noise_model)
         self._compiled: WeakKeyDictionary[EstimationProblem, list[QuantumCircuit]]
         self._compiled = WeakKeyDictionary()
-        self._gate_decay = _gate_decay(self.noise_model)
+        self._gate_decay = gate_decays(self.noise_model)
         if not isinstance(noise, NoiseModel):
             self.name = f"aer (noise {noise:g})"
         self._noise = noise
@@ -95,16 +94,3 @@ def _depolarising(probability: float) -> NoiseModel:
     model.add_all_qubit_quantum_error(depolarizing_error(probability, 2), "cx")
     model.add_all_qubit_quantum_error(depolarizing_error(probability / 10, 1), "u")
     return model
-
-
-def _gate_decay(model: NoiseModel) -> dict[str, float]:
-    """Return each gate's ``-log`` fidelity: the median over qubits, where it depends on them."""
-    errors = {name: list(local.values()) for name, local in model._local_quantum_errors.items()}
-    errors |= {name: [error] for name, error in model._default_quantum_errors.items()}
-    readouts = [*model._local_readout_errors.values(), model._default_readout_error]
-    flips = [1 - error.probabilities.diagonal().min() for error in readouts if error is not None]
-    decays = {"measure": -math.log(max(1 - 2 * max(flips, default=0), 1e-12))}
-    for name, found in errors.items():
-        fidelities = sorted(process_fidelity(error.to_quantumchannel()) for error in found)
-        decays[name] = decays.get(name, 0) - math.log(max(fidelities[len(fidelities) // 2], 1e-12))
-    return decays

@@ -1,18 +1,18 @@
 """The one protocol between estimators and whatever runs their circuits."""
 
-import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from qcvar_qiskit.backends.journal import Journal
-from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.backends.records import Records
 
 if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
     from qiskit_algorithms import EstimationProblem
 
 
@@ -22,6 +22,19 @@ class Experiment(NamedTuple):
     problem: "EstimationProblem"
     power: int
     shots: int
+
+    def circuit(self) -> "QuantumCircuit":
+        """Return ``Q^power A`` in standard gates, with the objective qubits measured."""
+        from qcvar_qiskit.backends.shots import measured_power
+        from qcvar_qiskit.circuits.any_problem import elementary_circuits
+
+        prepare, grover = elementary_circuits(self.problem)
+        return measured_power(prepare, grover, self.power, self.problem.objective_qubits)
+
+    def tally(self, counts: Mapping[str, int]) -> "Round":
+        """Return the round that the counts of :meth:`circuit` amount to, by bit string."""
+        hits = sum(count for bits, count in counts.items() if self.problem.is_good_state(bits))
+        return Round(self.power, int(sum(counts.values())), int(hits))
 
 
 class Round(NamedTuple):
@@ -72,7 +85,7 @@ class Job:
     experiments: Sequence[Experiment]
     number: int
     run_seed: int
-    journal: Journal | None = None
+    journal: Records | None = None
 
     def rng(self) -> np.random.Generator:
         """Return the job's own random stream, so that no two jobs replay the same shots."""
@@ -80,17 +93,14 @@ class Job:
             np.random.SeedSequence(self.run_seed, spawn_key=(self.number,))
         )
 
-    def checksum(self) -> int:
-        """Return a checksum of the powers and shots that are asked for."""
-        return zlib.crc32(" ".join(f"{e.power}:{e.shots}" for e in self.experiments).encode())
+    @cached_property
+    def key(self) -> str:
+        """The job's number, and a fingerprint of its circuits, powers and shots."""
+        from qcvar_qiskit.circuits.any_problem import fingerprint
+        from qcvar_qiskit.circuits.fingerprint import digest_of
 
-    def check_is(self, checksum: int) -> None:
-        """Raise an ``InputError`` unless this is the job that the journal has in its place."""
-        if checksum != self.checksum():
-            raise InputError(
-                f"Job {self.number} differs from the one in the journal. Resume with the versions "
-                "named in the journal's first line, or start again in another folder."
-            )
+        asked = (fingerprint(e.problem) + f"{e.power}:{e.shots}".encode() for e in self.experiments)
+        return f"{self.number}:{digest_of(*asked).hex()}"
 
     def draw(self, chances: Sequence[float]) -> list[Round]:
         """Return rounds whose shots hit with these chances, one per experiment."""
@@ -102,7 +112,7 @@ class Job:
 
 
 class Backend(ABC):
-    """Runs circuits and reports hit counts, never amplitudes.
+    """Runs circuits and reports hit counts, never amplitudes. A subclass supplies :meth:`run`.
 
     Attributes:
         name: What results call the backend.
@@ -112,7 +122,7 @@ class Backend(ABC):
         can_be_copied: Whether parallel workers may each take a copy.
     """
 
-    name: str
+    name: str = "custom"
     construction: str = "compact"
     prefers_fixed_schedule: bool = False
     runs_every_step: bool = True
@@ -136,7 +146,7 @@ class Backend(ABC):
         """Return the noise that the backend predicts for a problem."""
         return Noise()
 
-    def recall(self, journal: Journal) -> None:  # noqa: B027 - most backends spend nothing
+    def recall(self, journal: Records) -> None:  # noqa: B027 - most backends spend nothing
         """Take note of what an earlier part of the run has spent."""
 
 

@@ -1,12 +1,15 @@
 """One run on a backend."""
 
 from collections.abc import Callable, Sequence
+from operator import index
 
 import numpy as np
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.backends.journal import Journal
 from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Noise, Round, problem_width
+from qcvar_qiskit.backends.records import Records
+from qcvar_qiskit.circuits.any_problem import fingerprint
+from qcvar_qiskit.errors import BackendError
 
 
 class Runner:
@@ -21,7 +24,7 @@ class Runner:
         on_job: Called with the running total of queries after each job.
     """
 
-    def __init__(self, backend: Backend, seed: int, journal: Journal | None = None) -> None:
+    def __init__(self, backend: Backend, seed: int, journal: Records | None = None) -> None:
         self.backend = backend
         self.seed = seed
         self.journal = journal
@@ -34,7 +37,7 @@ class Runner:
     def sample(self, experiments: Sequence[Experiment]) -> list[Round]:
         """Run the experiments as one job."""
         job = Job(experiments, self._jobs, self.seed, self.journal)
-        rounds = self._journaled(job, self.journal) if self.journal else self.backend.run(job)
+        rounds = self._journaled(job, self.journal) if self.journal else self._run(job)
         self._jobs += 1
         self.queries += sum(result.queries for result in rounds)
         self.qubits = max(self.qubits, *(problem_width(e.problem) for e in experiments))
@@ -42,20 +45,31 @@ class Runner:
             self.on_job(self.queries)
         return rounds
 
-    def _journaled(self, job: Job, journal: Journal) -> list[Round]:
-        entry = journal.once(
-            "counts",
-            str(job.number),
-            lambda: {"asked": job.checksum(), "rounds": self.backend.run(job)},
+    def _journaled(self, job: Job, journal: Records) -> list[Round]:
+        if job.key not in journal.entries("counts"):
+            journal.before_new_job(job.key)
+            journal.record("counts", job.key, {"rounds": self._run(job)})
+        return [Round(*counts) for counts in journal.entries("counts")[job.key]["rounds"]]
+
+    def _run(self, job: Job) -> list[Round]:
+        answers = self.backend.run(job)
+        try:
+            rounds = [Round(*map(index, counts)) for counts in answers]
+            pairs = zip(job.experiments, rounds, strict=True)
+            if all(r.power == e.power and 0 <= r.hits <= r.shots > 0 for e, r in pairs):
+                return rounds
+        except (TypeError, ValueError):
+            pass
+        raise BackendError(
+            f"The backend {self.backend.name} must answer each experiment, in order, with a "
+            "Round(power, shots, hits) of whole numbers. Mend its run method."
         )
-        job.check_is(entry["asked"])
-        return [Round(*counts) for counts in entry["rounds"]]
 
     def noise(self, problem: EstimationProblem) -> Noise:
         """Return the predicted noise. It is journaled, since devices are recalibrated."""
         if self.journal is None or not self.backend.prefers_fixed_schedule:
             return self.backend.noise(problem)
-        key = str(self._predictions)
+        key = f"{self._predictions}:{fingerprint(problem).hex()}"
         self._predictions += 1
         return Noise(*self.journal.once("noise", key, lambda: self.backend.noise(problem)))
 

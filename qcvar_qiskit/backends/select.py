@@ -1,17 +1,24 @@
 """From what a user calls a backend to the backend itself."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
+from qcvar_qiskit.aliases import DeviceLike
 from qcvar_qiskit.backends.devices import is_device
 from qcvar_qiskit.backends.protocol import Backend
 from qcvar_qiskit.checks import suggestion
 from qcvar_qiskit.errors import InputError
 
+if TYPE_CHECKING:
+    from qiskit_aer.noise import NoiseModel
+
+#: "auto", "aer", "ideal" or a device's name; a backend; a device or sampler; or a noise model.
+BackendLike: TypeAlias = "Backend | DeviceLike | NoiseModel | None"
+
 #: ``auto`` takes Aer for runs that are predicted to be no longer than this.
 _AUTO_SECONDS = 1.0
 
 
-def select_backend(spec: Any, aer_seconds: float = float("inf")) -> Backend:
+def select_backend(spec: BackendLike, aer_seconds: float = float("inf")) -> Backend:
     """Return the backend that ``spec`` names or is.
 
     Args:
@@ -53,7 +60,7 @@ def predicted_aer_seconds(qubits: int, gates: int, steps: float) -> float:
 
 def _named(name: str) -> Backend:
     if name == "ideal":
-        from qcvar_qiskit.backends.ideal import IdealBackend
+        from qcvar_qiskit.backends.ideal.backend import IdealBackend
 
         return IdealBackend()
     if name == "aer":

@@ -1,12 +1,12 @@
 """The gates of the circuit A, and its Grover operator."""
 
-from qcvar_qiskit.circuits.comparator import FourierComparatorGate, RippleComparatorGate
-from qcvar_qiskit.circuits.fourier_adder import FourierAdderGate
-from qcvar_qiskit.circuits.loader import LoaderGate
-from qcvar_qiskit.circuits.lookup import LookupGate
-from qcvar_qiskit.circuits.payload import PayloadGate, SelectorPayloadGate
-from qcvar_qiskit.circuits.reflection import ZeroReflectionGate
-from qcvar_qiskit.circuits.ripple_adder import RippleAdderGate
+from qcvar_qiskit.circuits.gates.comparator import FourierComparatorGate, RippleComparatorGate
+from qcvar_qiskit.circuits.gates.fourier_adder import FourierAdderGate
+from qcvar_qiskit.circuits.gates.loader import LoaderGate
+from qcvar_qiskit.circuits.gates.lookup import LookupGate
+from qcvar_qiskit.circuits.gates.payload import PayloadGate, SelectorPayloadGate
+from qcvar_qiskit.circuits.gates.reflection import ZeroReflectionGate
+from qcvar_qiskit.circuits.gates.ripple_adder import RippleAdderGate
 
 __all__ = [
     "FourierAdderGate",

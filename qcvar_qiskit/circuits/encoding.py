@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.fourier_adder import Term
+from qcvar_qiskit.circuits.gates.fourier_adder import Term
 
 #: Beyond this a double no longer holds every integer of the encoding.
 _MOST_BITS = 48

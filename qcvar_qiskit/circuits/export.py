@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit, qasm3, qpy
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.checks import check_count
-from qcvar_qiskit.circuits.problem import elementary_circuits
+from qcvar_qiskit.circuits.any_problem import elementary_circuits
 
 
 def amplified(problem: EstimationProblem, power: int) -> QuantumCircuit:

@@ -7,8 +7,8 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Barrier, Delay, Gate, Instruction, Operation, Reset
 from qiskit.circuit.library import GlobalPhaseGate, StatePreparation, get_standard_gate_name_mapping
 
-from qcvar_qiskit.circuits.gate import place
-from qcvar_qiskit.circuits.loader import LoaderGate
+from qcvar_qiskit.circuits.gates.base import place
+from qcvar_qiskit.circuits.gates.loader import LoaderGate
 from qcvar_qiskit.errors import InputError
 
 Placed = tuple[Operation, tuple[int, ...]]

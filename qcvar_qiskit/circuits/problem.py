@@ -1,4 +1,4 @@
-"""Estimation problems made of blocks, and the circuits of any estimation problem."""
+"""Estimation problems made of blocks."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,9 +11,10 @@ from qiskit.circuit import Gate
 from qiskit.circuit.library import DiagonalGate, ZGate
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.circuits.gate import RegisterGate, place
-from qcvar_qiskit.circuits.lowering import assemble, from_zero, is_standard, lower, operations
-from qcvar_qiskit.circuits.reflection import ZeroReflectionGate
+from qcvar_qiskit.circuits.fingerprint import is_edited, placed_digest
+from qcvar_qiskit.circuits.gates.base import RegisterGate, place
+from qcvar_qiskit.circuits.gates.reflection import ZeroReflectionGate
+from qcvar_qiskit.circuits.lowering import assemble, from_zero, is_standard, operations
 from qcvar_qiskit.errors import InputError
 
 #: The good states are listed one by one, so their register has to be small.
@@ -32,6 +33,11 @@ class Block:
         """The qubits as the set bits of an integer."""
         return qubit_mask(self.qubits)
 
+    @cached_property
+    def digest(self) -> bytes:
+        """Changes with any part of the gate, and with its qubits."""
+        return placed_digest([(self.gate, self.qubits)])
+
 
 def qubit_mask(qubits: Iterable[int]) -> int:
     """Return an integer with the bits of these distinct qubits set."""
@@ -40,6 +46,8 @@ def qubit_mask(qubits: Iterable[int]) -> int:
 
 class BlockProblem(EstimationProblem):
     """An ``EstimationProblem`` whose circuits are assembled from blocks when they are asked for.
+
+    Its circuits may be edited or replaced. Q then follows A, unless it was given too.
 
     Args:
         blocks: The gates of A, in order.
@@ -54,6 +62,7 @@ class BlockProblem(EstimationProblem):
     """
 
     construction: str | None = None
+    _state_preparation: QuantumCircuit | None
 
     def __init__(
         self,
@@ -68,6 +77,8 @@ class BlockProblem(EstimationProblem):
         self.registers = registers
         self.reflected = tuple(reflected)
         self.num_qubits = sum(registers.values())
+        self._objective = objective
+        self._own_grover: QuantumCircuit | None = None
 
     @cached_property
     def grover_blocks(self) -> tuple[Block, ...]:
@@ -76,21 +87,69 @@ class BlockProblem(EstimationProblem):
         work = [qubit for qubit in range(self.num_qubits) if qubit not in reflected]
         work = work[: max(len(reflected) - 3, 0)]
         return (
-            Block(ZGate(), tuple(self.objective_qubits)),
+            Block(ZGate(), (self._objective,)),
             *(Block(block.gate.inverse(), block.qubits) for block in reversed(self.blocks)),
             Block(ZeroReflectionGate(len(reflected), len(work)), (*self.reflected, *work)),
             *self.blocks,
         )
 
-    @cached_property
+    @property
     def state_preparation(self) -> QuantumCircuit:
         """The circuit A."""
-        return self._circuit("A", self.blocks, 0)
+        if self._state_preparation is None:
+            self._state_preparation = self._circuit("A", self.blocks, 0)
+        return self._state_preparation
 
-    @cached_property
+    @state_preparation.setter
+    def state_preparation(self, circuit: QuantumCircuit) -> None:
+        self._state_preparation = circuit
+
+    @property
     def grover_operator(self) -> QuantumCircuit:
         """The Grover operator Q."""
-        return self._circuit("Q", self.grover_blocks, np.pi)
+        if (given := self.given_grover()) is not None:
+            return given
+        if self.is_edited():
+            return default_grover(safe_preparation(self.state_preparation), self)
+        if self._own_grover is None:
+            self._own_grover = self._circuit("Q", self.grover_blocks, np.pi)
+        return self._own_grover
+
+    @grover_operator.setter
+    def grover_operator(self, circuit: QuantumCircuit | None) -> None:
+        self._grover_operator, self._own_grover = circuit, None
+
+    def is_edited(self) -> bool:
+        """Return whether A or its good states are no longer those that the blocks stand for."""
+        return (
+            self.objective_qubits != [self._objective]
+            or self._is_good_state is not None
+            or self._differs(self._state_preparation, self.blocks)
+        )
+
+    def given_grover(self) -> QuantumCircuit | None:
+        """Return Q if the user has replaced or edited it."""
+        if self._own_grover is not None and self._differs(self._own_grover, self.grover_blocks):
+            # An edit inside one of A's gates shows in Q too, and is no edit of Q.
+            return None if any(is_edited(b.gate) for b in self.blocks) else self._own_grover
+        return self._grover_operator
+
+    def circuits(self) -> tuple[QuantumCircuit, QuantumCircuit]:
+        """Return A and Q as the blocks make them."""
+        return self._circuit("A", self.blocks, 0), self._circuit("Q", self.grover_blocks, np.pi)
+
+    def _differs(self, circuit: QuantumCircuit | None, blocks: Sequence[Block]) -> bool:
+        if circuit is None:
+            return False
+        placed = [(gate, qubits) for gate, qubits in operations(circuit) if qubits]
+        if circuit.num_qubits != self.num_qubits or len(placed) != len(blocks):
+            return True
+        return not all(
+            qubits == block.qubits
+            and (gate is block.gate or (is_standard(gate) and gate == block.gate))
+            and not is_edited(gate)
+            for (gate, qubits), block in zip(placed, blocks, strict=True)
+        )
 
     def _circuit(self, name: str, blocks: Sequence[Block], phase: float) -> QuantumCircuit:
         registers = [QuantumRegister(size, key) for key, size in self.registers.items() if size]
@@ -99,13 +158,6 @@ class BlockProblem(EstimationProblem):
         for block in blocks:
             place(circuit, block.gate, [wires[i] for i in block.qubits])
         return circuit
-
-
-def blocks_of(problem: EstimationProblem) -> Sequence[Block]:
-    """Return the top-level gates of A. Once the circuit exists it rules, edits and all."""
-    if isinstance(problem, BlockProblem) and "state_preparation" not in vars(problem):
-        return problem.blocks
-    return [Block(*placed) for placed in operations(problem.state_preparation)]
 
 
 def hit_mask(problem: EstimationProblem) -> NDArray[np.bool_]:
@@ -119,14 +171,8 @@ def hit_mask(problem: EstimationProblem) -> NDArray[np.bool_]:
     return np.array([bool(problem.is_good_state(f"{x:0{width}b}")) for x in range(2**width)])
 
 
-def safe_circuits(problem: EstimationProblem) -> tuple[QuantumCircuit, QuantumCircuit]:
-    """Return A and Q in standard gates and the package's own, with no foreign gate inverted."""
-    if isinstance(problem, BlockProblem):
-        return problem.state_preparation, problem.grover_operator
-    prepare = safe_preparation(problem.state_preparation)
-    # The public property would build a default operator from deprecated classes.
-    if (given := problem._grover_operator) is not None:
-        return prepare, lower(given)
+def default_grover(prepare: QuantumCircuit, problem: EstimationProblem) -> QuantumCircuit:
+    """Return Q for any A that is safe to invert, with a reflection on all qubits."""
     hits = hit_mask(problem)
     grover = prepare.copy_empty_like("Q")
     grover.global_phase = np.pi
@@ -135,7 +181,7 @@ def safe_circuits(problem: EstimationProblem) -> tuple[QuantumCircuit, QuantumCi
     grover.compose(prepare.inverse(), inplace=True)
     grover.append(ZeroReflectionGate(prepare.num_qubits), grover.qubits)
     grover.compose(prepare, inplace=True)
-    return prepare, grover
+    return grover
 
 
 def safe_preparation(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -144,9 +190,3 @@ def safe_preparation(circuit: QuantumCircuit) -> QuantumCircuit:
     return assemble(
         template, from_zero(circuit, lambda op: isinstance(op, RegisterGate) or is_standard(op))
     )
-
-
-def elementary_circuits(problem: EstimationProblem) -> tuple[QuantumCircuit, QuantumCircuit]:
-    """Return A and Q of any problem in Qiskit's standard gates."""
-    prepare, grover = safe_circuits(problem)
-    return lower(prepare), lower(grover)

@@ -6,8 +6,8 @@ from typing import Any
 
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.weights import parse_weights
 from qcvar_qiskit.optimize.constraints import Constraints, Group
+from qcvar_qiskit.reading.weights import parse_weights
 
 #: The function behind each command, and the flags that it takes under their own names.
 _CALLS = {

@@ -3,13 +3,13 @@
 from argparse import Namespace
 from pathlib import Path
 
+from qcvar_qiskit.api.tail_problem import tail_problem
 from qcvar_qiskit.checks import check_count
 from qcvar_qiskit.circuits.export import amplified, to_qasm, to_qpy
-from qcvar_qiskit.circuits.tail_problem import tail_problem
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import write_atomically
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.weights import parse_weights
+from qcvar_qiskit.reading.weights import parse_weights
 from qcvar_qiskit.reporting.text import circuit_name
 
 _WRITERS = {".qasm": to_qasm, ".qpy": to_qpy}

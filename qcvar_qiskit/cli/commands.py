@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from qcvar_qiskit.backends.devices import is_device
-from qcvar_qiskit.backends.journal import has_begun
 from qcvar_qiskit.checks import check_seed
 from qcvar_qiskit.cli.calls import build_call
 from qcvar_qiskit.cli.circuit import run_circuit
@@ -21,11 +20,11 @@ from qcvar_qiskit.cli.runs import keep_command, stored_command
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import check_writable
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.weights import write_weights
+from qcvar_qiskit.reading.weights import write_weights
 from qcvar_qiskit.reporting.summary import summarise
 from qcvar_qiskit.reporting.terminal import show
 from qcvar_qiskit.reporting.text import say
-from qcvar_qiskit.risk.resuming import RESULT_FILE
+from qcvar_qiskit.runs.journal import RESULT_FILE, has_begun, has_unproven_counts, unused_counts
 
 
 def run(args: Namespace) -> None:
@@ -72,12 +71,14 @@ def _compute(args: Namespace, market: Market) -> Any:
     if not resumed:
         options["seed"] = check_seed(args.seed)
     if is_device(args.backend):
-        from qcvar_qiskit.risk.dry_run import dry_run
+        from qcvar_qiskit.runs.dry_run import dry_run
 
         rehearse = partial(dry_run, call, market, backend=backend, **options)
         if args.dry_run:
             return rehearse()
         if not (folder and (folder / RESULT_FILE).exists()):
+            if folder and resumed and has_unproven_counts(folder):
+                say(f"warning: {unused_counts(folder)}")
             approve(backend, rehearse)
     if folder and not resumed:
         keep_command(args, backend.name if is_device(args.backend) else args.backend)

@@ -9,7 +9,7 @@ from qcvar_qiskit.markets.credit import CreditPortfolio
 from qcvar_qiskit.markets.factor import FactorModel, gaussian_model
 from qcvar_qiskit.markets.finance import fit_distribution
 from qcvar_qiskit.markets.options import Option, with_options
-from qcvar_qiskit.markets.reading import load_scenarios
+from qcvar_qiskit.reading import load_scenarios
 
 _READING = ["assets", "last", "start", "end", "input", "date_order", "decimal", "encoding", "sheet"]
 

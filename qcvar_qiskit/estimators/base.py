@@ -1,19 +1,27 @@
 """What is asked of an amplitude estimator, and what it answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from qiskit_algorithms import AmplitudeEstimator, AmplitudeEstimatorResult, EstimationProblem
 
+from qcvar_qiskit.aliases import SeedLike
+from qcvar_qiskit.backends.checking import checked_problem
 from qcvar_qiskit.backends.protocol import Experiment, Noise, Round
 from qcvar_qiskit.backends.runner import Runner
-from qcvar_qiskit.backends.select import select_backend
+from qcvar_qiskit.backends.select import BackendLike, select_backend
 from qcvar_qiskit.checks import check_accuracy, check_fraction, check_seed
 
 #: The accuracy of an amplitude when neither an accuracy nor a budget is given.
 DEFAULT_EPSILON = 1e-3
+DEFAULT_CONFIDENCE = 0.95
+
+#: A function of an amplitude need not be monotone, so it is tried at so many points of an interval.
+_PROBES = 65
 
 
 @dataclass(frozen=True)
@@ -57,60 +65,96 @@ class Amplitude:
     value: float
     low: float
     high: float
-    rounds: tuple[Round, ...]
+    rounds: tuple[Round, ...] = ()
     decay: float = 0.0
     noise: Noise | None = None
 
+    def processed(self, function: Callable[[float], Any]) -> tuple[Any, Any, Any]:
+        """Return a function of the value, and its least and greatest over the interval."""
+        images = [function(x) for x in (self.value, *np.linspace(self.low, self.high, _PROBES))]
+        return images[0], np.min(images, axis=0).tolist(), np.max(images, axis=0).tolist()
+
 
 class Estimator(AmplitudeEstimator, ABC):
-    """An amplitude estimator that sees hit counts only.
+    """An amplitude estimator that sees hit counts only. A subclass supplies :meth:`run`.
 
-    The arguments are the settings of :meth:`estimate`. The package's own functions bring theirs.
+    The arguments are the settings of :meth:`estimate`. A function that is handed the estimator
+    takes them as its own defaults.
+
+    Attributes:
+        name: What results call it.
+        needs_every_step: Whether it needs a backend that really applies the Grover operator.
     """
 
-    name: str
+    name: str = "custom"
+    needs_every_step: bool = False
 
-    @abstractmethod
-    def run(
-        self, problems: Sequence[EstimationProblem], goals: Sequence[Goal], runner: Runner
-    ) -> list[Amplitude]:
-        """Estimate each problem to its goal, sharing jobs among them."""
+    epsilon: float | None = None
+    budget: int | None = None
+    confidence: float = DEFAULT_CONFIDENCE
+    backend: BackendLike = "auto"
+    seed: SeedLike = None
 
     def __init__(
         self,
         *,
         epsilon: float | None = None,
         budget: int | None = None,
-        confidence: float = 0.95,
-        backend: Any = "auto",
-        seed: int | None = None,
+        confidence: float = DEFAULT_CONFIDENCE,
+        backend: BackendLike = "auto",
+        seed: SeedLike = None,
     ) -> None:
         self.epsilon, self.budget = check_accuracy(epsilon, budget)
         self.confidence = check_fraction("confidence", confidence)
         self.backend = backend
         self.seed = seed
 
+    def __repr__(self) -> str:
+        return type(self).__name__
+
+    @abstractmethod
+    def run(
+        self, problems: Sequence[EstimationProblem], goals: Sequence[Goal], runner: Runner
+    ) -> list[Amplitude]:
+        """Estimate each problem to its goal, from the shots that ``runner.sample`` gives."""
+
     def estimate(self, estimation_problem: EstimationProblem) -> AmplitudeEstimatorResult:
         """Estimate one problem with the constructor's settings, as qiskit-algorithms expects.
 
         Besides the usual fields the result has ``queries``, which counts ``2k + 1`` a shot.
         """
-        runner = Runner(select_backend(self.backend), check_seed(self.seed))
-        epsilon = self.epsilon or (None if self.budget else DEFAULT_EPSILON)
-        goal = Goal(1 - self.confidence, epsilon, self.budget)
-        with runner.backend.running():
-            (amplitude,) = self.run([estimation_problem], [goal], runner)
-        process = estimation_problem.post_processing
+        problem = checked_problem(estimation_problem)
+        if (assigned := assignment.get()) is not None:
+            (amplitude,) = self.run([problem], [assigned.goal], assigned.runner)
+            assigned.amplitudes.append(amplitude)
+        else:
+            runner = Runner(select_backend(self.backend), check_seed(self.seed))
+            epsilon = self.epsilon or (None if self.budget else DEFAULT_EPSILON)
+            goal = Goal(1 - self.confidence, epsilon, self.budget)
+            with runner.backend.running():
+                (amplitude,) = self.run([problem], [goal], runner)
         result = AmplitudeEstimatorResult()
-        result.post_processing = process
+        result.post_processing = process = estimation_problem.post_processing
         result.estimation = amplitude.value
-        result.estimation_processed = process(amplitude.value)
         result.confidence_interval = (amplitude.low, amplitude.high)
-        result.confidence_interval_processed = (process(amplitude.low), process(amplitude.high))
+        result.estimation_processed, *ends = amplitude.processed(process)
+        result.confidence_interval_processed = tuple(ends)
         result.num_oracle_queries = sum(r.power * r.shots for r in amplitude.rounds)
         result.shots = sum(r.shots for r in amplitude.rounds)
-        result.queries = runner.queries
+        result.queries = sum(r.queries for r in amplitude.rounds)
         return result
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The goal and the run for which a subclass's own ``estimate`` is being called."""
+
+    goal: Goal
+    runner: Runner
+    amplitudes: list[Amplitude] = field(default_factory=list)
+
+
+assignment: ContextVar[Assignment | None] = ContextVar("assignment", default=None)
 
 
 #: Yields the ``(power, shots)`` that it wants next, is sent their rounds, and returns the estimate.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qcvar_qiskit.estimators.staged import MOST_SHOTS, Progress, StagedEstimator, odd_below
+from qcvar_qiskit.estimators.staged import MOST_SHOTS, ScheduleState, StagedEstimator, odd_below
 
 #: The depths that are tried, as shares of the greatest that could be unambiguous.
 _TRIALS = np.geomspace(1, 0.25, 48)
@@ -25,38 +25,38 @@ class IQAE(StagedEstimator):
     Args:
         max_power: The most Grover steps in one circuit.
         noise_aware: Whether to fit a decay of the signal too; by default, on noisy backends.
-        settings: ``epsilon`` or ``budget``, ``confidence``, ``backend`` and ``seed``, for
-            ``estimate``.
+        settings: ``epsilon`` or ``budget``, ``confidence``, ``backend`` and ``seed``, as
+            for :class:`Estimator`.
     """
 
     name = "iqae"
 
-    def _schedule(self, progress: Progress) -> Iterator[list[tuple[int, int]]]:
-        likelihood = progress.likelihood
+    def _schedule(self, state: ScheduleState) -> Iterator[list[tuple[int, int]]]:
+        likelihood = state.likelihood
         # Only the point estimate is at stake under a bare budget, so the rounds can be bolder.
-        bold = progress.goal.epsilon is None and progress.goal.decide is None
-        drop = min(likelihood.drop, 3.0) if bold else likelihood.drop
-        usual = _SHOTS if bold else max(_SHOTS, round(1.2 * drop))
-        if progress.one_job:
-            usual = max(usual, int(min(_QUEUED_SHOTS, progress.left / 100)))
+        point_only = state.goal.epsilon is None and state.goal.decide is None
+        drop = min(likelihood.drop, 3.0) if point_only else likelihood.drop
+        usual = _SHOTS if point_only else max(_SHOTS, round(1.2 * drop))
+        if state.one_job:
+            usual = max(usual, int(min(_QUEUED_SHOTS, state.left / 100)))
         # One depth cannot tell the amplitude from the decay, so a fit of both takes several.
         pilots = (3, 5) if likelihood.fit_decay else ()
-        yield [(1, 2 * usual), *((depth, usual) for depth in pilots if depth <= progress.deepest)]
-        while progress.left >= 1:
-            missing = progress.missing_information()
-            limit = min(progress.deepest, progress.left / usual, math.sqrt(missing / 12))
+        yield [(1, 2 * usual), *((depth, usual) for depth in pilots if depth <= state.deepest)]
+        while state.left >= 1:
+            missing = state.missing_information()
+            limit = min(state.deepest, state.left / usual, math.sqrt(missing / 12))
             depth = _unambiguous_depth(*likelihood.angles(drop), limit)
             # Where depth is capped, only a growing number of shots can make headway.
             shots = max(usual, likelihood.information / (12 * depth**2))
-            if progress.one_job:
+            if state.one_job:
                 shots = max(shots, sum(r.shots for r in likelihood.rounds if r.power == depth // 2))
-            if progress.left < 2 * depth * shots:
-                shots = progress.left // depth
-            if not progress.one_job:
+            if state.left < 2 * depth * shots:
+                shots = state.left // depth
+            if not state.one_job:
                 shots = min(shots, missing / (4 * depth**2))
             depths = [depth]
-            if likelihood.fit_decay and progress.deepest > 1:
-                depths.append(depth + 2 if depth < progress.deepest else depth - 2)
+            if likelihood.fit_decay and state.deepest > 1:
+                depths.append(depth + 2 if depth < state.deepest else depth - 2)
             yield [(k, math.ceil(min(shots, MOST_SHOTS))) for k in depths]
 
 

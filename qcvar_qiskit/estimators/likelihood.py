@@ -138,7 +138,7 @@ class Likelihood:
         self.information += 4 * (2 * power + 1) ** 2 * shots
         self._saturated += sum(n * math.log(n / shots) for n in (hits, shots - hits) if n > 0)
 
-    def room(self, power: int) -> float:
+    def useful_shots(self, power: int) -> float:
         """Return how many more shots at a power are worth taking, given the model's error."""
         if self.noise is None or not (error := model_error(self.noise, power)):
             return math.inf

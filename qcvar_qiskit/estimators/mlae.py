@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from qcvar_qiskit.estimators.staged import MOST_SHOTS, Progress, StagedEstimator, odd_below
+from qcvar_qiskit.estimators.staged import MOST_SHOTS, ScheduleState, StagedEstimator, odd_below
 
 #: Each rung of the ladder is this much deeper than the one before.
 _RATIO = 1.4
@@ -23,35 +23,35 @@ class MLAE(StagedEstimator):
     Args:
         max_power: The most Grover steps in one circuit.
         noise_aware: Whether to fit a decay of the signal too; by default, on noisy backends.
-        settings: ``epsilon`` or ``budget``, ``confidence``, ``backend`` and ``seed``, for
-            ``estimate``.
+        settings: ``epsilon`` or ``budget``, ``confidence``, ``backend`` and ``seed``, as
+            for :class:`Estimator`.
     """
 
     name = "mlae"
 
-    def _schedule(self, progress: Progress) -> Iterator[list[tuple[int, int]]]:
-        goal = progress.goal
-        shots = max(6, round(1.5 * progress.likelihood.drop))
-        if goal.epsilon is None and (goal.decide is None or progress.one_job):
-            yield _spend(int(progress.left), progress.deepest)
-        elif progress.one_job:
+    def _schedule(self, state: ScheduleState) -> Iterator[list[tuple[int, int]]]:
+        goal = state.goal
+        shots = max(6, round(1.5 * state.likelihood.drop))
+        if goal.epsilon is None and (goal.decide is None or state.one_job):
+            yield _spend(int(state.left), state.deepest)
+        elif state.one_job:
             # Noise, which the Fisher information leaves out, may call for more and larger jobs.
             for margin in (3, 10, 30, 100):
-                ladder = _inform(margin * progress.missing_information(), shots, progress.deepest)
-                fits = sum(depth * count for depth, count in ladder) <= progress.left
-                yield ladder if fits else _spend(int(progress.left), progress.deepest)
+                ladder = _inform(margin * state.missing_information(), shots, state.deepest)
+                fits = sum(depth * count for depth, count in ladder) <= state.left
+                yield ladder if fits else _spend(int(state.left), state.deepest)
         else:
-            yield from _climb(progress, shots)
+            yield from _climb(state, shots)
 
 
-def _climb(progress: Progress, shots: int) -> Iterator[list[tuple[int, int]]]:
+def _climb(state: ScheduleState, shots: int) -> Iterator[list[tuple[int, int]]]:
     depth = 1
     yield [(1, 2 * shots)]
-    while (depth := max(depth + 2, odd_below(depth * _RATIO + 1))) <= progress.deepest:
-        yield [(odd_below(min(depth, progress.left / 3)), shots)]
+    while (depth := max(depth + 2, odd_below(depth * _RATIO + 1))) <= state.deepest:
+        yield [(odd_below(min(depth, state.left / 3)), shots)]
     while shots < MOST_SHOTS:
         shots *= 2
-        yield [(depth, shots) for depth in _rungs(progress.deepest)]
+        yield [(depth, shots) for depth in _rungs(state.deepest)]
 
 
 def _rungs(top: int) -> list[int]:

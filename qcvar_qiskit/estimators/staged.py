@@ -22,7 +22,7 @@ _MOST_DEPTH = 2**40 + 1
 
 
 @dataclass
-class Progress:
+class ScheduleState:
     """What a schedule may look at. A depth is the ``2k + 1`` queries of one shot.
 
     Attributes:
@@ -74,7 +74,7 @@ class StagedEstimator(Estimator):
         return f"{type(self).__name__}(max_power={self.max_power}, noise_aware={self.noise_aware})"
 
     @abstractmethod
-    def _schedule(self, progress: Progress) -> Iterator[list[tuple[int, int]]]:
+    def _schedule(self, state: ScheduleState) -> Iterator[list[tuple[int, int]]]:
         """Yield each stage as pairs of depth and shots."""
 
     def run(
@@ -97,17 +97,19 @@ class StagedEstimator(Estimator):
         likelihood = Likelihood.for_failure(
             goal.failure, noise if fit_decay else None, goal.decide is not None
         )
-        progress = Progress(goal, likelihood, goal.budget or math.inf, deepest, one_job)
-        for stage, _ in zip(self._schedule(progress), range(_MOST_STAGES), strict=False):
-            asks, left = [], progress.left
+        state = ScheduleState(goal, likelihood, goal.budget or math.inf, deepest, one_job)
+        for stage, _ in zip(self._schedule(state), range(_MOST_STAGES), strict=False):
+            asks, left = [], state.left
             for depth, shots in stage:
-                if (shots := int(min(shots, left / depth, likelihood.room(depth // 2)))) > 0:
+                if (
+                    shots := int(min(shots, left / depth, likelihood.useful_shots(depth // 2)))
+                ) > 0:
                     asks.append((depth // 2, shots))
                     left -= depth * shots
             if not asks:
                 break
             rounds = yield asks
-            progress.left -= sum(result.queries for result in rounds)
+            state.left -= sum(result.queries for result in rounds)
             likelihood.add(rounds)
             if likelihood.misfit or _is_done(goal, likelihood):
                 break

@@ -4,36 +4,43 @@ import copy
 import warnings
 from collections.abc import Sequence
 from types import SimpleNamespace
-from typing import Any
 
 import qiskit_algorithms as stock
-from qiskit import QuantumCircuit, transpile
-from qiskit.circuit import Gate
-from qiskit.primitives import BitArray, DataBin, SamplerPubResult
+from qiskit import transpile
+from qiskit.exceptions import QiskitError
+from qiskit.primitives import BaseSamplerV2
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.backends.protocol import Experiment, Round, problem_width
+from qcvar_qiskit.backends.aer import check_statevector
+from qcvar_qiskit.backends.devices.samplers import is_noiseless_sampler
+from qcvar_qiskit.backends.protocol import problem_width
 from qcvar_qiskit.backends.runner import Runner
-from qcvar_qiskit.circuits.problem import elementary_circuits
-from qcvar_qiskit.errors import InputError, QcvarError
+from qcvar_qiskit.circuits.any_problem import elementary_circuits
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal
 from qcvar_qiskit.estimators.likelihood import Likelihood
+from qcvar_qiskit.estimators.own_means import self_reported, stated_amplitude
+from qcvar_qiskit.estimators.stand_in import RunnerSampler, stand_in_problem
 from qcvar_qiskit.notes import note
-
-_MOST_ROUNDS = 10_000
 
 
 class StockEstimator(Estimator):
-    """A stock estimator, which chooses the powers while the package's backend takes the shots.
+    """An ``AmplitudeEstimator``, which chooses the powers while our backend takes the shots.
 
-    Its sampler only supplies the number of shots. Stock IQAE is given each goal's accuracy; the
-    others keep their own schedule. Any of them is stopped before it would exceed a budget.
+    Its sampler supplies the number of shots. Stock IQAE is given each goal's accuracy; the others
+    keep their own schedule. Any of them is stopped before it would exceed a budget.
     """
 
     def __init__(self, estimator: stock.AmplitudeEstimator) -> None:
-        super().__init__()
-        self.estimator = estimator
-        self.name = type(estimator).__name__
+        self.estimator, self.name = estimator, type(estimator).__name__
+        self.needs_every_step = isinstance(estimator, stock.AmplitudeEstimation)
+        held = vars(estimator).items()
+        self._samplers = {key: item for key, item in held if isinstance(item, BaseSamplerV2)}
+        sampler = next(iter(self._samplers.values()), None)
+        self._shots = _default_shots(sampler)
+        # Shots from one exact simulator are as good as from another. Any other sampler is meant.
+        if sampler is not None and not is_noiseless_sampler(sampler):
+            self.backend = sampler
 
     def __repr__(self) -> str:
         return self.name
@@ -41,53 +48,73 @@ class StockEstimator(Estimator):
     def run(
         self, problems: Sequence[EstimationProblem], goals: Sequence[Goal], runner: Runner
     ) -> list[Amplitude]:
-        canonical = isinstance(self.estimator, stock.AmplitudeEstimation)
-        estimate = self._canonical if canonical else self._by_powers
+        estimate = self._canonical if self.needs_every_step else self._by_powers
         return [estimate(p, goal, runner) for p, goal in zip(problems, goals, strict=True)]
 
-    @property
-    def _shots(self) -> int:
-        return getattr(getattr(self.estimator, "sampler", None), "default_shots", None) or 1024
-
     def _by_powers(self, problem: EstimationProblem, goal: Goal, runner: Runner) -> Amplitude:
-        estimator = copy.copy(self.estimator)
-        estimator._transpiler = None
-        scale = 1.0
-        if isinstance(estimator, stock.IterativeAmplitudeEstimation):
+        estimator, scale = copy.copy(self.estimator), 1.0
+        if hasattr(estimator, "_transpiler"):
+            estimator._transpiler = None
+        if is_iterative := isinstance(estimator, stock.IterativeAmplitudeEstimation):
             estimator._alpha = goal.failure
             estimator.epsilon_target = min(goal.epsilon or 1 / (goal.budget or 1), 0.5)
-        if getattr(estimator, "_rescale", False):
+        if isinstance(estimator, stock.FasterAmplitudeEstimation) and estimator._rescale:
             estimator._rescale, scale = False, 16.0
             problem = EstimationProblem(
                 problem.state_preparation,
                 problem.objective_qubits,
-                None,
-                None,
-                problem.is_good_state,
+                is_good_state=problem.is_good_state,
             ).rescale(0.25)
-        estimator.sampler = sampler = _RunnerSampler(problem, goal, runner, self._shots)
-        prepare = QuantumCircuit(1)
+        sampler = RunnerSampler(problem, goal, runner, self._shots)
+        vars(estimator).update(dict.fromkeys(self._samplers, sampler))
+        result = None
         try:
-            result = estimator.estimate(EstimationProblem(prepare, 0, _StandInGrover(1)))
-        except (_StoppedError, stock.AlgorithmError) as error:
-            if not isinstance(error, _StoppedError) and not sampler.stopped:
-                raise error.__cause__ or error from None
-            result = None
+            result = estimator.estimate(stand_in_problem())
+        except Exception:
+            # Estimators wrap what their sampler raises, so the sampler keeps it.
+            if sampler.error is not None:
+                raise sampler.error from None
+            if sampler.rounds and not (sampler.is_spent or sampler.met_other_circuit):
+                raise
+        if sampler.met_other_circuit or not (sampler.rounds or sampler.is_spent):
+            return self._by_own_means(problem, goal, runner)
         if not sampler.rounds:
             raise InputError(
                 f"The budget is too small for {self.name} at {self._shots} shots a circuit. "
                 "Raise the budget, or give its sampler fewer shots."
             )
-        # Only stock IQAE's own interval is at the goal's confidence.
-        if result is not None and isinstance(estimator, stock.IterativeAmplitudeEstimation):
-            low, high = result.confidence_interval
+        noise = runner.noise(problem)
+        likelihood = Likelihood.for_failure(goal.failure, noise if noise.per_query else None)
+        # Only stock IQAE's own interval is at the goal's confidence, and only without noise.
+        if result is not None and is_iterative and not noise.per_query:
+            found = stated_amplitude(self.name, result)
         else:
-            likelihood = Likelihood.for_failure(goal.failure)
             likelihood.add(sampler.rounds)
-            low, high = likelihood.interval()
-        value = likelihood.value() if result is None else min(max(result.estimation, low), high)
-        value, low, high = (min(max(scale * float(x), 0), 1) for x in (value, low, high))
+            interval = (0.0, 1.0) if likelihood.misfit else likelihood.interval()
+            found = Amplitude(likelihood.value(), *interval)
+            if result is not None:
+                found = stated_amplitude(self.name, result, interval=interval)
+        value, low, high = (min(scale * x, 1) for x in (found.value, found.low, found.high))
         return Amplitude(value, low, high, tuple(sampler.rounds))
+
+    def _by_own_means(self, problem: EstimationProblem, goal: Goal, runner: Runner) -> Amplitude:
+        """Run an estimator whose circuits are not ``Q^k A``, or whose sampler is out of reach."""
+        cause = f"{self.name} does not send circuits Q^k A through a sampler that it keeps as an"
+        if goal.budget is not None or runner.backend.prefers_fixed_schedule:
+            raise InputError(
+                f"{cause} attribute, so it cannot be held to a budget or run on "
+                f"{runner.backend.name}. Subclass qcvar_qiskit.Estimator instead."
+            )
+        check_statevector(problem_width(problem))
+        prepare, grover = elementary_circuits(problem)
+        real = EstimationProblem(
+            prepare, problem.objective_qubits, grover, is_good_state=problem.is_good_state
+        )
+        try:
+            result = self.estimator.estimate(real)
+        except QiskitError as error:
+            raise InputError(f"{cause} attribute, and failed by itself: {error}") from error
+        return self_reported(self.name, result, problem, runner)
 
     def _canonical(self, problem: EstimationProblem, goal: Goal, runner: Runner) -> Amplitude:
         from qiskit_aer.primitives import SamplerV2
@@ -119,47 +146,7 @@ class StockEstimator(Estimator):
         return Amplitude(float(result.mle), float(low), float(high), ())
 
 
-class _StoppedError(QcvarError):
-    """The stock estimator has run out of budget or rounds."""
-
-
-class _StandInGrover(QuantumCircuit):
-    """Takes the place of Q, so that its powers are named and never built."""
-
-    def power(self, power: int, *_: Any, **__: Any) -> QuantumCircuit:
-        circuit = QuantumCircuit(1)
-        circuit.append(Gate("grover_power", 1, [int(power)]), [0])
-        return circuit
-
-
-class _RunnerSampler:
-    """Answers a stock estimator's stand-in circuits with shots of the real problem."""
-
-    def __init__(self, problem: EstimationProblem, goal: Goal, runner: Runner, shots: int) -> None:
-        self.problem, self.goal, self.runner, self.default_shots = problem, goal, runner, shots
-        self.rounds: list[Round] = []
-        self.stopped = False
-
-    def run(self, pubs: Sequence[Any]) -> SimpleNamespace:
-        circuits, experiments = [], []
-        for pub in pubs:
-            circuit, _, shots = (*pub, None, None)[:3] if isinstance(pub, tuple) else (pub, 0, 0)
-            power = sum(
-                int(i.operation.params[0]) for i in circuit.data if i.name == "grover_power"
-            )
-            circuits.append(circuit)
-            experiments.append(Experiment(self.problem, power, shots or self.default_shots))
-        queries = sum(r.queries for r in self.rounds)
-        queries += sum(e.shots * (2 * e.power + 1) for e in experiments)
-        if queries > (self.goal.budget or queries) or len(self.rounds) > _MOST_ROUNDS:
-            self.stopped = True
-            raise _StoppedError
-        rounds = self.runner.sample(experiments)
-        self.rounds += rounds
-        results = []
-        for circuit, (_, shots, hits) in zip(circuits, rounds, strict=True):
-            bits = BitArray.from_counts({"1": hits, "0": shots - hits}, num_bits=1)
-            results.append(
-                SamplerPubResult(DataBin(**{circuit.cregs[0].name: bits}), {"shots": shots})
-            )
-        return SimpleNamespace(result=lambda: results)
+def _default_shots(sampler: BaseSamplerV2 | None) -> int:
+    places = sampler, getattr(sampler, "options", None)
+    found = (getattr(place, "default_shots", None) for place in places)
+    return next((shots for shots in found if isinstance(shots, int)), 1024)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.reporting.display import Displayed
+from qcvar_qiskit.display import Displayed
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.storage import Stored
 
 
@@ -22,6 +23,12 @@ class Market(Stored, Displayed, ABC):
 
     #: Whether weights are shares of one unit of capital, and so should sum to 1.
     fully_invested: bool = True
+
+    #: The chance of the least likely scenario, or 0 where that is too small to matter.
+    smallest_probability: float = 0.0
+
+    #: The number of possible scenarios if all are equally likely, and 0 otherwise.
+    equally_likely: int = 0
 
     @property
     @abstractmethod
@@ -68,5 +75,35 @@ class Market(Stored, Displayed, ABC):
         count = len(self.assets)
         return np.full(count, 1 / count if self.fully_invested else 1.0)
 
+    @abstractmethod
+    def volatility(self, weights: Floats) -> float:
+        """Return the standard deviation of a portfolio's loss."""
+
+    def loss_scale(self, weights: Floats) -> float:
+        """Return a positive scale for a portfolio's loss: its spread if all assets moved as one."""
+        spread = float(np.abs(weights) @ self.std)
+        level = float(np.abs(weights) @ np.abs(self.mean))
+        return spread if spread > 1e-12 * level else level or 1.0
+
+    def cautions(self, alpha: float) -> list[str]:
+        """Return what a result about this market has to warn of."""
+        if 1 - alpha >= self.smallest_probability * (1 - 1e-9):
+            return []
+        return [
+            f"The tail of {1 - alpha:g} is thinner than one scenario "
+            f"({self.smallest_probability:.3g}), so VaR and CVaR are both the worst loss. Use more "
+            "scenarios or a lower alpha."
+        ]
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.describe()}>"
+
+
+def check_market(market: object) -> Market:
+    """Return ``market`` if it is one."""
+    if not isinstance(market, Market):
+        raise InputError(
+            f"The market must be Scenarios or a market model, not {type(market).__name__}. "
+            "Wrap returns in Scenarios(...), or read prices with load_scenarios(...)."
+        )
+    return market

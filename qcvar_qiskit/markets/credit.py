@@ -2,14 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import check_array, check_count, check_positive
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.finance import check_source_width
-from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
+from qcvar_qiskit.markets.registers import (
+    RegisterModel,
+    Source,
+    Variable,
+    asset_names,
+    check_source_width,
+)
 
 
 class CreditPortfolio(RegisterModel):
@@ -32,9 +37,9 @@ class CreditPortfolio(RegisterModel):
 
     def __init__(
         self,
-        p_zeros: Any,
-        rhos: Any,
-        losses: Any,
+        p_zeros: TableLike,
+        rhos: TableLike,
+        losses: TableLike,
         *,
         n_z: int = 2,
         z_max: float = 2,

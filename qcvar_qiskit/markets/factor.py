@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_count, check_number
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
@@ -26,8 +27,8 @@ class FactorModel(RegisterModel):
 
     def __init__(
         self,
-        mean: Any,
-        loadings: Any,
+        mean: TableLike,
+        loadings: TableLike,
         *,
         assets: Sequence[str] | None = None,
         qubits: int = 4,
@@ -64,7 +65,9 @@ class FactorModel(RegisterModel):
         )
 
     @classmethod
-    def from_covariance(cls, mean: Any, covariance: Any, **options: Any) -> "FactorModel":
+    def from_covariance(
+        cls, mean: TableLike, covariance: TableLike, **options: Any
+    ) -> "FactorModel":
         """Return the model with this mean and covariance, and one factor per dimension."""
         matrix = check_array("covariance", covariance)
         if matrix.ndim != 2 or matrix.shape != matrix.T.shape or not np.allclose(matrix, matrix.T):

@@ -1,33 +1,37 @@
-"""Markets from qiskit-finance's distribution circuits and data providers."""
+"""Markets from qiskit-finance's distribution circuits."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from qcvar_qiskit.checks import check_array, check_count
+from qcvar_qiskit.aliases import TableLike
+from qcvar_qiskit.checks import Floats, check_array, check_count, check_probabilities
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.reading import load_scenarios
-from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
+from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.loaded import from_circuit, state_probabilities
+from qcvar_qiskit.markets.registers import (
+    RegisterModel,
+    Source,
+    Variable,
+    asset_names,
+    check_source_width,
+)
 from qcvar_qiskit.markets.scenarios import Scenarios
 
-_MOST_SOURCE_QUBITS = 18
-
-
-def check_source_width(qubits: int) -> None:
-    """Refuse a register whose states are too many to list."""
-    if qubits > _MOST_SOURCE_QUBITS:
-        raise InputError(
-            f"One joint register would have {qubits} qubits; the limit is {_MOST_SOURCE_QUBITS}. "
-            "Use fewer assets, obligors or qubits, or a factor model."
-        )
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
 
 
 def from_distribution(
-    circuit: Any, *, assets: Sequence[str] | None = None, spot: Any = None
-) -> RegisterModel:
+    circuit: "QuantumCircuit",
+    *,
+    assets: Sequence[str] | None = None,
+    spot: TableLike | None = None,
+) -> Market:
     """Return the market whose loader is a ``NormalDistribution`` or ``LogNormalDistribution``.
+
+    Any other circuit with ``values`` and ``probabilities`` will do too, on any grid.
 
     Args:
         circuit: Of one or several dimensions, one asset each.
@@ -35,25 +39,50 @@ def from_distribution(
         spot: Today's prices, if the circuit's values are prices and not returns.
     """
     if not (hasattr(circuit, "values") and hasattr(circuit, "probabilities")):
-        raise InputError("Give a NormalDistribution or LogNormalDistribution of qiskit-finance.")
-    check_source_width(circuit.num_qubits)
-    grids = [np.unique(axis) for axis in np.reshape(circuit.values, (2**circuit.num_qubits, -1)).T]
-    names = asset_names(assets, len(grids))
-    # The circuit lists its grid with the last dimension varying fastest, so on the lowest qubits.
-    variables, end = [], circuit.num_qubits
-    for name, grid in zip(names, grids, strict=True):
-        start = end - (len(grid).bit_length() - 1)
-        variables.append(Variable(name, tuple(range(start, end)), grid[0], grid[1] - grid[0]))
-        end = start
+        raise InputError(
+            "Give a NormalDistribution or LogNormalDistribution of qiskit-finance, or use "
+            "from_circuit(circuit, returns)."
+        )
+    prepared = state_probabilities(circuit)
+    stated = check_probabilities(circuit.probabilities, len(prepared))
+    if np.abs(stated - prepared).max() > 1e-7:
+        raise InputError(
+            "The circuit's gates do not prepare its `probabilities`. Correct one of them, or use "
+            "from_circuit(circuit, returns), which goes by the gates."
+        )
+    values = check_array("values", circuit.values)
+    if values.ndim not in (1, 2) or len(values) != len(stated):
+        raise InputError(f"Give values for all {len(stated)} basis states, not {values.shape}.")
+    values = values.reshape(len(stated), -1)
+    names = asset_names(assets, values.shape[1])
     prices = np.ones(len(names)) if spot is None else np.atleast_1d(check_array("spot", spot))
     if prices.shape not in ((1,), (len(names),)) or prices.min() <= 0:
         raise InputError(f"spot must be one price above zero, or {len(names)} of them.")
     intercept = np.full(len(names), 0.0 if spot is None else -1.0)
-    source = Source("distribution", np.array(circuit.probabilities), tuple(variables), circuit)
+    if (variables := _even_grids(names, values)) is None:
+        return from_circuit(circuit, intercept + values / prices, assets=names)
+    source = Source("distribution", np.array(circuit.probabilities), variables, circuit)
     return RegisterModel(names, [source], intercept, np.eye(len(names)) / prices)
 
 
-def fit_distribution(table: Scenarios, log: bool, qubits: int) -> RegisterModel:
+def _even_grids(names: Sequence[str], values: Floats) -> tuple[Variable, ...] | None:
+    """Return a variable per column, if the rows run through a product of even, rising grids."""
+    # The last dimension varies fastest, so it is on the lowest qubits.
+    variables, end = [], len(values).bit_length() - 1
+    for name, column in zip(names, values.T, strict=True):
+        grid = np.unique(column)
+        if len(grid) < 2 or (start := end - (len(grid).bit_length() - 1)) < 0:
+            return None
+        variable = Variable(name, tuple(range(start, end)), grid[0], grid[1] - grid[0])
+        read = variable.grid[np.arange(len(values)) % 2**end >> start]
+        if np.abs(read - column).max() > 1e-9 * np.ptp(column):
+            return None
+        variables.append(variable)
+        end = start
+    return tuple(variables)
+
+
+def fit_distribution(table: Scenarios, log: bool, qubits: int) -> Market:
     """Return a joint normal or log-normal circuit with a table's moments, out to 3.5 deviations."""
     from qiskit_finance.circuit.library import LogNormalDistribution, NormalDistribution
 
@@ -71,20 +100,3 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int) -> RegisterModel:
         arguments = (qubits, mean[0], covariance[0, 0], bounds[0])
     circuit = (LogNormalDistribution if log else NormalDistribution)(*arguments)
     return from_distribution(circuit, assets=table.assets, spot=1 if log else None)
-
-
-def from_provider(provider: Any, **options: Any) -> Scenarios:
-    """Return the scenarios of a qiskit-finance data provider's prices, running it if need be.
-
-    Args:
-        provider: Such as ``RandomDataProvider``.
-        options: As for :func:`load_scenarios`.
-    """
-    if not hasattr(provider, "get_period_return_mean_vector"):
-        raise InputError("Give a data provider of qiskit-finance, such as RandomDataProvider.")
-    # Providers offer their prices through no public attribute.
-    if not provider._data:
-        provider.run()
-    pairs = zip(provider._tickers, provider._data, strict=True)
-    prices = pd.DataFrame({ticker: pd.Series(series) for ticker, series in pairs})
-    return load_scenarios(prices, input="prices", **options)

@@ -50,6 +50,6 @@ def with_options(market: Scenarios, options: Iterable[Option]) -> Scenarios:
         if name in frame:
             raise InputError(f"There is a column {name!r} already. Give the option another name.")
         frame[name] = payoff - premium
-    extended = Scenarios(frame, market.probabilities)
+    extended = Scenarios.of_returns(frame, market.probabilities)
     extended.reading = market.reading
     return extended

@@ -17,6 +17,8 @@ from qcvar_qiskit.storage import decode, encode
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
+_MOST_SOURCE_QUBITS = 18
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -69,25 +71,13 @@ class Source:
         return np.column_stack(columns)
 
     def to_json(self) -> dict[str, Any]:
-        """Return the source in plain values, with the qubits and angles of each U and CX gate."""
-        gates = None
-        if self.circuit is not None:
-            from qiskit import transpile
-
-            flat = transpile(self.circuit, basis_gates=["u", "cx"], optimization_level=0)
-            gates = [[[flat.find_bit(q).index for q in i.qubits], i.params] for i in flat.data]
-        return encode(replace(self, circuit=gates))
+        """Return the source in plain values."""
+        return encode(replace(self, circuit=circuit_to_json(self.circuit)))
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Source":
         """Return the source that :meth:`to_json` describes."""
-        circuit = None
-        if content["circuit"] is not None:
-            from qiskit import QuantumCircuit
-
-            circuit = QuantumCircuit(len(content["probabilities"]).bit_length() - 1)
-            for qubits, angles in content["circuit"]:
-                (circuit.u if angles else circuit.cx)(*angles, *qubits)
+        circuit = circuit_from_json(content["circuit"], len(content["probabilities"]))
         probabilities = check_array("probabilities", content["probabilities"])
         variables = decode(content["variables"], tuple[Variable, ...])
         return cls(content["name"], probabilities, variables, circuit)
@@ -144,6 +134,10 @@ class RegisterModel(Market):
     def covariance(self) -> Floats:
         return self.loadings @ self.variable_covariance @ self.loadings.T
 
+    def volatility(self, weights: Floats) -> float:
+        exposures = weights @ self.loadings
+        return math.sqrt(max(float(exposures @ self.variable_covariance @ exposures), 0))
+
     def to_frame(self) -> pd.DataFrame:
         """Return each asset's intercept, and its loading on each variable."""
         names = [variable.name for source in self.sources for variable in source.variables]
@@ -182,3 +176,35 @@ def asset_names(given: Sequence[str] | None, count: int, *labelled: Any) -> tupl
     if len(names) != count or len(set(names)) != count:
         raise InputError(f"Give {count} distinct asset names, not {list(names)}.")
     return names
+
+
+def check_source_width(qubits: int) -> None:
+    """Refuse a register whose states are too many to list."""
+    if qubits > _MOST_SOURCE_QUBITS:
+        raise InputError(
+            f"One joint register would have {qubits} qubits; the limit is {_MOST_SOURCE_QUBITS}. "
+            "Use fewer assets, obligors or qubits, or a factor model."
+        )
+
+
+def circuit_to_json(circuit: "QuantumCircuit | None") -> Any:
+    """Return a loader as the qubits and angles of each U and CX gate."""
+    if circuit is None:
+        return None
+    from qiskit import transpile
+
+    flat = transpile(circuit, basis_gates=["u", "cx"], optimization_level=0)
+    gates = (item for item in flat.data if item.name in ("u", "cx"))
+    return encode([[[flat.find_bit(q).index for q in i.qubits], i.params] for i in gates])
+
+
+def circuit_from_json(gates: Any, states: int) -> "QuantumCircuit | None":
+    """Return the loader of so many basis states that :func:`circuit_to_json` describes."""
+    if gates is None:
+        return None
+    from qiskit import QuantumCircuit
+
+    circuit = QuantumCircuit(states.bit_length() - 1)
+    for qubits, angles in gates:
+        (circuit.u if angles else circuit.cx)(*angles, *qubits)
+    return circuit

@@ -2,16 +2,24 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
+from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_probabilities
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.registers import asset_names
+from qcvar_qiskit.notes import note
 from qcvar_qiskit.storage import decode, encode
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
+
+#: An asset that never loses, and gains more than this on average, is taken for a price.
+_LARGEST_MEAN_RETURN = 0.5
 
 
 @dataclass(frozen=True)
@@ -42,14 +50,29 @@ class Scenarios(Market):
         returns: Read-only array of shape ``(scenarios, assets)``.
         probabilities: Read-only array of shape ``(scenarios,)``.
         index: The row labels, which are dates where the input had them.
+        loader: The user's own circuit that prepares ``probabilities``, if there is one.
         reading: How ``load_scenarios`` read the table, if it did.
     """
 
     kind = "scenarios"
 
+    loader: "QuantumCircuit | None" = None
     reading: Reading | None = None
+    _is_vouched_for = False
 
-    def __init__(self, returns: Any, probabilities: Any = None) -> None:
+    def __init__(self, returns: TableLike, probabilities: TableLike | None = None) -> None:
+        self._take(returns, probabilities)
+        note(*self._doubts())
+
+    @classmethod
+    def of_returns(cls, returns: TableLike, probabilities: TableLike | None = None) -> Self:
+        """Return the table of numbers that are known to be returns, whatever they look like."""
+        market = cls.__new__(cls)
+        market._take(returns, probabilities)
+        market._is_vouched_for = True
+        return market
+
+    def _take(self, returns: TableLike, probabilities: TableLike | None) -> None:
         values = check_array("returns", returns)
         if values.ndim not in (1, 2) or not values.size:
             raise InputError("returns must be a table with at least one row and one column.")
@@ -68,6 +91,30 @@ class Scenarios(Market):
             else check_probabilities(probabilities, count)
         )
         self.returns.flags.writeable = self.probabilities.flags.writeable = False
+        possible = self.probabilities[self.probabilities > 0]
+        self.smallest_probability = float(possible.min())
+        if np.ptp(possible) < 1e-12 * self.smallest_probability:
+            self.equally_likely = len(possible)
+
+    def _doubts(self) -> list[str]:
+        """Return a warning if the numbers look like prices."""
+        values = self.returns
+        positive = (values > 0).all(axis=0)
+        if self._is_vouched_for or not positive.any():
+            return []
+        suspect = positive & (self.mean > _LARGEST_MEAN_RETURN)
+        if positive.all() and len(values) > 20:
+            # Prices of any size remember their level, and returns do not.
+            suspect |= np.diff(values, axis=0).std(axis=0) < 0.5 * (self.std - 1e-9 * self.mean)
+        if not suspect.any():
+            return []
+        return [
+            f"The column {self.assets[suspect.argmax()]} looks like prices, but Scenarios takes "
+            "returns, such as 0.01 for 1%. Read prices with load_scenarios(...)."
+        ]
+
+    def cautions(self, alpha: float) -> list[str]:
+        return super().cautions(alpha) + self._doubts()
 
     @property
     def scenario_count(self) -> int:
@@ -85,6 +132,10 @@ class Scenarios(Market):
     def covariance(self) -> Floats:
         deviations = self.returns - self.mean
         return (deviations.T * self.probabilities) @ deviations
+
+    def volatility(self, weights: Floats) -> float:
+        deviations = self.returns @ weights - self.mean @ weights
+        return float(np.sqrt(self.probabilities @ deviations**2))
 
     def describe(self) -> str:
         count = len(self.assets)
@@ -121,7 +172,7 @@ class Scenarios(Market):
     def _decode(cls, content: dict[str, Any]) -> Self:
         index = pd.Index(content["index"], dtype=content["index_type"])
         frame = pd.DataFrame(content["returns"], index, content["assets"])
-        market = cls(frame, content["probabilities"])
+        market = cls.of_returns(frame, content["probabilities"])
         # Checking rescales them, which can move a last bit.
         market.probabilities = np.array(content["probabilities"], dtype=float)
         market.probabilities.flags.writeable = False

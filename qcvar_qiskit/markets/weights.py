@@ -1,26 +1,16 @@
-"""Portfolio weights: matched to assets by name, read from text and written to files."""
+"""Portfolio weights: matched to assets by name."""
 
-import csv
-import io
-import json
-import os
-import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from qcvar_qiskit.aliases import WeightsLike
 from qcvar_qiskit.checks import Floats, check_array, check_number, suggestion
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.files import write_atomically
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note
-from qcvar_qiskit.storage import FORMAT
-
-#: A spreadsheet runs a cell that starts with one of these; a leading quote keeps it text.
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def asset_position(assets: Sequence[str], name: Any) -> int:
@@ -54,7 +44,7 @@ def by_asset(assets: Sequence[str], values: Any, what: str, default: float) -> F
     return array
 
 
-def resolve_weights(market: Market, weights: Any) -> Floats:
+def resolve_weights(market: Market, weights: WeightsLike | None) -> Floats:
     """Return the weights in the market's order. Assets that are not named get zero."""
     if weights is None:
         return market.default_weights
@@ -62,69 +52,3 @@ def resolve_weights(market: Market, weights: Any) -> Floats:
     if market.fully_invested and abs(array.sum() - 1) > 1e-6:
         note(f"The weights sum to {array.sum():.6g}, not 1. They are used as given.")
     return array
-
-
-def parse_weights(text: str) -> pd.Series | list[float]:
-    """Read ``A=0.6,B=0.4``, ``0.6,0.4``, or the name of a CSV or JSON file."""
-    if os.path.isfile(text):
-        return _read_file(Path(text))
-    if text.lower().endswith((".csv", ".json", ".tsv")):
-        raise InputError(f"There is no weights file {text}. Check the path.")
-    items = [item.rpartition("=") for item in text.split(",") if item.strip()]
-    numbers = [_number(number) for _, _, number in items]
-    if not any(sign for _, sign, _ in items):
-        return numbers
-    if not all(sign for _, sign, _ in items):
-        raise InputError(f"Cannot read {text!r}: name every number or none, as in A=0.6,B=0.4.")
-    return pd.Series(numbers, [name.strip() for name, _, _ in items])
-
-
-def _number(cell: str) -> float:
-    try:
-        return float(cell.strip().rstrip("%").replace(",", ".")) / (100 if "%" in cell else 1)
-    except ValueError:
-        raise InputError(
-            f"{cell!r} is not a number. Write weights as A=0.6,B=0.4, or give a CSV or JSON file."
-        ) from None
-
-
-def _is_number(cell: str) -> bool:
-    return re.fullmatch(r"\s*[+-]?[\d.,]+([eE][+-]?\d+)?\s*%?\s*", cell) is not None
-
-
-def _read_file(path: Path) -> pd.Series | list[float]:
-    from qcvar_qiskit.markets.reading.cells import decode
-
-    text = decode(path.read_bytes(), None).strip()
-    if text.startswith(("{", "[")):
-        try:
-            found = json.loads(text)
-        except ValueError as error:
-            raise InputError(f"{path} is not valid JSON: {error}.") from None
-        if isinstance(found, dict) and isinstance(found.get("weights"), dict | list):
-            found = found["weights"]
-        elif isinstance(found, dict) and found.get("format") == FORMAT:
-            raise InputError(f"{path} is a saved {found.get('kind')}, which has no one portfolio.")
-        return pd.Series(found, dtype=object) if isinstance(found, dict) else found
-    delimiter = next((mark for mark in "\t;" if mark in text), ",")
-    rows = [
-        row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if "".join(row).strip()
-    ]
-    if len(rows) == 2 and len(rows[0]) == len(rows[1]) and all(map(_is_number, rows[1])):
-        down = len(rows[0]) == 2 and (_is_number(rows[0][1]) or "weight" in rows[0][1].lower())
-        rows = rows if down else [list(pair) for pair in zip(*rows, strict=True)]
-    if rows and not _is_number(rows[0][-1]):
-        rows = rows[1:]
-    if not rows or any(len(row) != 2 for row in rows):
-        raise InputError(f"Cannot read weights from {path}: give two columns, asset and weight.")
-    names = [name[1:] if name[:1] == "'" and _FORMULA.match(name) else name for name, _ in rows]
-    return pd.Series([_number(cell) for _, cell in rows], [name.strip() for name in names])
-
-
-def write_weights(weights: pd.Series, path: str | os.PathLike[str]) -> None:
-    """Write weights as JSON if the name ends in .json, and as CSV otherwise."""
-    if Path(path).suffix.lower() == ".json":
-        write_atomically(path, json.dumps(weights.to_dict(), indent=1) + "\n")
-        return
-    safe = weights.rename(lambda name: "'" + name if _FORMULA.match(name) else name)
-    write_atomically(path, safe.rename("weight").to_csv(index_label="asset"))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog, nnls
 
+from qcvar_qiskit.aliases import WeightsLike
 from qcvar_qiskit.checks import Floats, check_number
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
@@ -35,8 +36,8 @@ class Constraints:
         min_return: The least mean return per scenario.
     """
 
-    min_weight: Any = 0.0
-    max_weight: Any = None
+    min_weight: WeightsLike | None = 0.0
+    max_weight: WeightsLike | None = None
     groups: Sequence[Group] = ()
     min_return: float | None = None
 

@@ -1,1 +1,1 @@
-"""Tables, plots, pages and progress. Results are only read here, never imported."""
+"""Tables, plots, pages and progress bars."""

@@ -53,14 +53,16 @@ def _market(market: Market) -> View:
 
 
 def _amplitude(result: estimates.AmplitudeResult) -> View:
-    row = ("amplitude", result.value, result.low, result.high)
+    rows = [("amplitude", result.value, result.low, result.high)]
+    if (after := result.processed) and after.value != result.value:
+        rows.append(("after post-processing", after.value, after.low, after.high))
     remarks = []
     if result.rounds:
         remarks.append(f"{len(result.rounds)} rounds, up to power {max(result.rounds).power}.")
     if result.noise:
         remarks.append(f"The fitted decay is {result.decay:.3g} a query.")
     title = f"Amplitude; interval at {100 * result.confidence:g}% confidence"
-    return View(title, [Table(_ESTIMATES[:4], [row])], remarks)
+    return View(title, [Table(_ESTIMATES[:4], rows)], remarks)
 
 
 def _gradient(result: estimates.GradientResult) -> View:

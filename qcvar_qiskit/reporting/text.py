@@ -35,5 +35,7 @@ def duration(seconds: float) -> str:
 
 
 def circuit_name(construction: str) -> str:
-    """Return a construction's name, with the label that the shallow one must carry."""
-    return f"{construction} circuit" + " (classically precomputed)" * (construction == "shallow")
+    """Return a construction's name, with the label that a precomputed one must carry."""
+    from qcvar_qiskit.results.parts import PRECOMPUTED  # The command starts without pandas.
+
+    return f"{construction} circuit" + " (classically precomputed)" * (construction in PRECOMPUTED)

@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from qcvar_qiskit.display import Displayed
 from qcvar_qiskit.files import write_atomically
-from qcvar_qiskit.reporting.display import Displayed
+from qcvar_qiskit.results.parts import PRECOMPUTED
 from qcvar_qiskit.storage import Stored
 from qcvar_qiskit.versions import software_versions
 
@@ -48,7 +49,7 @@ class Result(Stored, Displayed):
     @property
     def classically_precomputed(self) -> bool:
         """Whether the circuit was built from classically computed losses, as ``shallow`` is."""
-        return self.construction == "shallow"
+        return self.construction in PRECOMPUTED
 
     @abstractmethod
     def to_frame(self) -> pd.DataFrame:
@@ -61,9 +62,7 @@ class Result(Stored, Displayed):
             path: The file, which is written atomically.
             inputs: More lines for the page's list of inputs, by label.
         """
-        from qcvar_qiskit.reporting.page import report_page
-
-        write_atomically(path, report_page(self, inputs or {}))
+        write_atomically(path, self._page(inputs or {}))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

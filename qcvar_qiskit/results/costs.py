@@ -104,7 +104,7 @@ class PhysicalCost:
 
 
 @dataclass(frozen=True)
-class Race:
+class BreakEven:
     """One gradient's wall time against Monte Carlo's on one core.
 
     Attributes:
@@ -153,7 +153,7 @@ class ResourceResult(MarketResult):
     deepest: GateCounts
     total: GateCounts
     physical: PhysicalCost | None
-    race: Race | None
+    race: BreakEven | None
     paper_logical_qubits: int
     paper_physical_qubits: int
 

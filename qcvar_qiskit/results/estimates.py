@@ -1,10 +1,10 @@
 """The results of estimating and of minimising."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from qcvar_qiskit.backends.protocol import Noise, Round
 from qcvar_qiskit.checks import Floats, check_array
@@ -33,6 +33,7 @@ class AmplitudeResult(Result):
         rounds: The power, shots and hits of every experiment.
         decay: The fitted ``-log`` of the signal left by one query; 0 for a noiseless fit.
         noise: What the backend predicted, where a decay was fitted.
+        processed: The value and the interval after the problem's ``post_processing``.
     """
 
     kind = "amplitude"
@@ -43,13 +44,14 @@ class AmplitudeResult(Result):
     rounds: tuple[Round, ...]
     decay: float = 0.0
     noise: Noise | None = None
+    processed: Estimate | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return the power, shots, hits and queries of every round."""
         rows = [(*result, result.queries) for result in self.rounds]
         return pd.DataFrame(rows, columns=[*Round._fields, "queries"])
 
-    def likelihood(self, amplitudes: Any) -> Floats:
+    def likelihood(self, amplitudes: ArrayLike) -> Floats:
         """Return the log-likelihood of the counts at each amplitude, at its best decay if any."""
         if not self.rounds:
             raise InputError(f"The estimator {self.estimator} kept no counts. Use iqae or mlae.")

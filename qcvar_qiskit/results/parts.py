@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+#: The constructions that are built from classically computed losses, which results must say.
+PRECOMPUTED = frozenset({"shallow"})
+
 
 @dataclass(frozen=True)
 class Estimate:

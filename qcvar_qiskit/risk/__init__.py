@@ -1,1 +1,1 @@
-"""VaR, CVaR and the subgradient of CVaR."""
+"""The oracle interface, and the quantum oracle: the VaR search, CVaR and its subgradient."""

@@ -1,58 +1,59 @@
-"""What a question allows: the rounding of a loss, and the least budget."""
+"""What a request allows: the rounding of a loss, and the least budget."""
 
 import math
 
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.inputs import Inputs, TableInputs
-from qcvar_qiskit.circuits.tail_problem import loss_scale
-from qcvar_qiskit.risk.question import Question
+from qcvar_qiskit.circuits.construction import TailCircuits
+from qcvar_qiskit.circuits.inputs.base import Inputs
+from qcvar_qiskit.results.parts import Estimate
+from qcvar_qiskit.risk.request import RiskRequest
 
-#: Shares of epsilon. Sampling gets whatever rounding and the threshold leave.
-_ROUNDING_SHARE = {"compact": 0.4, "ripple": 0.2, "shallow": 0.2}
+#: The share of epsilon for the threshold. Sampling gets whatever that and rounding leave.
 THRESHOLD_SHARE = 0.2
 
 #: Rounding, relative to the loss's scale, that orders all scenarios but for true ties.
 _ORDERING_RESOLUTION = 1e-9
 
+#: A rough guide from the benchmarks: CVaR comes within this, over the budget and the root of the
+#: tail's mass, of the loss's scale. A gradient's error is that times the number of payloads.
+_ERROR_TIMES_QUERIES = 100
 
-def lists_scenarios(inputs: Inputs) -> bool:
-    """Return whether single scenarios weigh enough for their order to move the gradient."""
-    return isinstance(inputs, TableInputs) or inputs.market.scenario_count <= 2**16
+#: The fewest queries for the search, times the root of the tail's mass, and for a payload.
+_LEAST_SEARCH_QUERIES = 60
+_LEAST_PAYLOAD_QUERIES = 16
 
 
 def plan_resolution(
-    inputs: Inputs, weights: Floats, question: Question, construction: str
+    inputs: Inputs, weights: Floats, request: RiskRequest, construction: type[TailCircuits]
 ) -> float:
-    """Return the largest rounding error of a loss that the question allows."""
-    scale = loss_scale(inputs.market, weights)
-    ordering = question.wants_gradient or question.tail == "conditional"
-    if construction == "shallow" or (
-        ordering and construction == "ripple" and lists_scenarios(inputs)
+    """Return the largest rounding error of a loss that the request allows."""
+    scale = inputs.market.loss_scale(weights)
+    if construction.orders_scenarios(inputs) and (
+        request.needs_tail or request.budget is not None or not construction.rounding_share
     ):
         return _ORDERING_RESOLUTION * scale
-    # A rough guide: CVaR comes within 100 / (budget sqrt(t)) of the scale, and a gradient within
-    # that times the number of payloads.
-    relative = 100 / ((question.budget or math.inf) * math.sqrt(1 - question.alpha))
-    allowed = []
-    if question.wants_cvar:
-        allowed.append(_ROUNDING_SHARE[construction] * (question.cvar_epsilon or relative * scale))
-    if question.wants_gradient:
+    relative = _ERROR_TIMES_QUERIES / ((request.budget or math.inf) * math.sqrt(1 - request.alpha))
+    allowed = [0.25 * scale]
+    if request.wants_cvar:
+        allowed.append(construction.rounding_share * (request.cvar_epsilon or relative * scale))
+    if request.wants_gradient:
         size = float(np.linalg.norm(inputs.market.std)) or 1.0
-        epsilon = question.gradient_epsilon or relative * len(inputs.payloads) * size
+        epsilon = request.gradient_epsilon or relative * len(inputs.payloads) * size
         allowed.append(0.5 * scale * epsilon / size)
-    resolution = min(*allowed, 0.25 * scale)
-    if question.budget is not None:
-        # No accuracy was promised, so a large budget need not widen the registers without end.
-        resolution = max(resolution, scale * {"compact": 4e-3, "ripple": 2e-4}[construction])
-        if construction == "ripple" and lists_scenarios(inputs):
-            resolution = _ORDERING_RESOLUTION * scale
-    return resolution
+    # A budget promises no accuracy, so a large one need not widen the registers without end.
+    return max(min(allowed), scale * construction.budget_resolution * (request.budget is not None))
 
 
-def least_budget(inputs: Inputs, question: Question) -> int:
+def least_budget(inputs: Inputs, request: RiskRequest) -> int:
     """Return the fewest queries that give an answer."""
-    payloads = len(inputs.payloads) if question.wants_gradient else 0
-    search = 60 / math.sqrt(min(1 - question.alpha, question.alpha))
-    return math.ceil(search * (question.wants_cvar + question.wants_gradient)) + 16 * payloads
+    payloads = len(inputs.payloads) if request.wants_gradient else 0
+    search = _LEAST_SEARCH_QUERIES / math.sqrt(min(1 - request.alpha, request.alpha))
+    parts = request.wants_cvar + request.wants_gradient
+    return math.ceil(search * parts) + _LEAST_PAYLOAD_QUERIES * payloads
+
+
+def divisor_share(mass: Estimate) -> float:
+    """Return the share of epsilon that is set aside for a tail whose mass is itself estimated."""
+    return THRESHOLD_SHARE if mass.high > mass.low else 0.0

@@ -8,10 +8,10 @@ import math
 from dataclasses import dataclass
 
 from qcvar_qiskit.backends.runner import Runner
-from qcvar_qiskit.circuits.constructions import Tail, TailCircuits
+from qcvar_qiskit.circuits.construction import Tail, TailCircuits
 from qcvar_qiskit.estimators.base import Estimator, Goal
-from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.results.parts import Estimate, SearchStep
+from qcvar_qiskit.risk.hints import Hint
 
 #: Estimate number i may fail with the share c / ((c + i) (c + i + 1)). These sum to 1 for any
 #: number of estimates, and are flattest near the length of a usual search.
@@ -48,6 +48,7 @@ class VarSearch:
     Attributes:
         floor: The accuracy at which a step gives up, if any.
         budget: Queries left for the search, if limited.
+        hint: Where to start, if anything is known.
         steps: What has been tried.
     """
 
@@ -64,6 +65,7 @@ class VarSearch:
         self.target = 1 - alpha
         self.floor: float | None = None
         self.budget: int | None = None
+        self.hint: Hint | None = None
         self.steps: list[SearchStep] = []
         self.low, self.high = 0, self.encoding.top + 1
         self._failure = failure
@@ -72,12 +74,7 @@ class VarSearch:
 
         # Where all scenarios are equally likely, every p(k) is a multiple of one scenario's mass.
         market = circuits.inputs.market
-        self._smallest, self._count = 0.0, 0
-        if isinstance(market, Scenarios):
-            possible = market.probabilities[market.probabilities > 0]
-            self._smallest = float(possible.min())
-            if possible.max() - self._smallest < 1e-12 * self._smallest:
-                self._count = len(possible)
+        self._smallest, self._count = market.smallest_probability, market.equally_likely
         self._above = self._below = self.target
         if self._count:
             rank = self.target * self._count
@@ -152,20 +149,38 @@ class VarSearch:
     def _step(self, threshold: int) -> None:
         self.measure(threshold, self.floor, decide=True)
 
-    def start_near(self, loss: float, reach: float) -> None:
-        """Try a guess of VaR, and widen around it until the bracket is confirmed."""
-        threshold = self.encoding.threshold(loss)
-        stride = max(1, round(reach / self.encoding.unit))
-        while self.low < threshold < self.high and not self._undecided and self.can_afford_step:
-            self._step(threshold)
-            threshold += stride if self.low == threshold else -stride
-            stride *= 2
+    def _next(self, low: int, high: int) -> int:
+        """Return the threshold to try between two others: near the hint, or else the middle."""
+        middle = (low + high) // 2
+        if (hint := self.hint) is None or self._undecided:
+            return middle
+        if not self.steps:
+            return min(max(self.encoding.threshold(hint.loss), low + 1), high - 1)
+        if low > 0 and high <= self.encoding.top:
+            return middle
+        # The bracket is open on one side. Go as far as the missing mass suggests, and further
+        # each time.
+        end = low or high
+        missing = abs(self.mass(end).value - self.target)
+        reach = missing / hint.density if hint.density else max(hint.reach, self.encoding.rounding)
+        stride = math.ceil(reach * 2 ** (len(self.steps) - 1) / self.encoding.unit) or 1
+        return min(low + stride, middle) if low else max(high - stride, middle)
+
+    def density(self) -> float | None:
+        """Return the density of the loss near VaR, as the thresholds around it suggest."""
+        masses = sorted((k, mass.value) for k, mass in self._masses.items())[1:-1]
+        below = [pair for pair in masses if pair[1] > 1.1 * self.target][-1:]
+        above = [pair for pair in masses if 0 < pair[1] < 0.9 * self.target][:1]
+        if not (below and above and above[0][0] > below[0][0]):
+            return self.hint.density if self.hint else None
+        (first, most), (last, least) = below[0], above[0]
+        return self.target * math.log(most / least) / ((last - first) * self.encoding.unit)
 
     def narrow(self, width: int) -> None:
         """Bisect until the bracket is this narrow, or so are both edges of an undecided stretch."""
         while self.high - self.low > max(width, 1) and self.can_afford_step:
             if not self._undecided:
-                self._step((self.low + self.high) // 2)
+                self._step(self._next(self.low, self.high))
                 continue
             edges = [(self.low, min(self._undecided)), (max(self._undecided), self.high)]
             first, last = max(edges, key=lambda edge: edge[1] - edge[0])
@@ -249,7 +264,7 @@ class VarSearch:
                 and self.high - self.low < self.encoding.top / 64
             ):
                 break
-            self._step((self.low + top) // 2)
+            self._step(self._next(self.low, top))
         if conditional:
             mass = self.measure(self.low, accuracy)
             certain = resolved and (not self._undecided or self._is_exact_tie)

@@ -4,9 +4,10 @@ from qiskit.quantum_info import Statevector
 
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.backends.native import compile_for_aer
-from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS, Tail
+from qcvar_qiskit.circuits.any_problem import elementary_circuits
+from qcvar_qiskit.circuits.construction import Tail
+from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import inputs_of
-from qcvar_qiskit.circuits.problem import elementary_circuits
 
 RETURNS = np.array([[1, -2], [-3, 0], [2, 2], [-1, -3], [0, 1]]) / 100
 CHANCES = np.array([0.1, 0.3, 0.2, 0.15, 0.25])

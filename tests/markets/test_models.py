@@ -11,8 +11,8 @@ import qcvar_qiskit as qcvar
 from qcvar_qiskit.backends.protocol import Experiment
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.circuits.lowering import lower
+from qcvar_qiskit.classical import exact
 from qcvar_qiskit.cli import main
-from qcvar_qiskit.risk import exact
 
 
 def holds(risk):

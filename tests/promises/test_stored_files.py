@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import qcvar_qiskit as qcvar
+from qcvar_qiskit.cli import main
 from qcvar_qiskit.storage import _BY_KIND
 
 #: Files as each format version wrote them. They are never written again.
@@ -58,3 +59,11 @@ def test_an_unfinished_run_of_version_1_finishes(name, version_1, as_json, store
         assert result.get("method", "sgd") == "sgd"
     assert all(path.read_text().startswith(text) for path, text in before.items())
     assert as_json("resume", folder) == found
+
+
+def test_the_user_is_told_before_old_counts_are_paid_for_again(version_1, store, capsys):
+    assert main(["resume", "unfinished/device"]) == 2
+    assert "paid for again" in capsys.readouterr().err.partition("--yes")[0]
+    assert not store.records
+    assert main(["resume", "unfinished/device", "--yes", "--max-device-seconds", "7"]) != 0
+    assert not store.records

@@ -1,6 +1,7 @@
 """A and Q compiled once for a device, so that every power is a repetition with a known price."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from qiskit import QuantumCircuit, transpile
@@ -10,7 +11,7 @@ from qiskit.transpiler.passes.routing.algorithms import ApproximateTokenSwapper
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.shots import measured_power
-from qcvar_qiskit.circuits.problem import elementary_circuits
+from qcvar_qiskit.circuits.any_problem import elementary_circuits
 from qcvar_qiskit.errors import BackendError, InputError
 
 
@@ -41,13 +42,16 @@ class CompiledProblem:
 
     Args:
         target: The device's gates; ``None`` for a sampler that takes U and CX anywhere.
+        gate_decays: By name, from a noise model.
 
     Attributes:
         qubits: The device's qubits that the circuits touch.
         step: The price of one Grover step.
     """
 
-    def __init__(self, problem: EstimationProblem, target: Target | None) -> None:
+    def __init__(
+        self, problem: EstimationProblem, target: Target | None, gate_decays: Mapping[str, float]
+    ) -> None:
         prepare, grover = elementary_circuits(problem)
         objective = list(problem.objective_qubits)
         if target is None:
@@ -64,7 +68,9 @@ class CompiledProblem:
         for part in (first, self._grover):
             check_against_target(part, target)
         self.qubits = frozenset(_touched(first) | _touched(self._grover))
-        self._first, self.step = _price(first, target), _price(self._grover, target)
+        self._first, self.step = (
+            _price(part, target, gate_decays) for part in (first, self._grover)
+        )
 
     def circuit(self, power: int) -> QuantumCircuit:
         """Return ``Q^power A`` and the measurement of its objective."""
@@ -135,7 +141,7 @@ def _in_place(circuit: QuantumCircuit, target: Target, layout: list[int]) -> Qua
     return QuantumCircuit(restored.num_qubits).compose(restored)
 
 
-def _price(circuit: QuantumCircuit, target: Target) -> Price:
+def _price(circuit: QuantumCircuit, target: Target, gate_decays: Mapping[str, float]) -> Price:
     clock: dict[int, float] = {}
     idle: dict[int, float] = {}
     decay, pairs = 0.0, 0
@@ -144,7 +150,8 @@ def _price(circuit: QuantumCircuit, target: Target) -> Price:
         error, duration = (known.error or 0, known.duration or 0) if known else (0, 0)
         # A gate's error is reported as an average infidelity, which understates the fault rate.
         rate = 2 if name == "measure" else 1 + 2.0 ** -len(qubits)
-        decay -= math.log(max(1 - rate * error, 1e-12))
+        # A noise model counts only where the target states no error of its own.
+        decay += -math.log(max(1 - rate * error, 1e-12)) or gate_decays.get(name, 0.0)
         pairs += len(qubits) == 2
         start = max(clock.get(qubit, 0.0) for qubit in qubits)
         for qubit in qubits:

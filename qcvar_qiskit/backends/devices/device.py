@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 from weakref import WeakKeyDictionary
 
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit_algorithms import EstimationProblem
 
+from qcvar_qiskit.aliases import DeviceLike
 from qcvar_qiskit.backends.devices import is_device
 from qcvar_qiskit.backends.devices.compiling import (
     CompiledProblem,
@@ -18,11 +19,13 @@ from qcvar_qiskit.backends.devices.compiling import (
 from qcvar_qiskit.backends.devices.packing import DeviceLimits, Submission, pack, shots_taken
 from qcvar_qiskit.backends.devices.samplers import Connection, Queue, Simulator, connect_sampler
 from qcvar_qiskit.backends.devices.spending import Spender, Tallies
-from qcvar_qiskit.backends.journal import Journal
 from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_width
+from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.backends.shots import OUTCOME, count_hits
 from qcvar_qiskit.checks import check_choice, check_positive
+from qcvar_qiskit.circuits.any_problem import fixed
 from qcvar_qiskit.errors import BackendError, InputError, import_extra
+from qcvar_qiskit.notes import note
 
 #: A circuit that is predicted to keep less of its signal is refused, unless forced.
 LEAST_SIGNAL = 0.1
@@ -49,9 +52,9 @@ class DeviceBackend(Backend):
 
     def __init__(
         self,
-        device: Any,
+        device: DeviceLike,
         *,
-        mode: str = "job",
+        mode: Literal["job", "batch", "session"] = "job",
         twirling: bool = False,
         dynamical_decoupling: bool = False,
         confirmed: bool = False,
@@ -94,7 +97,7 @@ class DeviceBackend(Backend):
         finally:
             self._connection.close()
 
-    def recall(self, journal: Journal) -> None:
+    def recall(self, journal: Records) -> None:
         """Count the journal's jobs toward the cap."""
         self._spender.recall(journal)
 
@@ -108,14 +111,20 @@ class DeviceBackend(Backend):
 
     def compiled(self, problem: EstimationProblem) -> CompiledProblem:
         """Return a problem in the device's gates; its ``circuit(power)`` is what is submitted."""
-        if problem not in self._compiled:
+        if (problem := fixed(problem)) not in self._compiled:
             self.check_width(problem_width(problem))
-            self._compiled[problem] = CompiledProblem(problem, self.target)
+            decays = self._connection.gate_decays
+            self._compiled[problem] = CompiledProblem(problem, self.target, decays)
         return self._compiled[problem]
 
     def noise(self, problem: EstimationProblem) -> Noise:
         """Return the loss of signal that the device's calibration predicts."""
         compiled = self.compiled(problem)
+        if self.is_paid and not compiled.step.decay:
+            note(
+                f"{self.name} states no error rates, so it is taken for noiseless. Noise would "
+                "make the interval wrong: give a backend whose target has error rates."
+            )
         return Noise.from_losses(compiled.price(0).decay, compiled.step.decay)
 
     def plan(self, job: Job) -> tuple[list[Price], list[Submission]]:
@@ -183,15 +192,13 @@ class DeviceBackend(Backend):
                 "cost with dry_run(...), then pass DeviceBackend(..., confirmed=True)."
             )
         # A new calibration may pack the job differently, so a resumed run keeps the first plan.
-        journal = job.journal or Journal()
-        first = {"asked": job.checksum(), "submissions": planned}
-        plan = journal.once("plan", str(job.number), lambda: first)
-        job.check_is(plan["asked"])
+        journal = job.journal or Records()
+        plan = journal.once("plan", job.key, lambda: {"submissions": planned})
         submissions = [Submission(*fields) for fields in plan["submissions"]]
         found = self._spender.collect(
             self._connection,
             journal,
-            job.number,
+            job.key,
             submissions,
             circuits=lambda members: self._circuits(job, members),
             tally=lambda members, result: _tallies(job, members, result),

@@ -21,6 +21,7 @@ from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
 from qcvar_qiskit.backends.devices.packing import RANDOMISATIONS
 from qcvar_qiskit.backends.devices.samplers import Connection, JobEndedError, Queue, Simulator
+from qcvar_qiskit.backends.noise_models import gate_decays, noise_model_of
 from qcvar_qiskit.checks import suggestion
 from qcvar_qiskit.errors import BackendError, InputError, QcvarError
 from qcvar_qiskit.notes import note
@@ -116,6 +117,8 @@ class LocalMode(Simulator):
         self._device = template.backend()
         super().__init__(self._device.name, self._device.target)
         self._template, self._twirling = template, twirling
+        if (model := noise_model_of(self._device)) is not None:
+            self.gate_decays = gate_decays(model)
         self._patches: dict[frozenset[int], BackendV2] = {}
 
     def sampler(self, seed: int, shots: int, qubits: frozenset[int]) -> BaseSamplerV2:

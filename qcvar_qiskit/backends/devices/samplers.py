@@ -2,10 +2,12 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 from qiskit.providers.basic_provider import BasicSimulator
@@ -14,6 +16,7 @@ from qiskit.transpiler import Target
 from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
+from qcvar_qiskit.backends.noise_models import gate_decays, noise_model_of
 from qcvar_qiskit.errors import BackendError
 
 _PLAIN_GATES = {"u", "u3", "rx", "ry", "rz", "sx", "x", "h", "cx", "cz", "ecr", "measure"}
@@ -29,7 +32,10 @@ class Connection:
     Attributes:
         name: What results call it.
         target: Its gates and error rates, if it states them.
+        gate_decays: Each gate's ``-log`` fidelity, where a simulator has a noise model.
     """
+
+    gate_decays: Mapping[str, float] = MappingProxyType({})
 
     def __init__(self, name: str, target: Target | None) -> None:
         self.name, self.target = name, target
@@ -124,8 +130,26 @@ def connect_sampler(device: BackendV2 | BaseSamplerV2) -> Connection:
         isinstance(sampler, BackendSamplerV2)
         and isinstance(backend, AerBackend | BasicSimulator | GenericBackendV2)
     )
-    if is_simulator and target is not None and target.build_coupling_map() is None:
+    if not is_simulator:
+        return OtherProvider(name, target, sampler)
+    model = noise_model_of(sampler)
+    if target is None or target.build_coupling_map() is None:
         # Compiling for all that a simulator offers would widen circuits to its whole memory.
-        names = [gate for gate in target.operation_names if gate in _PLAIN_GATES]
-        target = Target.from_configuration(names)
-    return (QiskitSimulator if is_simulator else OtherProvider)(name, target, sampler)
+        if model is not None:
+            known = get_standard_gate_name_mapping().keys() & model.basis_gates
+            target = Target.from_configuration(sorted({*known, "measure"}))
+        elif target is not None:
+            target = Target.from_configuration(sorted(_PLAIN_GATES & set(target.operation_names)))
+    simulator = QiskitSimulator(name, target, sampler)
+    if model is not None:
+        simulator.gate_decays = gate_decays(model)
+    return simulator
+
+
+def is_noiseless_sampler(sampler: BaseSamplerV2) -> bool:
+    """Return whether a sampler is known to draw its shots from the exact state."""
+    on_aer = isinstance(sampler, AerSampler) or (
+        isinstance(sampler, BackendSamplerV2)
+        and isinstance(sampler.backend, AerBackend | BasicSimulator)
+    )
+    return isinstance(sampler, StatevectorSampler) or (on_aer and noise_model_of(sampler) is None)

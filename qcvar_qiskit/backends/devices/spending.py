@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 
 from qcvar_qiskit.backends.devices.packing import Submission
 from qcvar_qiskit.backends.devices.samplers import JobEndedError, Queue
-from qcvar_qiskit.backends.journal import Journal
+from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.errors import BackendError
 
 #: The shots and hits of each circuit of a submission.
@@ -34,15 +34,15 @@ class Spender:
         """The device seconds so far."""
         return sum(self.charges.values())
 
-    def recall(self, journal: Journal) -> None:
+    def recall(self, journal: Records) -> None:
         """Count what a journal has been charged."""
         self.charges |= {tag: entry["seconds"] for tag, entry in journal.entries("sent").items()}
 
     def collect(
         self,
         queue: Queue,
-        journal: Journal,
-        number: int,
+        journal: Records,
+        key: str,
         submissions: Sequence[Submission],
         circuits: Callable[[list[int]], list[QuantumCircuit]],
         tally: Callable[[list[int], Any], Tallies],
@@ -52,7 +52,7 @@ class Spender:
         alive = {
             entry["part"]: tag
             for tag, entry in journal.entries("sent").items()
-            if entry["job"] == number and "ended" not in entry
+            if entry["job"] == key and "ended" not in entry
         }
         tags = [alive.get(i) or f"qcvar-{uuid.uuid4().hex[:16]}" for i in range(len(submissions))]
         jobs: dict[str, Any] = {}
@@ -71,7 +71,7 @@ class Spender:
             for part in unsent:
                 tag, submission = tags[part], submissions[part]
                 built = circuits(submission.members)
-                self._file(journal, tag, job=number, part=part, seconds=submission.seconds)
+                self._file(journal, tag, job=key, part=part, seconds=submission.seconds)
                 allowed = None if spare is None else submission.seconds + spare
                 jobs[tag] = queue.submit(built, submission.shots, tag, allowed)
                 self._file(journal, tag, id=jobs[tag].job_id())
@@ -86,7 +86,7 @@ class Spender:
             raise BackendError(f"{error} {_advice(journal, ended)}") from error.__cause__
         return [journal.entries("sent")[tag]["tallies"] for tag in tags]
 
-    def _file(self, journal: Journal, tag: str, **news: Any) -> None:
+    def _file(self, journal: Records, tag: str, **news: Any) -> None:
         entry = journal.entries("sent").get(tag, {}) | news
         journal.record("sent", tag, entry, durable=True)
         self.charges[tag] = entry["seconds"]
@@ -104,7 +104,7 @@ class Spender:
         return (self.max_seconds - spent - seconds) / count
 
 
-def _advice(journal: Journal, ended: bool) -> str:
+def _advice(journal: Records, ended: bool) -> str:
     if journal.folder is None:
         return "With a run directory (--run-dir, run_dir=), such a run can be resumed."
     action = "submits its circuits again" if ended else "goes on from here"

@@ -1,0 +1,28 @@
+"""The types that the public functions take, so that an editor can help."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+if TYPE_CHECKING:
+    from distributed import Client
+    from qiskit.primitives import BaseSamplerV2
+    from qiskit.providers import BackendV2
+    from qiskit_algorithms import AmplitudeEstimator
+
+#: One number per asset: in the market's order, or matched by name.
+WeightsLike: TypeAlias = ArrayLike | Mapping[str, float] | pd.Series
+TableLike: TypeAlias = ArrayLike | pd.DataFrame | pd.Series
+SeedLike: TypeAlias = int | np.random.Generator | None
+PathLike: TypeAlias = str | os.PathLike[str]
+ConstructionName: TypeAlias = Literal["compact", "ripple", "shallow"]
+TailName: TypeAlias = Literal["fractional", "conditional"]
+EstimatorLike: TypeAlias = 'Literal["iqae", "mlae", "mc", "exact"] | AmplitudeEstimator | None'
+DeviceLike: TypeAlias = "str | BackendV2 | BaseSamplerV2"
+ClusterLike: TypeAlias = "Client | str | None"

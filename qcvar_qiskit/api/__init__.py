@@ -1,0 +1,1 @@
+"""The public functions: check arguments, pick an oracle, attach the classical reference."""

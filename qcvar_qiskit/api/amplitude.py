@@ -1,0 +1,84 @@
+"""Amplitude estimation of any ``EstimationProblem``."""
+
+from qiskit_algorithms import EstimationProblem
+
+from qcvar_qiskit.aliases import (
+    EstimatorLike,
+    PathLike,
+    SeedLike,
+)
+from qcvar_qiskit.backends.checking import checked_problem
+from qcvar_qiskit.backends.ideal.backend import IdealBackend
+from qcvar_qiskit.backends.protocol import problem_width
+from qcvar_qiskit.backends.runner import Runner
+from qcvar_qiskit.backends.select import BackendLike, predicted_aer_seconds, select_backend
+from qcvar_qiskit.estimators.base import DEFAULT_EPSILON, Amplitude, Goal
+from qcvar_qiskit.estimators.select import as_estimator, select_estimator
+from qcvar_qiskit.notes import collected_notes, note, notes_so_far
+from qcvar_qiskit.results.estimates import AmplitudeResult
+from qcvar_qiskit.results.parts import Estimate
+from qcvar_qiskit.runs.resuming import current_journal, resumable
+from qcvar_qiskit.runs.settings import Settings
+
+
+@resumable
+def estimate_amplitude(
+    problem: EstimationProblem,
+    *,
+    epsilon: float | None = None,
+    budget: int | None = None,
+    confidence: float = 0.95,
+    estimator: EstimatorLike = None,
+    backend: BackendLike = "auto",
+    seed: SeedLike = None,
+    run_dir: PathLike | None = None,
+) -> AmplitudeResult:
+    """Estimate the probability of a problem's good states.
+
+    Args:
+        problem: Any ``qiskit_algorithms.EstimationProblem``.
+        epsilon: The half-width of the interval; 0.001 if there is no budget either.
+        budget: The most queries to spend.
+        confidence: The chance that the interval holds.
+        estimator: "iqae" (the default), "mlae", "mc", "exact", or an ``AmplitudeEstimator``.
+        backend: "auto", "aer", "ideal", a backend of this package, an Aer ``NoiseModel``, or
+            anything that :class:`DeviceBackend` takes.
+        seed: An integer or a Generator.
+        run_dir: As for :func:`estimate_risk`.
+    """
+    with collected_notes():
+        settings = Settings(epsilon, budget, confidence, estimator, backend, seed)
+        checked = checked_problem(problem)
+        if settings.epsilon is None and settings.budget is None:
+            settings.epsilon = DEFAULT_EPSILON
+        width = problem_width(checked)
+        steps = 0.3 / settings.epsilon if settings.epsilon else (settings.budget or 0) / 30
+        seconds = predicted_aer_seconds(width, 20 * width, steps)
+        own = as_estimator(estimator)
+        chosen = select_backend(settings.backend, 0 if own and own.needs_every_step else seconds)
+        runner = Runner(chosen, settings.seed, current_journal.get())
+        with chosen.running():
+            if settings.is_named("exact"):
+                exact = IdealBackend().probability(checked)
+                found, names = Amplitude(exact, exact, exact), ("exact", "classical")
+            else:
+                method = select_estimator(estimator, chosen)
+                goal = Goal(1 - settings.confidence, settings.epsilon, settings.budget)
+                (found,), names = method.run([checked], [goal], runner), (method.name, chosen.name)
+        return AmplitudeResult(
+            **settings.fields(estimator=names[0], backend=names[1]),
+            construction=getattr(problem, "construction", None),
+            **vars(found),
+            processed=_processed(found, problem),
+            queries=runner.queries,
+            qubits=max(runner.qubits, width),
+            notes=notes_so_far(),
+        )
+
+
+def _processed(found: Amplitude, problem: EstimationProblem) -> Estimate | None:
+    try:
+        return Estimate(*map(float, found.processed(problem.post_processing)))
+    except (ArithmeticError, TypeError, ValueError) as error:
+        note(f"post_processing gave no number over the interval ({error}), so `processed` is None.")
+        return None

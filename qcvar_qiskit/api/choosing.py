@@ -1,0 +1,87 @@
+"""From a call's settings to the oracle that serves it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from qcvar_qiskit.backends.records import Records
+from qcvar_qiskit.backends.runner import Runner
+from qcvar_qiskit.backends.select import is_auto, predicted_aer_seconds, select_backend
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.compact import CompactCircuits
+from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
+from qcvar_qiskit.circuits.inputs import Inputs, inputs_of
+from qcvar_qiskit.classical.exact import ExactOracle
+from qcvar_qiskit.classical.monte_carlo import MonteCarloOracle
+from qcvar_qiskit.estimators.select import select_estimator
+from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.risk.oracle import Oracle
+from qcvar_qiskit.risk.plan import plan_resolution
+from qcvar_qiskit.risk.quantum import QuantumOracle
+from qcvar_qiskit.risk.request import RiskRequest
+from qcvar_qiskit.runs.settings import Settings
+
+_CLASSICAL: dict[str, Callable[[Market, int], Oracle]] = {
+    "exact": lambda market, _: ExactOracle(market),
+    "mc": MonteCarloOracle,
+}
+
+#: ``auto`` does not consider Aer for a market of more qubits than this.
+_MOST_AUTO_QUBITS = 10
+
+
+def choose_oracle(
+    market: Market,
+    settings: Settings,
+    journal: Records | None = None,
+    only: tuple[Floats, RiskRequest] | None = None,
+) -> Oracle:
+    """Return the oracle that the settings name.
+
+    Args:
+        only: The weights and the request, if there is just one; ``auto`` may then take Aer.
+    """
+    if settings.is_named(*_CLASSICAL):
+        select_backend(settings.backend)  # A wrong name is still an error.
+        return _CLASSICAL[str(settings.estimator)](market, settings.seed)
+    inputs, seconds = inputs_of(market), math.inf
+    if only is not None and is_auto(settings.backend):
+        seconds = _aer_seconds(inputs, *only, settings.construction)
+    backend = select_backend(settings.backend, seconds)
+    return QuantumOracle(
+        inputs,
+        CONSTRUCTIONS[settings.construction or backend.construction],
+        select_estimator(settings.estimator, backend),
+        Runner(backend, settings.seed, journal),
+        owns_backend=backend is not settings.backend and backend.can_be_copied,
+    )
+
+
+def shared_by_results(oracle: Oracle, settings: Settings, alpha: float) -> dict[str, Any]:
+    """Return the fields that all results about a market share."""
+    names = ("queries", "estimator", "backend", "construction", "qubits")
+    return settings.fields(
+        **{name: getattr(oracle, name) for name in names},
+        market=oracle.market.describe(),
+        assets=oracle.market.assets,
+        scenarios=oracle.market.scenario_count,
+        alpha=alpha,
+    )
+
+
+def _aer_seconds(
+    inputs: Inputs, weights: Floats, request: RiskRequest, construction: str | None
+) -> float:
+    """Predict the time on Aer of what ``ideal`` would be asked."""
+    is_narrow = construction is None or CONSTRUCTIONS[construction].suits_statevectors
+    if inputs.num_qubits > _MOST_AUTO_QUBITS or not is_narrow:
+        return math.inf
+    request = request.with_default_accuracy(inputs.market, weights, costly=False)
+    resolution = plan_resolution(inputs, weights, request, CompactCircuits)
+    circuits = CompactCircuits(inputs, weights, resolution)
+    if request.needs_tail and circuits.encoding.rounding > 1e-12:
+        return math.inf  # Only the ripple circuit is wide enough to order all scenarios.
+    width = circuits.num_qubits - 1
+    problems = 3 + request.wants_gradient * len(inputs.payloads)
+    steps = (request.budget or 0) / 30 or problems * inputs.market.loss_scale(weights) / resolution
+    return predicted_aer_seconds(width, 10 * width, steps)

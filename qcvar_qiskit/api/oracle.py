@@ -1,0 +1,102 @@
+"""The public oracle for CVaR and its subgradient."""
+
+from dataclasses import replace
+
+from qcvar_qiskit.aliases import ConstructionName, EstimatorLike, SeedLike, TailName, WeightsLike
+from qcvar_qiskit.api.answers import checked_request, gradient_result, risk_result
+from qcvar_qiskit.api.choosing import choose_oracle
+from qcvar_qiskit.backends.select import BackendLike
+from qcvar_qiskit.checks import check_accuracy, check_fraction
+from qcvar_qiskit.markets.base import Market, check_market
+from qcvar_qiskit.markets.weights import resolve_weights
+from qcvar_qiskit.notes import collected_notes
+from qcvar_qiskit.results.estimates import GradientResult, RiskResult
+from qcvar_qiskit.runs.settings import Settings
+
+
+class CVaROracle:
+    """Estimates CVaR and its subgradient for one portfolio after another.
+
+    It keeps the market's compiled blocks, starts each VaR search from the last one, gives every
+    call shots of its own, and counts all queries. The arguments are those of
+    :func:`estimate_risk`. With the estimator "exact" or "mc" it is the classical reference.
+    The backend "auto" is always "ideal" here.
+
+    Example:
+        >>> oracle = CVaROracle(gaussian_model(3), seed=1)
+        >>> step = oracle.gradient([0.5, 0.3, 0.2], epsilon=1e-3)
+        >>> oracle.queries == step.queries
+        True
+
+    Attributes:
+        market: As given.
+        alpha: The CVaR level.
+        seed: Repeats the same sequence of calls.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        alpha: float = 0.95,
+        *,
+        estimator: EstimatorLike = None,
+        backend: BackendLike = "auto",
+        construction: ConstructionName | None = None,
+        confidence: float = 0.95,
+        seed: SeedLike = None,
+        reference: bool = True,
+    ) -> None:
+        self.market, self.alpha = check_market(market), check_fraction("alpha", alpha)
+        self._settings = Settings(None, None, confidence, estimator, backend, seed, construction)
+        self.seed: int = self._settings.seed
+        self._oracle = choose_oracle(market, self._settings)
+        self._reference = reference
+
+    def __repr__(self) -> str:
+        oracle = self._oracle
+        return (
+            f"<CVaROracle: {self.market.describe()}; alpha {self.alpha:g}; {oracle.estimator} on "
+            f"{oracle.backend}; {self.queries:,} queries>"
+        )
+
+    @property
+    def queries(self) -> int:
+        """The queries of all calls so far."""
+        return self._oracle.queries
+
+    def risk(
+        self,
+        weights: WeightsLike | None = None,
+        *,
+        epsilon: float | None = None,
+        budget: int | None = None,
+        gradient: bool = False,
+        tail: TailName = "fractional",
+    ) -> RiskResult:
+        """Estimate VaR and CVaR, as :func:`estimate_risk` does."""
+        with collected_notes():
+            settings = self._at(epsilon, budget)
+            request = checked_request(settings, self.alpha, tail, cvar=True, gradient=gradient)
+            vector = resolve_weights(self.market, weights)
+            return risk_result(self._oracle, settings, vector, request, self._reference)
+
+    def gradient(
+        self,
+        weights: WeightsLike | None = None,
+        *,
+        epsilon: float | None = None,
+        budget: int | None = None,
+        tail: TailName = "fractional",
+    ) -> GradientResult:
+        """Estimate a subgradient, as :func:`estimate_gradient` does."""
+        with collected_notes():
+            settings = self._at(epsilon, budget)
+            request = checked_request(settings, self.alpha, tail, cvar=False, gradient=True)
+            vector = resolve_weights(self.market, weights)
+            return gradient_result(self._oracle, settings, vector, request, self._reference)
+
+    def _at(self, epsilon: float | None, budget: int | None) -> Settings:
+        if epsilon is None and budget is None:
+            return self._settings
+        epsilon, budget = check_accuracy(epsilon, budget)
+        return replace(self._settings, epsilon=epsilon, budget=budget, estimator=None)

@@ -1,0 +1,75 @@
+"""One estimation problem about a portfolio's tail, for users who want the circuit itself."""
+
+from functools import partial
+from operator import mul
+
+from qcvar_qiskit.aliases import (
+    ConstructionName,
+    WeightsLike,
+)
+from qcvar_qiskit.checks import check_choice, check_number, check_positive
+from qcvar_qiskit.circuits.construction import Tail
+from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
+from qcvar_qiskit.circuits.inputs import inputs_of
+from qcvar_qiskit.circuits.problem import BlockProblem
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.base import Market, check_market
+from qcvar_qiskit.markets.weights import resolve_weights
+
+
+def tail_problem(
+    market: Market,
+    weights: WeightsLike | None = None,
+    *,
+    threshold: float,
+    payload: str = "probability",
+    share: float = 1.0,
+    construction: ConstructionName = "compact",
+    resolution: float | None = None,
+) -> BlockProblem:
+    """Return the circuit A for the tail ``L >= threshold``, as an ``EstimationProblem``.
+
+    Its ``state_preparation`` is A, with named registers and one gate per block, and its
+    ``grover_operator`` is Q. Its ``post_processing`` takes the objective probability to the
+    quantity below.
+
+    Args:
+        market: A scenario table or a market model.
+        weights: A sequence, or a mapping by name. Equal by default.
+        threshold: A loss, in return units.
+        payload: "probability" for ``P(L >= threshold)``; "excess" for ``E[(L - threshold)+]``,
+            with the threshold rounded up to the loss register's grid; or the name of an asset (of
+            a factor, in a model) for ``E[(v - min v) 1(L >= threshold)]``, where ``v`` is the
+            asset's loss ``-r`` or the factor.
+        share: Below 1, a coin qubit counts the lowest encoded loss of the tail by this share.
+        construction: "compact", "ripple", or the classically precomputed "shallow".
+        resolution: The largest rounding error of a loss, which sets the register widths. By
+            default 2% of the portfolio's scale.
+    """
+    inputs = inputs_of(check_market(market))
+    vector = resolve_weights(market, weights)
+    build = CONSTRUCTIONS[check_choice("construction", construction, CONSTRUCTIONS)]
+    check_choice("payload", payload, ["probability", "excess", *inputs.names])
+    if not 0 <= check_number("share", share) <= 1:
+        raise InputError(f"share must lie between 0 and 1, not {share!r}.")
+    if resolution is None:
+        resolution = 0.02 * market.loss_scale(vector)
+    circuits = build(inputs, vector, check_positive("resolution", resolution))
+    integer = circuits.encoding.threshold(check_number("threshold", threshold))
+    tail = Tail(integer)
+    if share < 1 and integer <= circuits.encoding.top:
+        tail = Tail(integer + 1, integer, share)
+    if payload == "probability":
+        problem = circuits.probability(tail)
+    elif payload == "excess":
+        excess = circuits.excess(integer)
+        problem = excess.problem
+        # Below every loss, the excess has a constant part that no register holds.
+        below = max(circuits.encoding.origin - threshold, 0.0)
+        problem.post_processing = lambda a: below + excess.scale * a
+    else:
+        plain = inputs.plain_payload(inputs.names.index(payload))
+        problem = circuits.payload(tail, plain)
+        problem.post_processing = partial(mul, plain.scale)
+    problem.construction = construction
+    return problem

@@ -1,0 +1,1 @@
+"""The noiseless simulator for circuits that are too wide for a statevector."""

@@ -1,0 +1,200 @@
+"""The noiseless backend for circuits that are too wide for a statevector."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit_algorithms import EstimationProblem
+
+from qcvar_qiskit.backends.ideal.branches import Branches, register
+from qcvar_qiskit.backends.ideal.evolution import Evolver, InterferenceError
+from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.any_problem import blocks_of, fixed
+from qcvar_qiskit.circuits.problem import Block, hit_mask, qubit_mask, safe_preparation
+from qcvar_qiskit.errors import InputError
+
+#: The widest circuit with interference, which has to be run as a statevector.
+MOST_DENSE_QUBITS = 26
+
+_CACHE_BYTES = 2**28
+
+
+class IdealBackend(Backend):
+    r"""Runs the gates of A once, and draws the shots of :math:`Q^k A` from the law they imply.
+
+    The gates run on the populated basis states only. That gives :math:`a = \sin^2 \theta`, and
+    without noise a shot at power :math:`k` hits with probability :math:`\sin^2 (2k + 1) \theta`.
+    The Grover operator is not run, so a problem's own is checked beforehand.
+    """
+
+    name = "ideal"
+    construction = "ripple"
+    runs_every_step = False
+
+    def __init__(self) -> None:
+        self._forget()
+
+    def _forget(self) -> None:
+        self._angles: WeakKeyDictionary[EstimationProblem, float] = WeakKeyDictionary()
+        self._evolver = Evolver()
+        self._states: OrderedDict[Any, Branches] = OrderedDict()
+        self._cached_bytes = 0
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return type(self), ()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Keep what has been simulated for the length of one call."""
+        try:
+            yield
+        finally:
+            self._forget()
+
+    def run(self, job: Job) -> list[Round]:
+        """Draw the hits of each experiment."""
+        chances = [
+            math.sin((2 * power + 1) * self._angle(problem)) ** 2
+            for problem, power, _ in job.experiments
+        ]
+        return job.draw(chances)
+
+    def angle(self, problem: EstimationProblem) -> float:
+        """Return theta, from which shots are drawn. No estimator sees it."""
+        return self._angle(fixed(problem))
+
+    def _angle(self, problem: EstimationProblem) -> float:
+        angle = self._angles.get(problem)
+        if angle is None:
+            angle = self._angles[problem] = math.asin(math.sqrt(self.probability(problem)))
+        return angle
+
+    def probability(self, problem: EstimationProblem) -> float:
+        """Return the exact objective probability of A. It is for checks: no estimator sees it."""
+        problem = fixed(problem)
+        try:
+            probability = self._sparse_probability(problem)
+        except InterferenceError as error:
+            width = problem_width(problem)
+            if width > MOST_DENSE_QUBITS:
+                raise InputError(
+                    f"The ideal backend cannot run the gate {error.args[0]!r} here: it makes basis "
+                    f"states interfere, and {width} qubits are too many for a statevector (the "
+                    f"limit is {MOST_DENSE_QUBITS}). Use the ripple construction, or keep such "
+                    "gates inside a loader gate on fresh qubits."
+                ) from None
+            outcomes = _dense_probabilities(problem.state_preparation, problem.objective_qubits)
+            probability = float(outcomes[hit_mask(problem)].sum())
+        return min(max(probability, 0.0), 1.0)
+
+    def _sparse_probability(self, problem: EstimationProblem) -> float:
+        objective = problem.objective_qubits
+        hits = hit_mask(problem)
+        blocks = _just_in_time(blocks_of(problem))
+        needed = [qubit_mask(objective)]
+        for block in reversed(blocks):
+            needed.append(needed[-1] | block.mask)
+        needed.reverse()
+
+        # A state is known by the blocks that led to it and the qubits that it still holds.
+        keys: list[Any] = [None]
+        touched = [0]
+        for block, live in zip(blocks, needed[1:], strict=True):
+            touched.append(touched[-1] | block.mask)
+            keys.append(_Key(keys[-1], block, live & touched[-1]))
+        done = next((i for i in range(len(blocks), 0, -1) if keys[i] in self._states), 0)
+        state = self._states[keys[done]] if done else Branches()
+        for key in keys[1 : done + 1]:
+            if key in self._states:
+                self._states.move_to_end(key)
+
+        for i in range(done, len(blocks)):
+            block = blocks[i]
+            if i == len(blocks) - 1 and hits.tolist() == [False, True] and block.mask & touched[i]:
+                chance = self._evolver.flip_probability(
+                    state, block.gate, block.qubits, objective[0]
+                )
+                if chance is not None:
+                    return chance
+            if block.mask & touched[i]:
+                state = self._evolver.apply(state, block.gate, block.qubits)
+            else:
+                state = state.merged().times(self._load(block))
+            state = state.keeping(needed[i + 1])
+            if i < len(blocks) - 1:
+                self._remember(keys[i + 1], state)
+        return float(state.probabilities @ hits[state.integers(objective)])
+
+    def _load(self, block: Block) -> Branches:
+        """Return the branches that a block makes of fresh qubits."""
+        if (loaded := self._states.get(block)) is not None:
+            return loaded
+        try:
+            loaded = self._evolver.apply(Branches(), block.gate, block.qubits)
+        except InterferenceError:
+            if len(block.qubits) > MOST_DENSE_QUBITS:
+                raise
+            circuit = QuantumCircuit(len(block.qubits))
+            circuit.append(block.gate, circuit.qubits)
+            probabilities = _dense_probabilities(circuit, range(circuit.num_qubits))
+            states = np.flatnonzero(probabilities > 1e-28)
+            loaded = register(block.qubits, states, probabilities[states])
+        self._remember(block, loaded)
+        return loaded
+
+    def _remember(self, key: Any, state: Branches) -> None:
+        self._states[key] = state
+        self._cached_bytes += state.nbytes
+        while len(self._states) > 8 and (
+            self._cached_bytes > _CACHE_BYTES or len(self._states) > 256
+        ):
+            self._cached_bytes -= self._states.popitem(last=False)[1].nbytes
+
+
+class _Key:
+    """A sequence of blocks, each with the qubits kept after it, that hashes in constant time."""
+
+    __slots__ = ("_hash", "block", "live", "previous")
+
+    def __init__(self, previous: "_Key | None", block: Block, live: int) -> None:
+        self.previous, self.block, self.live = previous, block, live
+        self._hash = hash((previous, block, live))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        mine: _Key | None = self
+        while isinstance(mine, _Key) and isinstance(other, _Key):
+            if mine.block is not other.block or mine.live != other.live:
+                return False
+            mine, other = mine.previous, other.previous
+        return mine is other
+
+
+def _just_in_time(blocks: Sequence[Block]) -> list[Block]:
+    """Hold back each block on untouched qubits until a later block needs one of them."""
+    ordered: list[Block] = []
+    waiting: list[Block] = []
+    touched = 0
+    for block in blocks:
+        if block.mask & touched:
+            ordered += [held for held in waiting if held.mask & block.mask]
+            waiting = [held for held in waiting if not held.mask & block.mask]
+            ordered.append(block)
+        elif block.mask:
+            waiting.append(block)
+        touched |= block.mask
+    return ordered + waiting
+
+
+def _dense_probabilities(circuit: QuantumCircuit, qubits: Sequence[int]) -> Floats:
+    from qcvar_qiskit.backends.aer import outcome_probabilities
+
+    return outcome_probabilities(safe_preparation(circuit), qubits)

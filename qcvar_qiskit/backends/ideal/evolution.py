@@ -1,0 +1,198 @@
+"""Runs a circuit's gates on its populated basis states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from qiskit.circuit import ControlledGate, Gate, Operation, Reset
+from qiskit.circuit.library import XGate
+
+from qcvar_qiskit.backends.ideal.branches import Branches, pack
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.fingerprint import is_edited
+from qcvar_qiskit.circuits.gates.lookup import FanOut, LookupGate
+from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
+from qcvar_qiskit.circuits.lowering import is_standard, parts
+
+
+class InterferenceError(Exception):
+    """A gate may bring branches together, so their phases would matter."""
+
+
+@dataclass(frozen=True)
+class _Toffolis:
+    """X, CX and CCX gates as ``(control, control, target)``, with -1 for no control."""
+
+    gates: list[tuple[int, int, int]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Rotation:
+    """Flips the last qubit with a chance that depends on the number on the others."""
+
+    name: str
+    chances: Floats
+
+
+@dataclass(frozen=True)
+class _ControlledX:
+    """Flips the last qubit where the others hold ``state``."""
+
+    state: int
+
+
+_Kernel = _Toffolis | _Rotation | _ControlledX | LookupGate
+_Program = list[tuple[_Kernel, tuple[int, ...]]]
+
+_X_CONTROLS = {"x": 0, "cx": 1, "ccx": 2, "rccx": 2}
+
+
+class Evolver:
+    """Applies gates to branches, and remembers how it has decomposed each gate."""
+
+    def __init__(self) -> None:
+        self._programs: dict[int, tuple[Operation, _Program]] = {}
+
+    def apply(self, state: Branches, gate: Operation, qubits: Sequence[int]) -> Branches:
+        """Return the branches after ``gate``, or raise ``InterferenceError``."""
+        program = self._program(gate)
+        wires = [state.planes.get(qubit, 0) for qubit in qubits] + [state.ones]
+        for kernel, positions in program:
+            if isinstance(kernel, _Toffolis):
+                _run_toffolis(kernel, positions, wires)
+            elif isinstance(kernel, _ControlledX):
+                active = wires[-1]
+                for i, position in enumerate(positions[:-1]):
+                    active &= wires[position] if kernel.state >> i & 1 else ~wires[position]
+                wires[positions[-1]] ^= active
+            else:
+                state = state.updated(dict(zip(qubits, wires, strict=False)))
+                targets = [qubits[position] for position in positions]
+                if isinstance(kernel, LookupGate):
+                    state = _run_lookup(state, kernel, targets)
+                else:
+                    state = state.split(targets[-1], _chances(state, kernel, targets))
+                wires = [state.planes.get(qubit, 0) for qubit in qubits] + [state.ones]
+        return state.updated(dict(zip(qubits, wires, strict=False)))
+
+    def flip_probability(
+        self, state: Branches, gate: Operation, qubits: Sequence[int], target: int
+    ) -> float | None:
+        """Return the chance of 1 on a fresh ``target`` if ``gate`` is one rotation of it."""
+        program = self._program(gate)
+        if len(program) != 1 or state.planes.get(target):
+            return None
+        kernel, positions = program[0]
+        if not isinstance(kernel, _Rotation) or qubits[positions[-1]] != target:
+            return None
+        return float(state.probabilities @ _chances(state, kernel, [qubits[p] for p in positions]))
+
+    def _program(self, gate: Operation) -> _Program:
+        # The entry keeps the gate alive, so that its id stays its own.
+        entry = self._programs.pop(id(gate), None) or (gate, self._compile(gate))
+        self._programs[id(gate)] = entry
+        if len(self._programs) > 5000:
+            del self._programs[next(iter(self._programs))]
+        return entry[1]
+
+    def _compile(self, gate: Operation) -> _Program:
+        everywhere = tuple(range(gate.num_qubits))
+        if (kernels := _kernels(gate)) is not None:
+            return [(kernel, everywhere) for kernel in kernels]
+        program: _Program = []
+        run = _Toffolis([])
+        for part, positions in parts(gate, everywhere):
+            if part.name in _X_CONTROLS and is_standard(part):
+                if not (program and program[-1][0] is run):
+                    run = _Toffolis([])
+                    program.append((run, everywhere))
+                run.gates.append((-1, -1, *positions)[-3:])  # type: ignore[arg-type]
+            else:
+                inner = self._compile(part) if _is_leaf(part) else self._program(part)
+                program += [(k, tuple([positions[i] for i in where])) for k, where in inner]
+        return program
+
+
+def _is_leaf(gate: Operation) -> bool:
+    return is_standard(gate) or isinstance(gate, MultiplexerGate | ControlledGate)
+
+
+def _kernels(gate: Operation) -> list[_Kernel] | None:
+    """Return how to run a gate directly, or ``None`` if it has to be decomposed."""
+    if isinstance(gate, LookupGate):
+        # Once its circuit has been built, and so could have been edited, that is what runs.
+        return None if gate.is_built else [gate]
+    if isinstance(gate, Reset):
+        raise InterferenceError(gate.name)
+    if isinstance(gate, MultiplexerGate) and not is_edited(gate):
+        return [_Rotation(gate.name, np.sin(gate.angles / 2) ** 2)] if gate.axis == "y" else []
+    controls, state, base = 0, 0, gate
+    if isinstance(gate, ControlledGate) and gate.num_qubits == gate.num_ctrl_qubits + 1:
+        controls, state, base = gate.num_ctrl_qubits, gate.ctrl_state, gate.base_gate
+    if isinstance(base, XGate):
+        return [_ControlledX(state)]
+    if not (isinstance(base, Gate) and is_standard(base)):
+        return None
+    matrix = base.to_matrix()
+    if np.count_nonzero(matrix - np.diag(np.diagonal(matrix))) == 0:
+        return []
+    if base.num_qubits > 1 or controls > 20:
+        return None
+    chances = np.zeros(2**controls)
+    chances[state] = abs(matrix[1, 0]) ** 2
+    return [_Rotation(gate.name, chances)]
+
+
+def _run_toffolis(kernel: _Toffolis, positions: Sequence[int], wires: list[int]) -> None:
+    local = [wires[position] for position in positions] + [wires[-1]]
+    for first, second, target in kernel.gates:
+        local[target] ^= local[second] if first < 0 else local[first] & local[second]
+    for position, plane in zip(positions, local, strict=False):
+        wires[position] = plane
+
+
+def _chances(state: Branches, rotation: _Rotation, qubits: Sequence[int]) -> Floats:
+    """Return each branch's chance of a flip, having checked that no two branches can meet."""
+    *controls, target = qubits
+    chances = rotation.chances[state.integers(controls)]
+    if plane := state.planes.get(target):
+        splitting = (chances > 1e-28) & (chances < 1)
+        if state.unpack(plane)[splitting].any():
+            raise InterferenceError(rotation.name)
+    return chances
+
+
+def _run_lookup(state: Branches, gate: LookupGate, qubits: Sequence[int]) -> Branches:
+    """Run a lookup's gates, holding each work qubit as the few branches in which it is 1.
+
+    As bit-vectors, each of the order S gates would cost order S.
+    """
+    width, size = gate.registers["index"], gate.registers["values"]
+    index = state.integers(qubits[:width]).tolist()
+    work_qubits = qubits[width + size :]
+    work = [set(np.flatnonzero(state.unpack(state.planes.get(q, 0))).tolist()) for q in work_qubits]
+    everywhere = set(range(len(state)))
+    branches: list[int] = []
+    rows: list[int] = []
+    for step in gate.steps():
+        if isinstance(step, FanOut):
+            branches += work[step.control]
+            rows += [step.row] * len(work[step.control])
+            continue
+        active = everywhere if step.parent is None else work[step.parent]
+        if step.bit is not None:
+            active = {branch for branch in active if index[branch] >> step.bit & 1}
+        work[step.target] ^= active
+    # The fan-outs commute, as nothing is controlled on a value qubit, so they are applied together.
+    flips = np.zeros((len(state), -(-size // 8)), dtype=np.uint8)
+    chunk = max(1, 2**22 // size)
+    for start in range(0, len(rows), chunk):
+        targets = np.packbits(gate.targets(rows[start : start + chunk]), axis=1, bitorder="little")
+        np.bitwise_xor.at(flips, branches[start : start + chunk], targets)
+    by_byte = np.ascontiguousarray(flips.T)
+    planes = {
+        qubit: state.planes.get(qubit, 0) ^ pack(by_byte[i // 8] & 1 << i % 8)
+        for i, qubit in enumerate(qubits[width : width + size])
+    }
+    planes |= {q: sum(1 << b for b in ones) for q, ones in zip(work_qubits, work, strict=True)}
+    return state.updated(planes)

@@ -1,0 +1,161 @@
+"""What every construction of the circuit A offers, and what the arithmetic ones share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from qiskit.circuit.library import RYGate
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.encoding import Encoding
+from qcvar_qiskit.circuits.inputs.base import Inputs, Payload
+from qcvar_qiskit.circuits.problem import Block, BlockProblem
+from qcvar_qiskit.errors import InputError
+
+#: A multiplexer has an angle per basis state of its controls.
+_MOST_MULTIPLEXED_QUBITS = 22
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The encoded losses from ``threshold`` up, and a share of those from ``coin_threshold`` up."""
+
+    threshold: int
+    coin_threshold: int | None = None
+    share: float = 0.0
+
+
+@dataclass(frozen=True)
+class Excess:
+    """A problem for the mean excess of the loss over a threshold, in return units.
+
+    Attributes:
+        scale: The excess per unit of objective probability.
+        truncation: The most that is missed by leaving out low bits.
+    """
+
+    problem: BlockProblem
+    scale: float
+    truncation: float = 0.0
+
+
+class TailCircuits(ABC):
+    """Builds the estimation problems about one portfolio's tail.
+
+    Args:
+        inputs: The market's loaders and payloads.
+        weights: Shape ``(assets,)``.
+        resolution: The largest rounding error of a loss.
+
+    Attributes:
+        encoding: The fixed-point form of the loss. Thresholds are its integers.
+        num_qubits: No problem is wider than this.
+    """
+
+    name: ClassVar[str]
+
+    #: The share of epsilon that rounding may take.
+    rounding_share: ClassVar[float] = 0.2
+
+    #: Whether a further bit of the loss is cheap enough to put every scenario in order.
+    widens_cheaply: ClassVar[bool] = True
+
+    #: The finest rounding under a budget, which promises no accuracy; relative to the loss's scale.
+    budget_resolution: ClassVar[float]
+
+    #: Whether its circuits are narrow enough for ``auto`` to consider a statevector.
+    suits_statevectors: ClassVar[bool] = True
+
+    encoding: Encoding
+    num_qubits: int
+
+    def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
+        self.inputs = inputs
+
+    @classmethod
+    def orders_scenarios(cls, inputs: Inputs) -> bool:
+        """Return whether losses are to be rounded so finely that only true ties remain."""
+        return cls.widens_cheaply and inputs.has_heavy_scenarios
+
+    @abstractmethod
+    def probability(self, tail: Tail) -> BlockProblem:
+        """Return the problem whose objective probability is the tail's mass."""
+
+    @abstractmethod
+    def payload(self, tail: Tail, payload: Payload) -> BlockProblem:
+        """Return the problem for the mean of a payload times the tail's indicator."""
+
+    @abstractmethod
+    def excess(self, threshold: int, tolerance: float = 0.0) -> Excess:
+        """Return the problem for the mean excess, truncated by at most ``tolerance``."""
+
+
+@dataclass(frozen=True)
+class Flagged:
+    """The blocks that follow the loaders up to the flag, which is the last qubit of ``loss``."""
+
+    blocks: tuple[Block, ...]
+    registers: dict[str, int]
+    loss: tuple[int, ...]
+    coin: tuple[int, ...]
+
+    @property
+    def num_qubits(self) -> int:
+        return sum(self.registers.values())
+
+
+class ArithmeticCircuits(TailCircuits):
+    """Loader, weighted adder, comparator and payload."""
+
+    def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
+        super().__init__(inputs, weights, resolution)
+        self._flagged: dict[tuple[Tail, int], Flagged] = {}
+
+    @abstractmethod
+    def _build_flag(self, tail: Tail, last_source: int) -> Flagged:
+        """Build the adder and comparator, adding ``last_source`` last where the order matters."""
+
+    def _flag(self, tail: Tail, last_source: int = 0) -> Flagged:
+        if (key := (tail, last_source)) not in self._flagged:
+            self._flagged[key] = self._build_flag(tail, last_source)
+        return self._flagged[key]
+
+    @staticmethod
+    def _coin(tail: Tail, position: int) -> tuple[tuple[Block, ...], tuple[int, ...]]:
+        if tail.coin_threshold is None:
+            return (), ()
+        gate = RYGate(2 * np.arcsin(np.sqrt(tail.share)), label="coin")
+        return (Block(gate, (position,)),), (position,)
+
+    def _thresholds(self, tail: Tail) -> tuple[int, int | None]:
+        shift, coin = self.encoding.shift, tail.coin_threshold
+        return tail.threshold + shift, None if coin is None else coin + shift
+
+    def _problem(
+        self, loaders: Sequence[Block], flagged: Flagged, rest: Sequence[Block], **added: int
+    ) -> BlockProblem:
+        extra = range(flagged.num_qubits, flagged.num_qubits + sum(added.values()))
+        return BlockProblem(
+            (*loaders, *flagged.blocks, *rest),
+            flagged.registers | added,
+            objective=extra[-1] if added else flagged.loss[-1],
+            reflected=(*range(self.inputs.num_qubits), *flagged.coin, *extra),
+        )
+
+    def probability(self, tail: Tail) -> BlockProblem:
+        return self._problem(self.inputs.loaders, self._flag(tail), ())
+
+    def payload(self, tail: Tail, payload: Payload) -> BlockProblem:
+        flagged = self._flag(tail, payload.source)
+        rotation = Block(payload.gate, (*payload.qubits, flagged.loss[-1], flagged.num_qubits))
+        return self._problem(payload.loaders, flagged, [rotation], objective=1)
+
+
+def check_multiplexer(qubits: int, construction: str, remedy: str) -> None:
+    if qubits > _MOST_MULTIPLEXED_QUBITS:
+        raise InputError(
+            f"The {construction} circuit would need a rotation for each of 2^{qubits} states; "
+            f"the limit is 2^{_MOST_MULTIPLEXED_QUBITS}. {remedy}"
+        )

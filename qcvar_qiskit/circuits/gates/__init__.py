@@ -1,0 +1,1 @@
+"""Reusable gates on named registers, one to a file."""

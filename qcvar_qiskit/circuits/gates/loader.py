@@ -1,0 +1,52 @@
+"""The distribution loader."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit import QuantumCircuit
+from qiskit.circuit import Qubit
+
+from qcvar_qiskit.checks import check_probabilities
+from qcvar_qiskit.circuits.gates.base import RegisterGate, index_qubits
+from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate, padded, relevant_controls
+
+
+class LoaderGate(RegisterGate):
+    r"""Takes :math:`|0\rangle` on ``index`` to :math:`\sum_s \sqrt{p_s} |s\rangle`.
+
+    It is a tree of multiplexed RY gates, which inverts safely on every simulator. Independent
+    qubits cost no CX, and a mirror-symmetric distribution about half as many as another.
+
+    Args:
+        probabilities: Any number of them.
+    """
+
+    def __init__(self, probabilities: ArrayLike) -> None:
+        checked = check_probabilities(probabilities)
+        width = index_qubits(len(checked))
+        self.probabilities = padded(checked, width)
+        super().__init__("loader", {"index": width})
+
+    def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
+        index, weights = qubits["index"], self.probabilities
+        amplitudes = np.sqrt(weights)
+        mirrored = np.abs(amplitudes - amplitudes[::-1]).max() < 1e-12 < np.ptp(amplitudes)
+        if mirrored:
+            *index, mirror = index
+            weights = weights[: len(weights) // 2]
+        for bit in reversed(range(len(index))):
+            split = np.sqrt(weights.reshape(-1, 2, 2**bit).sum(axis=2))
+            kept, angles = relevant_controls(2 * np.arctan2(split[:, 1], split[:, 0]))
+            controls = [index[bit + 1 + i] for i in kept]
+            if controls:
+                # On a fresh target, RY(pi - angle) then X equals RY(angle). The CX that supplies
+                # the X cancels the multiplexer's own last CX.
+                angles[len(angles) // 2 :] = np.pi - angles[len(angles) // 2 :]
+            circuit.append(MultiplexerGate("y", angles), [*controls, index[bit]])
+            if controls:
+                circuit.cx(controls[-1], index[bit])
+        if mirrored:
+            circuit.h(mirror)
+            for qubit in index:
+                circuit.cx(mirror, qubit)

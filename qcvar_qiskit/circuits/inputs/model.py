@@ -1,0 +1,110 @@
+"""The circuit inputs of a model that is linear in independent registers."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.encoding import encode_terms
+from qcvar_qiskit.circuits.gates.base import RegisterGate
+from qcvar_qiskit.circuits.gates.loader import LoaderGate
+from qcvar_qiskit.circuits.inputs.base import Inputs, LossTerms, Payload, RippleSum, own_loader
+from qcvar_qiskit.circuits.lowering import lower
+from qcvar_qiskit.circuits.problem import Block
+from qcvar_qiskit.markets.registers import RegisterModel, Source
+
+#: In a larger model, no one scenario at VaR moves the gradient noticeably.
+_MOST_HEAVY_SCENARIOS = 2**16
+
+
+class ModelInputs(Inputs):
+    """One register per independent source. The variables are the model's factors."""
+
+    market: RegisterModel
+    serves = RegisterModel
+
+    def __init__(self, market: RegisterModel) -> None:
+        sizes = {f"factor{i}": source.num_qubits for i, source in enumerate(market.sources)}
+        super().__init__(market, sizes)
+        self._variables = [
+            (i, tuple(self.sources[i][q] for q in variable.qubits), variable)
+            for i, source in enumerate(market.sources)
+            for variable in source.variables
+        ]
+        self.names = tuple(variable.name for _, _, variable in self._variables)
+        self.centre = market.variable_means
+        self.has_heavy_scenarios = market.scenario_count <= _MOST_HEAVY_SCENARIOS
+
+    @cached_property
+    def loaders(self) -> tuple[Block, ...]:
+        return tuple(map(Block, map(_source_loader, self.market.sources), self.sources))
+
+    @cached_property
+    def payloads(self) -> tuple[Payload, ...]:
+        return tuple(
+            payload
+            for k in np.flatnonzero(self.leverage).tolist()
+            for payload in self._sides(k, self.variable(k)[2] - self.centre[k], self.loaders)
+        )
+
+    @cached_property
+    def _variable_reach(self) -> Floats:
+        grids = [variable.grid for _, _, variable in self._variables]
+        return np.array([np.abs(g - c).max() for g, c in zip(grids, self.centre, strict=True)])
+
+    @cached_property
+    def reach(self) -> Floats:
+        return self.to_gradient(self._variable_reach, absolute=True)
+
+    @cached_property
+    def radius(self) -> float:
+        spectral = np.linalg.norm(self.market.loadings * self._variable_reach, 2)
+        return float(min(np.linalg.norm(self.reach), spectral * np.sqrt(len(self.names))))
+
+    def loss_terms(self, weights: Floats) -> tuple[LossTerms, float]:
+        terms: LossTerms = []
+        constant = -float(weights @ self.market.intercept)
+        for slope, (_, qubits, variable) in zip(
+            self.exposures(weights), self._variables, strict=True
+        ):
+            constant += slope * variable.low
+            terms += [
+                ((q,), np.array([0, slope * variable.step * 2**i])) for i, q in enumerate(qubits)
+            ]
+        return terms, constant
+
+    def ripple_sum(self, weights: Floats, resolution: float) -> RippleSum:
+        encoding, terms = encode_terms(*self.loss_terms(weights), resolution)
+        by_qubit = {term.qubits[0]: int(term.table[1]) for term in terms}
+        addends = [(qubits, [by_qubit.get(q, 0) for q in qubits]) for qubits in self.sources]
+        return RippleSum(encoding, addends, value_bits=1)
+
+    def variable(self, number: int) -> tuple[int, tuple[int, ...], Floats]:
+        source, qubits, variable = self._variables[number]
+        return source, qubits, variable.grid
+
+    def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:
+        loadings = self.market.loadings
+        return (np.abs(loadings) if absolute else -loadings) @ deviations
+
+    def exposures(self, weights: Floats) -> Floats:
+        return -weights @ self.market.loadings
+
+    @cached_property
+    def leverage(self) -> Floats:
+        return np.linalg.norm(self.market.loadings, axis=0)
+
+
+def _source_loader(source: Source) -> RegisterGate:
+    """Return a source's own circuit, unless our tree loads it with fewer CX."""
+    tree = LoaderGate(source.probabilities)
+    if source.circuit is None:
+        return tree
+    own = own_loader(source.circuit)
+
+    def cx_count(gate: RegisterGate) -> int:
+        return lower(gate.definition).count_ops().get("cx", 0)
+
+    # A circuit that exploits some structure is far below the tree's cost of 2^n.
+    is_generic = (own_count := cx_count(own)) > 2 ** (source.num_qubits - 1)
+    return tree if is_generic and cx_count(tree) < own_count else own

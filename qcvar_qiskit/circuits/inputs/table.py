@@ -1,0 +1,106 @@
+"""The circuit inputs of a table of scenarios."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.encoding import QuantisedTable, encode_weights, quantise, value_bits
+from qcvar_qiskit.circuits.gates.base import index_qubits
+from qcvar_qiskit.circuits.gates.loader import LoaderGate
+from qcvar_qiskit.circuits.gates.lookup import LookupGate
+from qcvar_qiskit.circuits.inputs.base import Inputs, LossTerms, Payload, RippleSum, own_loader
+from qcvar_qiskit.circuits.problem import Block
+from qcvar_qiskit.markets.scenarios import Scenarios
+
+#: The calmest rows are loaded as if some asset had moved by this many standard deviations.
+_LEAST_TILT = 0.5
+
+
+class TableInputs(Inputs):
+    """One index register. The variables are the assets' losses, ``-r``."""
+
+    market: Scenarios
+    serves = Scenarios
+    has_heavy_scenarios = True
+
+    def __init__(self, market: Scenarios) -> None:
+        super().__init__(market, {"index": index_qubits(market.scenario_count)})
+        self.names = market.assets
+        self.centre = -market.mean
+        self.spans = np.ptp(market.returns, axis=0)
+        self._lookups: dict[int, tuple[QuantisedTable, Block]] = {}
+
+    @cached_property
+    def loaders(self) -> tuple[Block, ...]:
+        own = self.market.loader
+        gate = LoaderGate(self.market.probabilities) if own is None else own_loader(own)
+        return (Block(gate, self.sources[0]),)
+
+    @cached_property
+    def payloads(self) -> tuple[Payload, ...]:
+        """Payloads over a loader that favours rows with large moves, whatever the weights.
+
+        Dividing the payload by the same tilt leaves the mean exact. It cuts the payload's range,
+        which sets the cost, from the worst day on record to a few standard deviations. A user's
+        own loader is left as it is.
+        """
+        market = self.market
+        deviations = self._deviations()
+        tilt, loaders = np.ones(len(deviations)), self.loaders
+        if market.loader is None:
+            scores = np.abs(deviations) / np.where(market.std > 0, market.std, np.inf)
+            tilt = np.maximum(scores.max(axis=1), _LEAST_TILT)
+            tilt /= market.probabilities @ tilt
+            loaders = (Block(LoaderGate(market.probabilities * tilt), self.sources[0]),)
+        return tuple(
+            payload
+            for j in range(len(self.names))
+            for payload in self._sides(j, deviations[:, j] / tilt, loaders)
+        )
+
+    @cached_property
+    def reach(self) -> Floats:
+        return np.abs(self._deviations()).max(axis=0)
+
+    @cached_property
+    def radius(self) -> float:
+        return float(np.linalg.norm(self._deviations(), axis=1).max())
+
+    def _deviations(self) -> Floats:
+        market = self.market
+        varies = np.outer(market.probabilities > 0, self.spans > 0)
+        return np.where(varies, market.mean - market.returns, 0.0)
+
+    def loss_terms(self, weights: Floats) -> tuple[LossTerms, float]:
+        columns = zip(weights, self.market.returns.T, strict=True)
+        return [(self.sources[0], -weight * column) for weight, column in columns], 0.0
+
+    def variable(self, number: int) -> tuple[int, tuple[int, ...], Floats]:
+        return 0, self.sources[0], -self.market.returns[:, number]
+
+    def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:
+        return deviations
+
+    def exposures(self, weights: Floats) -> Floats:
+        return weights
+
+    @property
+    def leverage(self) -> Floats:
+        return np.ones(len(self.names))
+
+    def ripple_sum(self, weights: Floats, resolution: float) -> RippleSum:
+        bits = value_bits(self.spans, weights, resolution)
+        table, lookup = self._lookup(bits)
+        encoding, integers = encode_weights(table, weights, resolution)
+        values = lookup.qubits[self.num_qubits : -self.num_qubits]
+        registers = {"values": len(values), "lookup_work": self.num_qubits}
+        return RippleSum(encoding, [(values, integers)], bits, (lookup,), registers)
+
+    def _lookup(self, bits: int) -> tuple[QuantisedTable, Block]:
+        """Return the table of ``-r`` at this many bits, and the block that looks it up."""
+        if bits not in self._lookups:
+            table = quantise(-self.market.returns, bits)
+            gate = LookupGate(table.integers, bits)
+            self._lookups[bits] = table, Block(gate, tuple(range(gate.num_qubits)))
+        return self._lookups[bits]

@@ -1,0 +1,74 @@
+"""The ``shallow`` construction."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.construction import (
+    Excess,
+    Tail,
+    TailCircuits,
+    check_multiplexer,
+)
+from qcvar_qiskit.circuits.encoding import encode_terms
+from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate, padded
+from qcvar_qiskit.circuits.gates.payload import rotation_angles
+from qcvar_qiskit.circuits.inputs.base import Inputs, Payload
+from qcvar_qiskit.circuits.problem import Block, BlockProblem
+
+
+class ShallowCircuits(TailCircuits):
+    """Loss, comparison and payload folded into one multiplexed rotation.
+
+    Every scenario's loss is computed classically, so this skips the arithmetic of the algorithm.
+    It exists because today's devices can run nothing deeper.
+    """
+
+    name = "shallow"
+    rounding_share = budget_resolution = 0.0
+
+    @classmethod
+    def orders_scenarios(cls, inputs: Inputs) -> bool:
+        return True  # The loss has no register, so its bits are free.
+
+    def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
+        super().__init__(inputs, weights, resolution)
+        check_multiplexer(inputs.num_qubits, "shallow", "Use fewer scenarios.")
+        self.encoding, self._terms = encode_terms(*inputs.loss_terms(weights), resolution)
+        self.num_qubits = inputs.num_qubits + 1
+
+    def _by_state(self, qubits: Sequence[int], table: Floats | NDArray[np.int64]) -> Floats:
+        states = np.arange(2**self.inputs.num_qubits)
+        return padded(table, len(qubits))[sum((states >> q & 1) << i for i, q in enumerate(qubits))]
+
+    @cached_property
+    def _losses(self) -> Floats:
+        start = np.full(2**self.inputs.num_qubits, -float(self.encoding.shift))
+        return sum((self._by_state(*term) for term in self._terms), start)
+
+    def _indicator(self, tail: Tail) -> Floats:
+        inside = (self._losses >= tail.threshold).astype(float)
+        if tail.coin_threshold is None:
+            return inside
+        return np.maximum(inside, tail.share * (self._losses >= tail.coin_threshold))
+
+    def _problem(self, loaders: Sequence[Block], values: Floats) -> BlockProblem:
+        qubits = tuple(range(self.num_qubits))
+        rotation = Block(MultiplexerGate("y", rotation_angles(values)), qubits)
+        registers = self.inputs.registers | {"objective": 1}
+        return BlockProblem((*loaders, rotation), registers, qubits[-1], qubits)
+
+    def probability(self, tail: Tail) -> BlockProblem:
+        return self._problem(self.inputs.loaders, self._indicator(tail))
+
+    def payload(self, tail: Tail, payload: Payload) -> BlockProblem:
+        values = self._by_state(payload.qubits, payload.gate.values)
+        return self._problem(payload.loaders, self._indicator(tail) * values)
+
+    def excess(self, threshold: int, tolerance: float = 0.0) -> Excess:
+        largest = max(self.encoding.top - threshold, 0)
+        values = np.clip((self._losses - threshold) / max(largest, 1), 0, 1)
+        return Excess(self._problem(self.inputs.loaders, values), largest * self.encoding.unit)

@@ -1,0 +1,1 @@
+"""Exact and sampled classical answers. Nothing on the quantum path can import them."""

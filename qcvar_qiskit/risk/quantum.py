@@ -1,0 +1,208 @@
+"""The quantum oracle: it plans the circuits, searches for VaR, and shares out the errors."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+
+from qcvar_qiskit.backends.runner import Runner
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.construction import TailCircuits
+from qcvar_qiskit.circuits.inputs.base import Inputs
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.estimators.base import Estimator, Goal
+from qcvar_qiskit.risk.cvar import estimate_cvar
+from qcvar_qiskit.risk.gradient import estimate_gradient
+from qcvar_qiskit.risk.hints import LastSearch
+from qcvar_qiskit.risk.oracle import Oracle
+from qcvar_qiskit.risk.plan import THRESHOLD_SHARE, least_budget, plan_resolution
+from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.search import TailSet, VarSearch
+
+#: The share of the failure probability that goes to the VaR search.
+_SEARCH_FAILURE = 0.4
+
+#: The share of a budget that the search may use; what it leaves goes to the payloads.
+_SEARCH_BUDGET = 0.45
+
+#: The compact circuit is widened to order scenarios only up to this many qubits.
+_MOST_REFINED_QUBITS = 21
+
+
+#: Under a budget, CVaR gets this share of what the search leaves if a gradient follows.
+_CVAR_BUDGET = 0.2
+
+
+class QuantumOracle(Oracle):
+    """Answers from the shots of circuits.
+
+    It keeps the market's blocks, which simulators compile once, and where the last search ended.
+
+    Args:
+        inputs: The market's loaders and payloads.
+        construction: Of the circuits.
+        estimator: Turns shots into amplitudes.
+        runner: Takes the shots, each job with its own random stream, and counts the queries.
+        owns_backend: Whether nobody else uses the backend, so that it may keep its work.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        construction: type[TailCircuits],
+        estimator: Estimator,
+        runner: Runner,
+        owns_backend: bool = False,
+    ) -> None:
+        super().__init__(inputs.market)
+        self.estimator, self.backend = estimator.name, runner.backend.name
+        self.construction, self.is_costly = construction.name, runner.backend.runs_every_step
+        self.inputs, self.runner = inputs, runner
+        self._construction, self._estimator = construction, estimator
+        self._owns_backend = owns_backend
+        self._last: dict[float, LastSearch] = {}
+
+    @property
+    def queries(self) -> int:
+        return self.runner.queries
+
+    @property
+    def qubits(self) -> int:
+        return self.runner.qubits
+
+    def running(self, on_job: Callable[[int], None]) -> AbstractContextManager[None]:
+        self.runner.on_job = on_job
+        return nullcontext() if self._owns_backend else self.runner.backend.running()
+
+    def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
+        self._check_budget(request)
+        before = self.runner.queries
+        resolution = plan_resolution(self.inputs, weights, request, self._construction)
+        circuits = self._circuits(weights, resolution)
+        # A register that may have misordered the scenarios at VaR gets one more try, wider.
+        may_retry = (
+            self._may_misorder(circuits, request)
+            and request.budget is None
+            and circuits.num_qubits + 3 <= _MOST_REFINED_QUBITS
+        )
+        if may_retry:
+            request = replace(request, failure=request.failure / 2)
+        search, tail, misordered = self._locate(circuits, weights, request)
+        if may_retry and misordered:
+            circuits = self._circuits(weights, resolution / 8)
+            search, tail, misordered = self._locate(circuits, weights, request)
+
+        failure = request.failure * (1 - _SEARCH_FAILURE)
+        failure /= request.wants_cvar + request.wants_gradient
+        cvar = cvar_errors = gradient = None
+        if request.wants_cvar:
+            left = self._left(request, before)
+            share = int(left * _CVAR_BUDGET) if left and request.wants_gradient else left
+            goal = Goal(failure, request.cvar_epsilon, share)
+            cvar, cvar_errors = estimate_cvar(search, tail, misordered, request, goal)
+        if tail is not None and request.wants_gradient:
+            goal = Goal(failure, request.gradient_epsilon, self._left(request, before))
+            gradient = estimate_gradient(search, weights, tail, misordered, goal)
+        self._remember(search, weights, request.alpha, gradient.value if gradient else None)
+        queries = self.runner.queries - before
+        return RiskEstimate(search.var(), queries, cvar, cvar_errors, gradient, tuple(search.steps))
+
+    def step_gradient(self, weights: Floats, request: RiskRequest, progress: float) -> Floats:
+        if request.budget is None and request.gradient_epsilon is None:
+            per_payload = 150 if self.is_costly else 300 + 2000 * progress**2
+            budget = int(per_payload * (len(self.inputs.payloads) + 4) / (1 - request.alpha) ** 0.5)
+            budget = max(budget, least_budget(self.inputs, request))
+            request = replace(request, failure=0.5, budget=budget)
+        share = 1e-4 if self.inputs.has_heavy_scenarios else 5e-3
+        share = share if self._construction.widens_cheaply else 0.1
+        resolution = share * self.market.loss_scale(weights)
+        if request.cvar_epsilon:
+            resolution = min(resolution, 0.5 * request.cvar_epsilon)
+        self._check_budget(request)
+        before = self.runner.queries
+        circuits = self._circuits(weights, resolution)
+        search = self._search(circuits, weights, request)
+        tie_width = int(2 * circuits.encoding.rounding / circuits.encoding.unit)
+        tie_width = max(tie_width, 1) if self._construction.widens_cheaply else 1
+        tail = search.tail_set(self._mass_accuracy(request), tie_width, conditional=False)
+        failure = request.failure * (1 - _SEARCH_FAILURE)
+        goal = Goal(failure, request.gradient_epsilon, self._left(request, before))
+        gradient = estimate_gradient(search, weights, tail, 0.0, goal).value
+        self._remember(search, weights, request.alpha, gradient)
+        return gradient
+
+    def _remember(
+        self, search: VarSearch, weights: Floats, alpha: float, gradient: Floats | None
+    ) -> None:
+        self._last[alpha] = LastSearch(weights.copy(), search.guess(), search.density(), gradient)
+
+    def _left(self, request: RiskRequest, before: int) -> int | None:
+        """Return what is left of the budget of a request that began at ``before`` queries."""
+        return None if request.budget is None else request.budget - self.runner.queries + before
+
+    def _check_budget(self, request: RiskRequest) -> None:
+        if request.budget is not None and request.budget < (
+            least := least_budget(self.inputs, request)
+        ):
+            raise InputError(
+                f"A budget of {request.budget} queries is too small for an answer here. "
+                f"Give at least {least}; useful intervals take about {100 * least}."
+            )
+
+    def _circuits(self, weights: Floats, resolution: float) -> TailCircuits:
+        circuits = self._construction(self.inputs, weights, resolution)
+        self.runner.backend.check_width(circuits.num_qubits)
+        return circuits
+
+    def _search(self, circuits: TailCircuits, weights: Floats, request: RiskRequest) -> VarSearch:
+        failure = request.failure * _SEARCH_FAILURE
+        search = VarSearch(circuits, self._estimator, self.runner, request.alpha, failure)
+        if request.budget is not None:
+            search.budget = int(_SEARCH_BUDGET * request.budget)
+        if (last := self._last.get(request.alpha)) is not None:
+            search.hint = last.hint(self.market, weights)
+        return search
+
+    def _may_misorder(self, circuits: TailCircuits, request: RiskRequest) -> bool:
+        return (
+            request.needs_tail
+            and self.inputs.has_heavy_scenarios
+            and not circuits.orders_scenarios(self.inputs)
+            and circuits.encoding.rounding > 1e-9 * circuits.encoding.unit
+        )
+
+    def _mass_accuracy(self, request: RiskRequest, span: float = 0.0) -> float | None:
+        """Return the accuracy of a probability at which the tail's mismatch fits its share."""
+        ratios = []
+        if request.wants_gradient and request.gradient_epsilon and self.inputs.radius:
+            ratios.append(request.gradient_epsilon / self.inputs.radius)
+        if request.tail == "conditional" and request.cvar_epsilon and span:
+            ratios.append(request.cvar_epsilon / span)
+        if request.budget is not None:
+            return None
+        parts = 8 if request.tail == "conditional" else 2
+        return min([*ratios, 1.0]) * THRESHOLD_SHARE * (1 - request.alpha) / parts
+
+    def _locate(
+        self, circuits: TailCircuits, weights: Floats, request: RiskRequest
+    ) -> tuple[VarSearch, TailSet | None, float]:
+        """Search for VaR. Return the search, the tail if one is needed, and its misordered mass."""
+        search, encoding = self._search(circuits, weights, request), circuits.encoding
+        conditional = request.tail == "conditional"
+        noise = 2 * encoding.rounding / encoding.unit
+        tail, misordered = None, 0.0
+        if request.needs_tail:
+            accuracy = self._mass_accuracy(request, encoding.top * encoding.unit)
+            ordered = circuits.orders_scenarios(self.inputs)
+            tail = search.tail_set(accuracy, int(100 * noise) + 1 if ordered else 1, conditional)
+            if self._may_misorder(circuits, request):
+                misordered = search.misordered_mass(tail.tail, accuracy, conditional)
+        if request.wants_cvar:
+            scale = self.inputs.market.loss_scale(weights)
+            if (epsilon := request.cvar_epsilon) is None:
+                search.narrow(int(max(noise, 20 * scale / (request.budget or 1) / encoding.unit)))
+            else:
+                search.floor = search.target * min(epsilon / (4 * scale), 0.1)
+                search.narrow(int(epsilon / encoding.unit - noise / 2))
+                if not conditional:
+                    search.reduce_bias(THRESHOLD_SHARE * epsilon)
+        return search, tail, misordered

@@ -1,0 +1,75 @@
+"""What is requested about the tail of one portfolio, and the form of the answer."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.results.parts import ErrorBudget, Estimate, SearchStep
+
+#: The default epsilon of CVaR and of the gradient, relative to their scales; and the same where
+#: every Grover step is really run.
+_DEFAULT_SHARES = 0.005, 0.02
+_COSTLY_SHARES = 0.08, 0.2
+
+
+@dataclass(frozen=True)
+class RiskRequest:
+    """Checked settings of one call. It has an accuracy for each part that it wants, or a budget.
+
+    Attributes:
+        failure: The largest chance that any interval of the answer misses.
+        tail: "fractional" or "conditional".
+        wants_cvar: Whether CVaR and a narrow interval for VaR are wanted.
+        wants_gradient: Whether the subgradient is wanted.
+        cvar_epsilon: The half-width for CVaR and VaR.
+        gradient_epsilon: The l2 error of the subgradient.
+        budget: The most queries for the whole answer.
+    """
+
+    alpha: float
+    failure: float
+    tail: str = "fractional"
+    wants_cvar: bool = True
+    wants_gradient: bool = False
+    cvar_epsilon: float | None = None
+    gradient_epsilon: float | None = None
+    budget: int | None = None
+
+    @property
+    def needs_tail(self) -> bool:
+        """Whether the tail itself has to be found, and not just a threshold near VaR."""
+        return self.wants_gradient or self.tail == "conditional"
+
+    def with_default_accuracy(self, market: Market, weights: Floats, costly: bool) -> "RiskRequest":
+        """Give a request that has no accuracy and no budget one that follows the data's scale."""
+        if self.budget is not None or self.cvar_epsilon is not None:
+            return self
+        scales = market.loss_scale(weights), float(np.linalg.norm(market.std)) or 1.0
+        shares = _COSTLY_SHARES if costly else _DEFAULT_SHARES
+        cvar, gradient = (float(f"{a * b:.1g}") for a, b in zip(scales, shares, strict=True))
+        return replace(self, cvar_epsilon=cvar, gradient_epsilon=gradient)
+
+
+@dataclass(frozen=True, eq=False)
+class GradientEstimate:
+    """A subgradient, intervals that hold together, and a bound on its l2 error."""
+
+    value: Floats
+    low: Floats
+    high: Floats
+    error: float
+    errors: ErrorBudget
+
+
+@dataclass(frozen=True, eq=False)
+class RiskEstimate:
+    """The parts that were asked for. VaR is always there, if only as a wide bracket."""
+
+    var: Estimate
+    queries: int
+    cvar: Estimate | None = None
+    cvar_errors: ErrorBudget | None = None
+    gradient: GradientEstimate | None = None
+    search: tuple[SearchStep, ...] = ()

@@ -1,0 +1,1 @@
+"""What surrounds a run: its settings, its journal, resuming, dry runs and workers."""
