@@ -33,18 +33,29 @@ class Goal:
         epsilon: Stop once the whole interval is within this of the reported value.
         budget: Never spend more queries than this.
         decide: A pair ``(above, below)``: stop once ``low > above`` or ``high < below``.
+        enough: Stop once this returns true for the interval's ends. It only saves queries.
+        earlier: Counts of the same problem, which an estimator may build on.
     """
 
     failure: float
     epsilon: float | None = None
     budget: int | None = None
     decide: tuple[float, float] | None = None
+    enough: Callable[[float, float], bool] | None = None
+    earlier: tuple[Round, ...] = ()
 
     def is_met(self, low: float, high: float) -> bool:
         """Return whether an interval is narrow enough, or on one side."""
         if self.epsilon is not None and high - low <= 2 * self.epsilon:
             return True
+        if self.enough is not None and self.enough(low, high):
+            return True
         return self.decide is not None and (low > self.decide[0] or high < self.decide[1])
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether stopping depends on where the interval lies, and not just on its width."""
+        return self.decide is not None or self.enough is not None
 
     def centred(self, value: float, low: float, high: float) -> float:
         """Move a value just enough for all of an interval that met ``epsilon`` to be that near."""

@@ -34,7 +34,7 @@ class IQAE(StagedEstimator):
     def _schedule(self, state: ScheduleState) -> Iterator[list[tuple[int, int]]]:
         likelihood = state.likelihood
         # Only the point estimate is at stake under a bare budget, so the rounds can be bolder.
-        point_only = state.goal.epsilon is None and state.goal.decide is None
+        point_only = state.goal.epsilon is None and not state.goal.stops_early
         drop = min(likelihood.drop, 3.0) if point_only else likelihood.drop
         usual = _SHOTS if point_only else max(_SHOTS, round(1.2 * drop))
         if state.one_job:

@@ -32,7 +32,7 @@ class MLAE(StagedEstimator):
     def _schedule(self, state: ScheduleState) -> Iterator[list[tuple[int, int]]]:
         goal = state.goal
         shots = max(6, round(1.5 * state.likelihood.drop))
-        if goal.epsilon is None and (goal.decide is None or state.one_job):
+        if goal.epsilon is None and (not goal.stops_early or state.one_job):
             yield _spend(int(state.left), state.deepest)
         elif state.one_job:
             # Noise, which the Fisher information leaves out, may call for more and larger jobs.
@@ -45,8 +45,9 @@ class MLAE(StagedEstimator):
 
 
 def _climb(state: ScheduleState, shots: int) -> Iterator[list[tuple[int, int]]]:
-    depth = 1
-    yield [(1, 2 * shots)]
+    depth = 2 * max((r.power for r in state.goal.earlier), default=0) + 1
+    if not state.goal.earlier:
+        yield [(1, 2 * shots)]
     while (depth := max(depth + 2, odd_below(depth * _RATIO + 1))) <= state.deepest:
         yield [(odd_below(min(depth, state.left / 3)), shots)]
     while shots < MOST_SHOTS:

@@ -95,8 +95,9 @@ class StagedEstimator(Estimator):
             # A shot teaches K^2 exp(-2 decay K) at a cost of K; deeper ones mostly show the decay.
             deepest = max(odd_below(min(1 / decay, deepest)), 3)
         likelihood = Likelihood.for_failure(
-            goal.failure, noise if fit_decay else None, goal.decide is not None
+            goal.failure, noise if fit_decay else None, goal.stops_early
         )
+        likelihood.add(goal.earlier)
         state = ScheduleState(goal, likelihood, goal.budget or math.inf, deepest, one_job)
         for stage, _ in zip(self._schedule(state), range(_MOST_STAGES), strict=False):
             asks, left = [], state.left
@@ -117,13 +118,13 @@ class StagedEstimator(Estimator):
 
 
 def _is_done(goal: Goal, likelihood: Likelihood) -> bool:
-    if goal.epsilon is None and goal.decide is None:
+    if goal.epsilon is None and not goal.stops_early:
         return False
     low, high = likelihood.interval()
     if not goal.is_met(low, high):
         return False
     # An amplitude that looks like exactly 0 or 1 is reported so, which takes half the width.
-    return goal.decide is not None or not likelihood.at_edge or goal.is_met(2 * low, 2 * high)
+    return goal.stops_early or not likelihood.at_edge or goal.is_met(2 * low, 2 * high)
 
 
 def _conclude(goal: Goal, likelihood: Likelihood, noise: Noise) -> Amplitude:

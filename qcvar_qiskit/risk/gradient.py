@@ -3,6 +3,7 @@
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.inputs import Inputs
 from qcvar_qiskit.estimators.base import Goal
 from qcvar_qiskit.results.parts import ErrorBudget
 from qcvar_qiskit.risk.plan import divisor_share
@@ -15,6 +16,10 @@ _USUAL_SIDE, _LEAN = 0.4, 0.33
 
 #: Sampling gets this much of epsilon even if the other errors have used it all up.
 _LEAST_SAMPLING_SHARE = 0.3
+
+#: The queries for a unit of error, of the search and of a payload, up to a common factor. The
+#: search weighs the tail about three times over; a payload's amplitude is a part of the tail's.
+_SEARCH_COST, _PAYLOAD_COST = 3.0, 0.7
 
 #: Queries that every payload gets under a budget.
 _LEAST_BUDGET = 4
@@ -67,3 +72,14 @@ def estimate_gradient(
     budget = ErrorBudget(rounding_error, threshold_error, l2_bound(errors))
     error = budget.rounding + budget.threshold + budget.sampling
     return GradientEstimate(gradient, gradient - widths, gradient + widths, error, budget)
+
+
+def mismatch_share(inputs: Inputs) -> float:
+    """Return the share of epsilon that is best left for an error in the tail's mass.
+
+    Costs ``A / x`` and ``B / (1 - x)`` are least in sum where ``x : 1 - x`` is as their roots.
+    """
+    sizes = np.array([abs(p.scale) * inputs.leverage[p.variable] for p in inputs.payloads])
+    payloads = _PAYLOAD_COST * float((sizes ** (2 / 3)).sum()) ** 1.5
+    search = _SEARCH_COST * inputs.radius
+    return min(max(search**0.5 / ((search**0.5 + payloads**0.5) or 1), 0.1), 0.6)

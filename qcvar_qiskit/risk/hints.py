@@ -1,23 +1,34 @@
 """Where a VaR search starts. A hint saves queries; no interval rests on it."""
 
 from dataclasses import dataclass
-
-import numpy as np
+from statistics import NormalDist
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
 
-#: VaR is taken to move by this share of the spread of the change in the loss, beyond its forecast.
-_DRIFT = 0.3
+#: A change of weights is small if the spread of its loss is below this share of the portfolio's.
+_SMALL_CHANGE = 0.3
 
 
 @dataclass(frozen=True)
 class Hint:
-    """A guess of VaR, how far off it may be, and the density of the loss there if that is known."""
+    """A guess of VaR, and of the density of the loss there.
+
+    Attributes:
+        is_measured: Whether it comes from a search at nearby weights.
+    """
 
     loss: float
-    reach: float
-    density: float | None = None
+    density: float
+    is_measured: bool = False
+
+
+def normal_hint(market: Market, weights: Floats, alpha: float) -> Hint | None:
+    """Return what a normal loss of the portfolio's mean and variance would have."""
+    if not (spread := market.volatility(weights)):
+        return None
+    score = NormalDist().inv_cdf(alpha)
+    return Hint(score * spread - float(weights @ market.mean), NormalDist().pdf(score) / spread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,25 +36,22 @@ class LastSearch:
     """What the last search at a level found, and the gradient that went with it."""
 
     weights: Floats
-    threshold: float
-    density: float | None
+    found: Hint
     gradient: Floats | None
 
     def hint(self, market: Market, weights: Floats) -> Hint | None:
-        """Return the guess for other weights, which is exact if the returns are normal."""
+        """Return the guess for other weights: the same loss about the mean, rescaled."""
         before, now = market.volatility(self.weights), market.volatility(weights)
         if not (before and now):
             return None
-        change = weights - self.weights
-        excess = self.threshold + float(self.weights @ market.mean)
         growth = now / before
-        drift = _DRIFT * market.volatility(change)
-        if self.gradient is not None and drift < 0.1 * now:
+        is_small = market.volatility(weights - self.weights) < _SMALL_CHANGE * now
+        if self.gradient is not None and is_small:
             # The tail's own mean says more about a small change than the covariance does.
             tail = self.gradient + market.mean
-            if tail @ self.weights > 0:
+            if min(tail @ self.weights, tail @ weights) > 0:
                 growth = float(tail @ weights / (tail @ self.weights))
-        loss = growth * excess - float(weights @ market.mean)
+        excess = self.found.loss + float(self.weights @ market.mean)
         return Hint(
-            loss, float(np.minimum(drift, _DRIFT * now)), self.density and self.density / growth
+            growth * excess - float(weights @ market.mean), self.found.density / growth, is_small
         )

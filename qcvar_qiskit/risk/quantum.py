@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.checks import Floats
@@ -11,8 +12,8 @@ from qcvar_qiskit.circuits.inputs.base import Inputs
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Estimator, Goal
 from qcvar_qiskit.risk.cvar import estimate_cvar
-from qcvar_qiskit.risk.gradient import estimate_gradient
-from qcvar_qiskit.risk.hints import LastSearch
+from qcvar_qiskit.risk.gradient import estimate_gradient, mismatch_share
+from qcvar_qiskit.risk.hints import LastSearch, normal_hint
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.plan import THRESHOLD_SHARE, least_budget, plan_resolution
 from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
@@ -133,7 +134,8 @@ class QuantumOracle(Oracle):
     def _remember(
         self, search: VarSearch, weights: Floats, alpha: float, gradient: Floats | None
     ) -> None:
-        self._last[alpha] = LastSearch(weights.copy(), search.guess(), search.density(), gradient)
+        if (found := search.found()) is not None:
+            self._last[alpha] = LastSearch(weights.copy(), found, gradient)
 
     def _left(self, request: RiskRequest, before: int) -> int | None:
         """Return what is left of the budget of a request that began at ``before`` queries."""
@@ -160,7 +162,12 @@ class QuantumOracle(Oracle):
             search.budget = int(_SEARCH_BUDGET * request.budget)
         if (last := self._last.get(request.alpha)) is not None:
             search.hint = last.hint(self.market, weights)
+        search.hint = search.hint or normal_hint(self.market, weights, request.alpha)
         return search
+
+    @cached_property
+    def _mismatch_share(self) -> float:
+        return mismatch_share(self.inputs)
 
     def _may_misorder(self, circuits: TailCircuits, request: RiskRequest) -> bool:
         return (
@@ -179,8 +186,9 @@ class QuantumOracle(Oracle):
             ratios.append(request.cvar_epsilon / span)
         if request.budget is not None:
             return None
-        parts = 8 if request.tail == "conditional" else 2
-        return min([*ratios, 1.0]) * THRESHOLD_SHARE * (1 - request.alpha) / parts
+        # A conditional tail's mass is also the divisor, and both its ends count.
+        share = THRESHOLD_SHARE / 8 if request.tail == "conditional" else self._mismatch_share
+        return min([*ratios, 1.0]) * share * (1 - request.alpha)
 
     def _locate(
         self, circuits: TailCircuits, weights: Floats, request: RiskRequest

@@ -1,4 +1,4 @@
-"""Bisection for VaR on estimated tail probabilities.
+"""The search for VaR on estimated tail probabilities.
 
 Thresholds are the integers of the loss register, and ``p(k)`` is the chance of a loss of ``k`` or
 more. With the target ``t = 1 - alpha``, VaR is the greatest ``k`` with ``p(k) > t``.
@@ -6,7 +6,10 @@ more. With the target ``t = 1 - alpha``, VaR is the greatest ``k`` with ``p(k) >
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
 
+from qcvar_qiskit.backends.protocol import Round
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.circuits.construction import Tail, TailCircuits
 from qcvar_qiskit.estimators.base import Estimator, Goal
@@ -16,8 +19,12 @@ from qcvar_qiskit.risk.hints import Hint
 #: Estimate number i may fail with the share c / ((c + i) (c + i + 1)). These sum to 1 for any
 #: number of estimates, and are flattest near the length of a usual search.
 _USUAL_STEPS = 12
+_USUAL_WARM_STEPS = 3
 
 _LEAST_STEP_BUDGET = 12
+
+#: If so many steps have not halved the bracket, the next one does.
+_PATIENCE = 3
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,10 @@ class TailSet:
     conditional: bool = False
 
 
+def _log_odds(chance: float) -> float:
+    return math.log(max(chance, 1e-300) / max(1 - chance, 1e-16))
+
+
 class VarSearch:
     """Narrows the bracket ``low <= VaR < high``, which holds unless an estimate has failed.
 
@@ -48,7 +59,7 @@ class VarSearch:
     Attributes:
         floor: The accuracy at which a step gives up, if any.
         budget: Queries left for the search, if limited.
-        hint: Where to start, if anything is known.
+        hint: Where to start. Without one, the search is plain bisection.
         steps: What has been tried.
     """
 
@@ -71,6 +82,8 @@ class VarSearch:
         self._failure = failure
         self._masses = {0: Estimate(1.0, 1.0, 1.0), self.high: Estimate(0.0, 0.0, 0.0)}
         self._undecided: set[int] = set()
+        self._rounds: dict[int, tuple[Round, ...]] = {}
+        self._widths: list[int] = []
 
         # Where all scenarios are equally likely, every p(k) is a multiple of one scenario's mass.
         market = circuits.inputs.market
@@ -98,8 +111,16 @@ class VarSearch:
         value = masses[threshold].value if threshold in masses else (low + high) / 2
         return Estimate(min(max(value, low), high), low, high)
 
-    def measure(self, threshold: int, accuracy: float | None, decide: bool = False) -> Estimate:
-        """Estimate ``p(threshold)``, unless it is known well enough, and update the bracket."""
+    def measure(
+        self, threshold: int, accuracy: float | None, decide: bool = False, near: float = 0.0
+    ) -> Estimate:
+        """Estimate ``p(threshold)``, unless it is known well enough, and update the bracket.
+
+        Args:
+            accuracy: The half-width at which to stop, if any.
+            decide: Whether to stop once it is known on which side of the target it lies.
+            near: Stop once it is known to lie this near the target.
+        """
         if self._count:
             accuracy = max(accuracy or 0, 0.49 / self._count)
         known = self.mass(threshold)
@@ -110,17 +131,20 @@ class VarSearch:
             self._masses.setdefault(threshold, known)
             self._place(threshold)
             return known
-        done = len(self.steps) + _USUAL_STEPS
+        usual = _USUAL_WARM_STEPS if self.hint and self.hint.is_measured else _USUAL_STEPS
+        done = len(self.steps) + usual
         goal = Goal(
-            self._failure * _USUAL_STEPS / (done * (done + 1)),
+            self._failure * usual / (done * (done + 1)),
             accuracy,
             None if self.budget is None else self.budget // 3,
             (self._above, self._below) if decide else None,
+            partial(self._is_enough, known, near) if self._count or near else None,
+            self._rounds.get(threshold, ()),
         )
         before = self.runner.queries
         problem = self.circuits.probability(Tail(threshold))
         (found,) = self.estimator.run([problem], [goal], self.runner)
-        spent = self.runner.queries - before
+        spent, self._rounds[threshold] = self.runner.queries - before, found.rounds
         if self.budget is not None:
             self.budget -= spent
         low, high = max(found.low, known.low), min(found.high, known.high)
@@ -135,6 +159,12 @@ class VarSearch:
         self.steps.append(SearchStep(self.encoding.loss(threshold), mass, var.low, var.high, spent))
         return mass
 
+    def _is_enough(self, known: Estimate, near: float, low: float, high: float) -> bool:
+        low, high = max(low, known.low), min(high, known.high)
+        if self._count and math.floor(high * self._count) <= math.ceil(low * self._count):
+            return True
+        return self.target - near <= low and high <= self.target + near
+
     def _place(self, threshold: int) -> None:
         if self.low < threshold < self.high:
             mass = self._masses[threshold]
@@ -146,41 +176,78 @@ class VarSearch:
                 self._undecided.add(threshold)
             self._undecided = {k for k in self._undecided if self.low < k < self.high}
 
-    def _step(self, threshold: int) -> None:
-        self.measure(threshold, self.floor, decide=True)
+    def _step(self, threshold: int, near: float = 0.0) -> None:
+        self._widths.append(self.high - self.low)
+        self.measure(threshold, self.floor, decide=True, near=near)
 
-    def _next(self, low: int, high: int) -> int:
-        """Return the threshold to try between two others: near the hint, or else the middle."""
+    def _next(self, low: int, high: int, width: int = 0) -> int:
+        """Return the threshold to try between two others.
+
+        A step costs the more, the nearer it comes to VaR. So where only a bracket of some ``width``
+        is wanted, the further end is drawn in, and VaR itself is left alone.
+        """
         middle = (low + high) // 2
-        if (hint := self.hint) is None or self._undecided:
+        is_closed = low > 0 and high <= self.encoding.top
+        widths = self._widths[-_PATIENCE:]
+        has_stalled = len(widths) == _PATIENCE and 2 * (high - low) > widths[0]
+        if self.hint is None or self._undecided or (has_stalled and is_closed):
             return middle
-        if not self.steps:
-            return min(max(self.encoding.threshold(hint.loss), low + 1), high - 1)
-        if low > 0 and high <= self.encoding.top:
-            return middle
-        # The bracket is open on one side. Go as far as the missing mass suggests, and further
-        # each time.
-        end = low or high
-        missing = abs(self.mass(end).value - self.target)
-        reach = missing / hint.density if hint.density else max(hint.reach, self.encoding.rounding)
-        stride = math.ceil(reach * 2 ** (len(self.steps) - 1) / self.encoding.unit) or 1
-        return min(low + stride, middle) if low else max(high - stride, middle)
+        guess = self._forecast(low, high)
+        if width and self.steps:
+            end = low if guess - low > high - guess else high
+            near = abs(low + high - end - guess)
+            away = max(0.9 * width - near, 0.45 * width, min(near, abs(end - guess)) / 3)
+            guess += math.copysign(min(away, abs(end - guess) / 2), end - guess)
+        return min(max(round(guess), low + 1), high - 1)
 
-    def density(self) -> float | None:
-        """Return the density of the loss near VaR, as the thresholds around it suggest."""
-        masses = sorted((k, mass.value) for k, mass in self._masses.items())[1:-1]
-        below = [pair for pair in masses if pair[1] > 1.1 * self.target][-1:]
-        above = [pair for pair in masses if 0 < pair[1] < 0.9 * self.target][:1]
-        if not (below and above and above[0][0] > below[0][0]):
-            return self.hint.density if self.hint else None
-        (first, most), (last, least) = below[0], above[0]
-        return self.target * math.log(most / least) / ((last - first) * self.encoding.unit)
+    def _forecast(self, low: int, high: int) -> float:
+        """Return where the tail's mass should reach the target, by its log-odds at the two ends."""
+        assert self.hint
+        encoding = self.encoding
+        if low == 0 and high > encoding.top:
+            return (self.hint.loss - encoding.origin) / encoding.unit
+        aim = _log_odds(self._aim(low, high))
+        above, below = (self._log_odds(end) - aim for end in (low, high))
+        if low > 0 and high <= encoding.top:
+            return low + (high - low) * min(max(above / (above - below or 1), 0.02), 0.98)
+        # The bracket is open on one side. Follow the slope, and go further each time.
+        slope = self.hint.density * encoding.unit / (self.target * (1 - self.target))
+        stride = 2.0 ** min(len(self._widths) - 1, 60) / slope
+        middle = (low + high) / 2
+        return min(low + above * stride, middle) if low else max(high + below * stride, middle)
+
+    def _log_odds(self, threshold: int) -> float:
+        mass = self.mass(threshold)
+        margin = max((mass.high - mass.low) / 8, 1e-300)
+        return _log_odds(min(max(mass.value, margin), 1 - margin))
+
+    def _aim(self, low: int, high: int) -> float:
+        """Return the mass to aim at: among equally likely scenarios, a count that is missing."""
+        if not self._count:
+            return self.target
+        aim, one = self._above + self._smallest / 2, self._smallest
+        has_inner, has_outer = self.mass(high).value > aim - one, self.mass(low).value < aim + one
+        return aim + (has_inner - has_outer) * one / 2
+
+    def _density(self) -> float | None:
+        """Return the density of the loss near VaR, if the thresholds around it show it."""
+        near = [k for k, m in self._masses.items() if m.low > 0 and m.high < 3 * self.target]
+        pairs = [
+            (first, last)
+            for first, last in combinations(sorted(near), 2)
+            if self.mass(first).low - self.mass(last).high > 4 * self._smallest
+        ]
+        if not pairs:
+            return None
+        first, last = max(pairs, key=lambda pair: self.mass(pair[0]).low / self.mass(pair[1]).high)
+        fall = self._log_odds(first) - self._log_odds(last)
+        return self.target * (1 - self.target) * fall / ((last - first) * self.encoding.unit)
 
     def narrow(self, width: int) -> None:
-        """Bisect until the bracket is this narrow, or so are both edges of an undecided stretch."""
+        """Go on until the bracket is this narrow, or so are both edges of an undecided stretch."""
         while self.high - self.low > max(width, 1) and self.can_afford_step:
             if not self._undecided:
-                self._step(self._next(self.low, self.high))
+                self._step(self._next(self.low, self.high, width))
                 continue
             edges = [(self.low, min(self._undecided)), (max(self._undecided), self.high)]
             first, last = max(edges, key=lambda edge: edge[1] - edge[0])
@@ -205,9 +272,12 @@ class VarSearch:
         masses = [self._masses[k] for k in self._undecided]
         return bool(masses) and all(mass.low == mass.high for mass in masses)
 
-    def guess(self) -> float:
-        """Return the loss at which the next search should start."""
-        return self.encoding.loss(min(self._undecided, default=(self.low + self.high) // 2))
+    def found(self) -> Hint | None:
+        """Return what the next search should start from."""
+        if self.hint is None:
+            return None
+        middle = min(self._undecided, default=(self.low + self.high) / 2)
+        return Hint(self.encoding.loss(middle), self._density() or self.hint.density)
 
     def best_threshold(self) -> tuple[int, float]:
         """Return the ``z`` for ``z + E[(L - z)+] / t``, and the most by which that exceeds CVaR.
@@ -239,14 +309,14 @@ class VarSearch:
                 self.narrow((self.high - self.low) // 2)
 
     def tail_set(self, accuracy: float | None, tie_width: int, conditional: bool) -> TailSet:
-        """Find the tail, to a mismatch of about ``3 * accuracy`` or as the budget allows.
+        """Find the tail, to a mismatch of about ``accuracy`` or as the budget allows.
 
         Args:
-            accuracy: Of each probability.
+            accuracy: In probability.
             tie_width: Losses this close count as tied.
             conditional: Whether to take all of the atom at VaR, and not just a share.
         """
-        self.floor, target = accuracy, self.target
+        self.floor, target = accuracy and accuracy / 2, self.target
         if accuracy is not None:
             for threshold in sorted(self._undecided):
                 if threshold in self._undecided:
@@ -264,7 +334,7 @@ class VarSearch:
                 and self.high - self.low < self.encoding.top / 64
             ):
                 break
-            self._step(self._next(self.low, top))
+            self._step(self._next(self.low, top), 0 if conditional else accuracy or 0)
         if conditional:
             mass = self.measure(self.low, accuracy)
             certain = resolved and (not self._undecided or self._is_exact_tie)

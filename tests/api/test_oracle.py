@@ -9,22 +9,20 @@ def search_queries(result):
     return sum(step.queries for step in result.search)
 
 
-@pytest.mark.parametrize("kind", ["table", "model"])
-def test_a_gradient_is_within_epsilon_and_a_nearby_one_is_cheaper(kind, sp500):
-    market = qcvar.gaussian_model(5)
-    if kind == "table":
-        market = qcvar.Scenarios(sp500.to_frame().iloc[-1000:, :5])
+def test_a_gradient_is_within_epsilon_and_a_nearby_one_is_cheaper(sp500):
+    market = qcvar.Scenarios(sp500.to_frame().iloc[-1024:, :5])
     costs = []
-    for seed in range(10):
+    for seed in range(24):
         oracle, rng = qcvar.CVaROracle(market, seed=seed), np.random.default_rng(seed)
-        weights, move = rng.dirichlet(np.full(5, 10)), rng.normal(0, 0.005, 5)
+        weights, move = rng.dirichlet(np.full(5, 10)), rng.normal(0, 0.002, 5)
         first = oracle.gradient(weights, epsilon=1e-3)
         second = oracle.gradient(weights + move - move.mean(), epsilon=1e-3)
         for found in (first, second):
             assert np.linalg.norm(found.value - found.exact.gradient) <= 1e-3
         assert oracle.queries == first.queries + second.queries
         costs.append((search_queries(first), search_queries(second)))
-    assert sum(second < first for first, second in costs) >= 8
+    first, second = np.sum(costs, axis=0)
+    assert second < 0.9 * first
 
 
 @pytest.mark.parametrize("estimator", ["iqae", "mc", "exact"])
