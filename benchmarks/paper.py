@@ -1,5 +1,6 @@
 """The paper's experiments on real circuits: ``python -m benchmarks.paper``."""
 
+import warnings
 from itertools import product
 
 import numpy as np
@@ -18,6 +19,18 @@ OPTIONS = {"backend": "ideal", "reference": False}
 MODEL = qcvar.gaussian_model(assets=4, qubits=3)
 GRADIENT = qcvar.estimate_gradient(MODEL, estimator="exact").value
 OPTIMUM = qcvar.minimize_cvar(MODEL, estimator="exact").cvar.value
+
+
+class PaperSteps(qcvar.StepRule):
+    """The paper's literal rule: Euclidean steps of size ``c / sqrt(t)``. It gives no ``c``."""
+
+    name = "paper"
+
+    def step(self, state: qcvar.DescentState) -> np.ndarray:
+        return state.weights - 15 / np.sqrt(state.iteration) * state.gradient
+
+
+DESCENT = OPTIONS | {"method": PaperSteps(), "initial": MODEL.default_weights}
 
 
 def errors(estimator: str, budgets: np.ndarray) -> np.ndarray:
@@ -56,7 +69,7 @@ def descent(by_step: Axes, by_queries: Axes) -> None:
     for name in ESTIMATORS:
         runs = [
             qcvar.minimize_cvar(
-                MODEL, iterations=20, budget=10**4, estimator=name, seed=s, **OPTIONS
+                MODEL, iterations=20, budget=10**4, estimator=name, seed=s, **DESCENT
             )
             for s in SEEDS
         ]
@@ -102,7 +115,7 @@ def optimality_gap(axes: Axes) -> None:
     steps, rows = [2, 6, 18], []
     for epsilon in (0.2, 0.05, 0.01):
         runs = [
-            qcvar.minimize_cvar(MODEL, iterations=count, epsilon=epsilon, seed=seed, **OPTIONS)
+            qcvar.minimize_cvar(MODEL, iterations=count, epsilon=epsilon, seed=seed, **DESCENT)
             for count, seed in product(steps, SEEDS)
         ]
         gaps = np.reshape([gap(run.weights) for run in runs], (len(steps), -1))
@@ -154,4 +167,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", qcvar.QcvarWarning)  # Short descents do not converge.
     main()

@@ -38,6 +38,12 @@ from .markets.options import with_options as with_options
 from .markets.scenarios import Scenarios as Scenarios
 from .optimize.constraints import Constraints as Constraints
 from .optimize.constraints import Group as Group
+from .optimize.constraints import LinearLimit as LinearLimit
+from .optimize.objectives import LeastCVaR as LeastCVaR
+from .optimize.objectives import MaxRatio as MaxRatio
+from .optimize.objectives import MaxReturn as MaxReturn
+from .optimize.objectives import MaxUtility as MaxUtility
+from .optimize.objectives import RiskBudgets as RiskBudgets
 from .optimize.steps import DescentState as DescentState
 from .optimize.steps import StepRule as StepRule
 from .reading import load_scenarios as load_scenarios

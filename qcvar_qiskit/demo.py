@@ -17,9 +17,11 @@ def main() -> None:
         sys.exit(str(error))
     # The largest moves of this table are real ones.
     warnings.filterwarnings("ignore", ".*may be a split", QcvarWarning)
+    # Aer's gradients stay rough, and the table says how little that proves.
+    warnings.filterwarnings("ignore", "The result is proved only", QcvarWarning)
     small = load_scenarios(prices, assets=["AAPL", "JNJ", "XOM"], last=32)
     print(f"Aer simulates every Grover step: {small.describe()}", flush=True)
-    show(minimize_cvar(small, alpha=0.9, iterations=12, backend="aer", seed=1))
+    show(minimize_cvar(small, alpha=0.9, iterations=8, backend="aer", seed=1))
     large = load_scenarios(prices)
     print(f"\nThe ideal backend runs the ripple circuit: {large.describe()}", flush=True)
     show(minimize_cvar(large, backend="ideal", seed=1))

@@ -13,6 +13,7 @@ PARTS = {
     "circuit": circuit.compare,
     "gradient": portfolio.gradient,
     "optimize": portfolio.optimize,
+    "large": portfolio.large,
     "aer": portfolio.on_aer,
     "scaling": portfolio.scaling,
 }

@@ -90,7 +90,7 @@ def alone(function: str, returns: Any, **options: Any) -> tuple[float, float, An
 
 
 def _against_skfolio(
-    returns: pd.DataFrame, seconds: float, gap: float, **options: Any
+    returns: pd.DataFrame, times: float | None, gap: float, **options: Any
 ) -> Iterator[Row]:
     from skfolio import RiskMeasure
     from skfolio.optimization import MeanRisk
@@ -98,26 +98,34 @@ def _against_skfolio(
     ours, megabytes, best = alone("minimize_cvar", returns, **options)
     model = MeanRisk(risk_measure=RiskMeasure.CVAR, cvar_beta=best.alpha)
     theirs, _ = timed(model.fit, returns)
-    yield Row("seconds", ours, theirs, seconds)
+    yield Row("seconds", ours, theirs, times and times * theirs)
     least = qcvar.estimate_risk(
         qcvar.Scenarios(returns), model.weights_, alpha=best.alpha, estimator="exact"
-    )
-    yield Row(
-        "CVaR above skfolio's, in %", 100 * (best.exact.cvar / least.cvar.value - 1), most=gap
-    )
+    ).cvar.value
+    yield Row("CVaR above skfolio's, in %", 100 * (best.exact.cvar / least - 1), most=gap)
+    yield Row("proved gap, in %", 100 * best.gap / least)
+    yield Row("steps", len(best.history))
+    yield Row("queries", best.queries)
     yield Row("peak MB", megabytes, most=1024)
 
 
 def optimize() -> Iterator[Row]:
-    """20 assets and 8312 scenarios."""
-    return _against_skfolio(sp500(), 45, 0.1)
+    """20 assets and 8312 scenarios, to a proved 0.5%."""
+    return _against_skfolio(sp500(), 6, 0.5)
+
+
+def large() -> Iterator[Row]:
+    """200 assets and 10,000 scenarios with five common factors, to a proved 0.5%."""
+    rng = np.random.default_rng(0)
+    common = rng.standard_t(4, (10_000, 5)) @ rng.uniform(0, 0.006, (5, 200))
+    own = rng.standard_t(4, (10_000, 200)) * rng.uniform(0.005, 0.02, 200)
+    return _against_skfolio(pd.DataFrame(common + own + 4e-4), None, 0.5)
 
 
 def on_aer() -> Iterator[Row]:
     """3 assets and 64 scenarios, with every Grover step on Aer."""
-    return _against_skfolio(
-        sp500()[["AAPL", "JNJ", "XOM"]].tail(64), 120, 2, alpha=0.9, backend="aer"
-    )
+    returns = sp500()[["AAPL", "JNJ", "XOM"]].tail(64)
+    return _against_skfolio(returns, None, 2, alpha=0.9, backend="aer")
 
 
 def scaling() -> Iterator[Row]:

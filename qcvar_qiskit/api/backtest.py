@@ -12,17 +12,27 @@ from qcvar_qiskit.aliases import (
 )
 from qcvar_qiskit.api.minimize import minimize_cvar
 from qcvar_qiskit.checks import check_count, check_fraction, check_seed
-from qcvar_qiskit.classical.exact import exact_risk
-from qcvar_qiskit.classical.optimum import least_cvar
+from qcvar_qiskit.classical.optimum import best_weights
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import Scenarios
-from qcvar_qiskit.optimize.constraints import Constraints, FeasibleSet
+from qcvar_qiskit.optimize.constraints import Constraints
+from qcvar_qiskit.optimize.objectives import Objective
+from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.base import shared_fields
+from qcvar_qiskit.results.estimates import OptimizationResult
 from qcvar_qiskit.results.sweeps import BacktestResult, Holding
 from qcvar_qiskit.runs.resuming import resumable
 from qcvar_qiskit.runs.settings import backend_of
 from qcvar_qiskit.runs.workers import Workers, child_options
-from qcvar_qiskit.sweeps.walk_forward import check_history, performance
+from qcvar_qiskit.sweeps.walk_forward import (
+    check_history,
+    exact_holding,
+    following,
+    holding,
+    performance,
+    relative_returns,
+    windowed,
+)
 
 
 @resumable
@@ -32,6 +42,7 @@ def backtest(
     window: int = 500,
     step: int = 125,
     alpha: float = 0.95,
+    objective: Objective | None = None,
     constraints: Constraints | None = None,
     seed: SeedLike = None,
     jobs: int = 1,
@@ -39,17 +50,19 @@ def backtest(
     run_dir: PathLike | None = None,
     **options: Any,
 ) -> BacktestResult:
-    """Minimise CVaR on a moving window, and hold the weights over the rows that follow it.
+    """Optimise on a moving window, and hold the weights over the rows that follow it.
 
     The linear program and equal weights are run beside it. Weights are kept constant within a
-    step, and trading is free.
+    step. A cost of trading is charged to the step's first row.
 
     Args:
         market: A table whose rows are in order of time.
         window: The rows that each portfolio is chosen from.
         step: The rows that it is held for.
         alpha: The CVaR level.
-        constraints: Hold in every window, but not for equal weights.
+        objective: As for :func:`minimize_cvar`. With a benchmark, all losses are relative to it.
+        constraints: Hold in every window, but not for equal weights. Each window's current weights
+            are those of the one before; without ``current``, the first portfolio is free.
         seed: An integer or a Generator; each window draws its own from it.
         jobs: Processes on this machine; -1 for one per core.
         cluster: A Dask ``Client``, or its scheduler's address, in place of ``jobs``.
@@ -62,27 +75,40 @@ def backtest(
     workers, frame = Workers(jobs, cluster, backend_of(options)), market.to_frame()
     starts = range(window, len(frame), step)
     pasts = [Scenarios.of_returns(frame.iloc[start - window : start]) for start in starts]
-    feasible = []
-    for past in pasts:
-        try:
-            feasible.append(FeasibleSet(constraints, past))
-        except InputError as error:
-            raise InputError(f"In the window that ends at {past.index[-1]}: {error}") from None
-    options = {"alpha": alpha, "constraints": constraints, "reference": False} | options
-    children = zip(pasts, child_options(len(pasts), seed, run_dir), strict=True)
-    results = workers.run(
-        "Backtesting", [partial(minimize_cvar, past, **options, **own) for past, own in children]
-    )
+    limits = constraints or Constraints()
+    is_chained = limits.cost is not None or limits.max_turnover is not None
+    aims = [windowed(objective, market, start - window, start) for start in starts]
 
+    # The classical solutions come first, so that a window without one is named at no cost.
+    relative = relative_returns(market, objective)
     held: dict[str, list[Holding]] = {"estimated": [], "linear program": [], "equal weights": []}
-    for start, past, limits, result in zip(starts, pasts, feasible, results, strict=True):
-        choices = [(result.weights.to_numpy(), result.var.value, result.cvar.value)]
-        for weights in (least_cvar(past, alpha, limits)[1], market.default_weights):
-            risk = exact_risk(past, weights, alpha)
-            choices.append((weights, risk.var, risk.cvar))
-        for holdings, (weights, var, cvar) in zip(held.values(), choices, strict=True):
-            losses = tuple((-market.returns[start : start + step] @ weights).tolist())
-            holdings.append(Holding(pd.Series(weights, frame.columns), var, cvar, losses))
+    before = None
+    for i, start in enumerate(starts):
+        try:
+            problem = Problem(pasts[i], alpha, aims[i], following(limits, before))
+            before = best_weights(problem)
+        except InputError as error:
+            raise InputError(f"In the window that ends at {pasts[i].index[-1]}: {error}") from None
+        rows = slice(start, start + step)
+        held["linear program"].append(exact_holding(problem, relative, rows, before, True))
+        equal = market.default_weights
+        held["equal weights"].append(exact_holding(problem, relative, rows, equal, False))
+
+    options = {"alpha": alpha, "reference": False} | options
+    children, results = child_options(len(pasts), seed, run_dir), list[OptimizationResult]()
+    for batch in ([i] for i in range(len(pasts))) if is_chained else [range(len(pasts))]:
+        last = results[-1].weights.to_numpy() if results else None
+        own: dict[str, Any] = {
+            "constraints": following(limits, last) if constraints else None
+        } | options
+        calls = [
+            partial(minimize_cvar, pasts[i], objective=aims[i], **own, **children[i]) for i in batch
+        ]
+        results += workers.run("Backtesting", calls)
+    for start, result in zip(starts, results, strict=True):
+        weights, forecasts = result.weights.to_numpy(), (result.var.value, result.cvar.value)
+        rows = slice(start, start + step)
+        held["estimated"].append(holding(relative, rows, weights, *forecasts, result.cost))
     labels = market.index[window:]
     if isinstance(labels, pd.DatetimeIndex):
         labels = labels.strftime("%Y-%m-%dT%H:%M:%S")
@@ -92,6 +118,8 @@ def backtest(
         window=window,
         step=step,
         dates=tuple(map(str, labels)),
-        strategies={name: performance(holdings, alpha) for name, holdings in held.items()},
+        strategies={
+            name: performance(holdings, results[0].alpha) for name, holdings in held.items()
+        },
         constraints=results[0].constraints,
     )

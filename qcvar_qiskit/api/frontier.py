@@ -1,6 +1,6 @@
 """The frontier of mean return against CVaR."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +12,14 @@ from qcvar_qiskit.aliases import (
     SeedLike,
 )
 from qcvar_qiskit.api.minimize import minimize_cvar
-from qcvar_qiskit.checks import check_count, check_seed
-from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.checks import check_count, check_fraction, check_seed
+from qcvar_qiskit.markets.base import Market, check_market
 from qcvar_qiskit.notes import collected_notes
-from qcvar_qiskit.optimize.constraints import Constraints, FeasibleSet
+from qcvar_qiskit.optimize.constraints import Constraints
+from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
+from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.base import shared_fields
-from qcvar_qiskit.results.estimates import FrontierResult
+from qcvar_qiskit.results.estimates import FrontierResult, OptimizationResult
 from qcvar_qiskit.runs.resuming import resumable
 from qcvar_qiskit.runs.settings import backend_of
 from qcvar_qiskit.runs.workers import Workers, child_options
@@ -28,6 +30,7 @@ def efficient_frontier(
     market: Market,
     points: int = 8,
     *,
+    objective: Objective | None = None,
     constraints: Constraints | None = None,
     seed: SeedLike = None,
     jobs: int = 1,
@@ -37,9 +40,13 @@ def efficient_frontier(
 ) -> FrontierResult:
     """Minimise CVaR at even steps of mean return, from the least-CVaR portfolio's to the greatest.
 
+    Each point starts from the nearest one before it, and keeps its cuts.
+
     Args:
         market: A scenario table or a market model.
         points: At least 2.
+        objective: Its levels and benchmark say how risk is measured. With :class:`MaxReturn` the
+            frontier ends at the cap; with any other it starts at that objective's optimum.
         constraints: Hold at every point.
         seed: An integer or a Generator; each point draws its own from it.
         jobs: Processes on this machine; -1 for one per core.
@@ -49,15 +56,38 @@ def efficient_frontier(
     """
     count, seed = check_count("points", points, least=2), check_seed(seed)
     workers = Workers(jobs, cluster, backend_of(options))
-    own, *others = child_options(count, seed, run_dir)
-    minimize = partial(minimize_cvar, market, **options)
+    alpha = check_fraction("alpha", options.get("alpha", 0.95))
+    problem = Problem(check_market(market), alpha, objective, constraints)
+    children, found = child_options(count, seed, run_dir), dict[int, OptimizationResult]()
+    given = problem.objective
+    least = LeastCVaR(**{item.name: getattr(given, item.name) for item in fields(Objective)})
+
+    def solve(wanted: dict[int, tuple[Objective, Constraints | None]]) -> None:
+        calls = []
+        for i, (aim, limits) in wanted.items():
+            nearest = {"initial": found[min(found, key=lambda j: abs(j - i))]} if found else {}
+            own = options | nearest | children[i]
+            calls.append(partial(minimize_cvar, market, objective=aim, constraints=limits, **own))
+        found.update(zip(wanted, workers.run("Frontier", calls), strict=True))
+
     with collected_notes():
-        (first,) = workers.run("Least CVaR", [partial(minimize, constraints=constraints, **own)])
-        greatest = float(market.mean @ FeasibleSet(constraints, market).minimiser(-market.mean))
-        targets = np.linspace(min(first.mean_return, greatest), greatest, count).tolist()
+        solve({0: (given if given.cap is None else least, constraints)})
+        greatest = float(problem.feasible.net_return(problem.feasible.most_return()))
+        if given.cap is not None:
+            solve({count - 1: (given, constraints)})
+            greatest = found[count - 1].mean_return
+        targets = np.linspace(min(found[0].mean_return, greatest), greatest, count).tolist()
         limits = [replace(constraints or Constraints(), min_return=target) for target in targets]
-        pairs = zip(limits[1:], others, strict=True)
-        calls = [partial(minimize, constraints=limit, **own) for limit, own in pairs]
-        results = [first, *workers.run("Frontier", calls)]
+        for wave in _waves(count):
+            solve({i: (least, limits[i]) for i in wave if i not in found})
+    results = [found[i] for i in range(count)]
     shared = shared_fields(results) | {"seed": seed}
     return FrontierResult(**shared, targets=tuple(targets), points=tuple(results))
+
+
+def _waves(count: int) -> list[list[int]]:
+    """Return the points in groups that run together: the ends, the middle, the quarters, ..."""
+    waves, stride = [[count - 1]], 1 << (count - 1).bit_length()
+    while stride := stride // 2:
+        waves.append(list(range(stride, count - 1, 2 * stride)))
+    return waves

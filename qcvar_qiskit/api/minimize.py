@@ -1,7 +1,6 @@
 """The public call that minimises CVaR."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Literal
 
 import pandas as pd
@@ -11,27 +10,53 @@ from qcvar_qiskit.aliases import (
     EstimatorLike,
     PathLike,
     SeedLike,
+    WeightsLike,
 )
 from qcvar_qiskit.api.choosing import choose_oracle, shared_by_results
+from qcvar_qiskit.api.optimum_notes import cap_in_words, risk_in_words, shortfall
 from qcvar_qiskit.backends.select import BackendLike
-from qcvar_qiskit.checks import Floats, check_count, check_fraction
-from qcvar_qiskit.classical.exact import exact_cvar
-from qcvar_qiskit.classical.optimum import is_cheap, least_cvar
+from qcvar_qiskit.checks import Floats, check_count, check_fraction, check_positive
+from qcvar_qiskit.classical.optimum import best_weights, exact_risk_of, is_cheap
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market, check_market
-from qcvar_qiskit.notes import collected_notes, note
-from qcvar_qiskit.optimize.constraints import Constraints, FeasibleSet
-from qcvar_qiskit.optimize.descent import descend
+from qcvar_qiskit.markets.weights import by_asset
+from qcvar_qiskit.notes import collected_notes, note, notes_so_far
+from qcvar_qiskit.optimize.certificate import (
+    Certificate,
+    Effort,
+    Tolerance,
+    estimate_point,
+    objective_value,
+)
+from qcvar_qiskit.optimize.constraints import Constraints
+from qcvar_qiskit.optimize.descent import Descent
+from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
+from qcvar_qiskit.optimize.points import Point
+from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import StepRule, select_rule
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results.estimates import OptimizationResult
-from qcvar_qiskit.results.parts import ExactOptimum, Step
+from qcvar_qiskit.results.parts import Cut, ExactOptimum, Step
+from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import RiskRequest
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
 
+DEFAULT_TOLERANCE = 0.005
+
+#: By default, an optimum below this share of a typical asset's volatility counts as that large.
+_LEAST_SIZE = 1e-3
+
+#: The most steps by default: so many, and so many more an asset. Averaging rules, and backends
+#: that really run every Grover step, stop sooner.
+_LEVEL_STEPS, _STEPS_AN_ASSET = 60, 5
+_AVERAGED_STEPS, _COSTLY_STEPS = 120, 24
+
 #: The arguments of ``minimize_cvar`` that an estimate for one portfolio does not take.
-DESCENT_ARGUMENTS = frozenset({"constraints", "iterations", "method", "callback"})
+DESCENT_ARGUMENTS = frozenset(
+    {"constraints", "iterations", "method", "callback", "objective", "initial"}
+    | {"tolerance", "absolute_tolerance"}
+)
 
 
 def refuse_unused(arguments: dict[str, Any], optimising: bool) -> None:
@@ -48,9 +73,13 @@ def minimize_cvar(
     market: Market,
     *,
     alpha: float = 0.95,
+    objective: Objective | None = None,
     constraints: Constraints | None = None,
+    tolerance: float | None = None,
+    absolute_tolerance: float | None = None,
+    initial: WeightsLike | OptimizationResult | None = None,
     iterations: int | None = None,
-    method: Literal["sgd", "mirror"] | StepRule = "sgd",
+    method: Literal["level", "sgd", "mirror"] | StepRule = "level",
     epsilon: float | None = None,
     budget: int | None = None,
     confidence: float = 0.95,
@@ -62,80 +91,169 @@ def minimize_cvar(
     reference: bool = True,
     run_dir: PathLike | None = None,
 ) -> OptimizationResult:
-    """Find the weights of least CVaR by stochastic subgradient descent on estimated gradients.
+    """Find the weights of least CVaR, or the best for another objective, and prove how good.
 
-    The other arguments are those of :func:`estimate_risk`. The estimator "exact" solves the
-    linear program instead.
+    Each gradient is a cut: a linear function that lies below CVaR everywhere. The least of all
+    cuts together bounds the optimum, and the run stops once the gap to that bound meets the
+    tolerance. One that ends short of it warns. The other arguments are those of
+    :func:`estimate_risk`; the estimator "exact" solves the classical program instead.
 
     Args:
         market: A scenario table or a market model.
+        objective: :class:`LeastCVaR` by default.
         constraints: Long-only by default.
-        iterations: By default 120, and 24 where every Grover step is really run.
-        method: "sgd" for projected steps, or "mirror" for mirror descent on the simplex.
+        tolerance: The gap to prove, relative to the optimum; 0.005 by default. Where every Grover
+            step is really run, gradients stay rough unless a tolerance is given.
+        absolute_tolerance: A gap in return units that is always enough, for an optimum near zero.
+            By default it is ``tolerance`` times a thousandth of a typical asset's volatility.
+        initial: Where to start; at the least variance by default. An earlier result on the same
+            market brings its cuts too.
+        iterations: Take exactly so many steps.
+        method: "level" steps, which remember their cuts; the paper's projected "sgd"; "mirror"
+            descent on the simplex; or a :class:`StepRule`.
         epsilon: The l2 error of each gradient, and the half-width for the final CVaR. By default
-            gradients start coarse and grow finer.
+            each is only as accurate as the gap calls for.
         budget: The most queries per step. The final estimate is paid out of the steps' budgets.
         callback: Called with each ``Step``.
     """
-    settings = Settings(epsilon, budget, confidence, estimator, backend, seed, construction)
-    alpha = check_fraction("alpha", alpha)
-    feasible = FeasibleSet(constraints, check_market(market))
-    rule = select_rule(method, feasible)
-    oracle = choose_oracle(market, settings, current_journal.get())
-    default_count = 24 if oracle.is_costly else 120
-    count = default_count if iterations is None else check_count("iterations", iterations)
-    step_budget = settings.budget and settings.budget * count // (count + 1)
-    final = RiskRequest(
-        alpha, 1 - settings.confidence, cvar_epsilon=settings.epsilon, budget=step_budget
-    )
-    request = replace(
-        final, wants_cvar=False, wants_gradient=True, gradient_epsilon=final.cvar_epsilon
-    )
-    names, history = list(market.assets), list[Step]()
-
-    with (
-        collected_notes() as notes,
-        progress_bar("Descending", count) as show,
-        oracle.running(lambda queries: show(queries, len(history))),
-    ):
-        note(*market.cautions(alpha))
-
-        def gradient(iteration: int, weights: Floats) -> Floats:
-            before = oracle.queries
-            found = oracle.step_gradient(weights, request, iteration / count)
-            exact = exact_cvar(market, weights, alpha) if reference else None
-            spent = oracle.queries - before
-            step = Step(iteration, pd.Series(weights, names), float(weights @ found), spent, exact)
-            history.append(step)
-            show(oracle.queries, iteration)
-            if callback:
-                callback(step)
-            return found
-
+    with collected_notes():
+        settings = Settings(epsilon, budget, confidence, estimator, backend, seed, construction)
+        problem = Problem(
+            check_market(market), check_fraction("alpha", alpha), objective, constraints
+        )
+        rule = select_rule(method, problem.feasible)
+        oracle = choose_oracle(problem.market, settings, current_journal.get())
+        effort = _effort(problem, settings, oracle, rule, iterations, tolerance, absolute_tolerance)
+        start, inherited, cuts_of = _start(problem, initial)
+        note(*market.cautions(max(problem.levels)))
+        history: list[Step] = []
         if settings.is_named("exact"):
-            name, weights = "exact", least_cvar(market, alpha, feasible)[1]
+            name, cuts, proof = "exact", inherited, _solve_exactly(oracle, problem)
         else:
-            name, weights = rule.name, descend(gradient, feasible, count, rule)
-        final = final.with_default_accuracy(market, weights, oracle.is_costly)
-        answer = oracle.estimate(weights, final)
-    assert answer.cvar
-    return OptimizationResult(
-        **shared_by_results(oracle, settings, alpha) | {"epsilon": final.cvar_epsilon},
-        weights=pd.Series(weights, names),
-        cvar=answer.cvar,
-        var=answer.var,
-        mean_return=float(weights @ market.mean),
-        method=name,
-        constraints=feasible.descriptions,
-        history=tuple(history),
-        exact=_check(market, weights, alpha, feasible) if reference else None,
-        notes=tuple(notes),
+            descent = Descent(oracle, problem, rule, effort, inherited)
+            with (
+                progress_bar("Descending", iterations) as show,
+                oracle.running(lambda queries: show(queries, len(history))),
+            ):
+
+                def listen(iteration: int, point: Point, queries: int, bound: float) -> None:
+                    history.append(_step(problem, iteration, point, queries, bound, reference))
+                    show(oracle.queries, iteration)
+                    if callback:
+                        callback(history[-1])
+
+                proof = descent.run(start, listen)
+            name, cuts = rule.name, tuple(descent.bundle.cuts)
+            if not proof.converged:
+                note(shortfall(problem, proof, effort, len(history), oracle, rule))
+        weights, feasible = proof.weights, problem.feasible
+        shared = shared_by_results(oracle, settings, problem.alpha)
+        return OptimizationResult(
+            **shared | {"epsilon": proof.epsilon, "market": market.describe()},
+            weights=pd.Series(weights + 0.0, list(market.assets)),
+            cvar=proof.cvar,
+            var=proof.var,
+            mean_return=float(feasible.net_return(weights)),
+            method=name,
+            constraints=feasible.descriptions + cap_in_words(problem.objective),
+            history=tuple(history),
+            exact=_check(problem, weights, name == "exact") if reference else None,
+            lower_bound=proof.lower_bound,
+            gap=proof.gap,
+            converged=proof.converged,
+            tolerance=effort.tolerance.relative,
+            objective=problem.objective.name,
+            quantity=problem.objective.quantity,
+            value=proof.value,
+            bound=proof.bound,
+            risk_measure=risk_in_words(problem),
+            cost=float(feasible.trading_cost(weights)),
+            turnover=None
+            if feasible.current is None
+            else float(abs(weights - feasible.current).sum()),
+            cuts=cuts,
+            cuts_of=cuts_of,
+            notes=notes_so_far(),
+        )
+
+
+def _effort(
+    problem: Problem,
+    settings: Settings,
+    oracle: Oracle,
+    rule: StepRule,
+    iterations: int | None,
+    tolerance: float | None,
+    absolute: float | None,
+) -> Effort:
+    relative = DEFAULT_TOLERANCE if tolerance is None else check_fraction("tolerance", tolerance)
+    if relative < 1e-6:
+        raise InputError(f"A tolerance of {relative:g} is beyond the solvers. Use at least 1e-6.")
+    floor = relative * _LEAST_SIZE * problem.unit
+    floor = floor if absolute is None else check_positive("absolute_tolerance", absolute)
+    count = _LEVEL_STEPS + _STEPS_AN_ASSET * len(problem.market.assets)
+    count = _COSTLY_STEPS if oracle.is_costly else _AVERAGED_STEPS if rule.averages else count
+    count = count if iterations is None else check_count("iterations", iterations)
+    return Effort(
+        Tolerance(relative, max(floor, 1e-7 * problem.unit)),
+        1 - settings.confidence,
+        count,
+        is_fixed=iterations is not None,
+        epsilon=settings.epsilon,
+        budget=settings.budget and settings.budget * count // (count + 1),
+        is_modest=tolerance is None and absolute is None,
     )
 
 
-def _check(market: Market, weights: Floats, alpha: float, feasible: FeasibleSet) -> ExactOptimum:
-    cvar = exact_cvar(market, weights, alpha)
-    if not is_cheap(market):
-        return ExactOptimum(cvar, None, None)
-    optimum, best = least_cvar(market, alpha, feasible)
-    return ExactOptimum(cvar, optimum, pd.Series(best, list(market.assets)))
+def _start(
+    problem: Problem, initial: WeightsLike | OptimizationResult | None
+) -> tuple[Floats, tuple[Cut, ...], str]:
+    """Return the first weights, the cuts that come with them, and what cuts are of here."""
+    market = problem.market
+    cuts_of = f"{market.fingerprint()} {sorted(problem.levels.items())}"
+    cuts: tuple[Cut, ...] = ()
+    if isinstance(initial, OptimizationResult):
+        cuts, initial = initial.cuts if initial.cuts_of == cuts_of else (), initial.weights
+    weights = None if initial is None else by_asset(market.assets, initial, "initial weights", 0.0)
+    return problem.start(weights), cuts, cuts_of
+
+
+def _step(
+    problem: Problem, iteration: int, point: Point, queries: int, bound: float, reference: bool
+) -> Step:
+    objective = problem.objective
+    return Step(
+        iteration,
+        pd.Series(point.weights, list(problem.market.assets)),
+        point.risk,
+        queries,
+        exact_risk_of(problem, point.weights) if reference else None,
+        objective.value(objective.score(point.reward, point.risk)),
+        objective.value(bound),
+    )
+
+
+def _solve_exactly(oracle: Oracle, problem: Problem) -> Certificate:
+    weights, objective = best_weights(problem), problem.objective
+    cvar, var = estimate_point(oracle, problem, weights, RiskRequest(problem.alpha, 0.0))
+    value, least = objective_value(objective, problem.reward(weights), cvar), cvar.value
+    if not isinstance(objective, LeastCVaR):
+        least = exact_risk_of(problem, best_weights(problem.for_least_cvar()))
+    return Certificate(weights, cvar, var, least, value, value.value, 0.0, True, True, None)
+
+
+def _check(problem: Problem, weights: Floats, is_best: bool) -> ExactOptimum:
+    def exactly(weights: Floats) -> tuple[float, float]:
+        risk, objective = exact_risk_of(problem, weights), problem.objective
+        return risk, objective.value(objective.score(problem.reward(weights), risk))
+
+    cvar, value = exactly(weights)
+    try:
+        if not is_best and not is_cheap(problem.market):
+            return ExactOptimum(cvar, None, None, value)
+        best = weights if is_best else best_weights(problem)
+    except InputError as error:  # A cap just out of reach, which the shots could not rule out.
+        note(str(error))
+        return ExactOptimum(cvar, None, None, value)
+    optimum, best_value = exactly(best)
+    return ExactOptimum(cvar, optimum, pd.Series(best, problem.market.assets), value, best_value)

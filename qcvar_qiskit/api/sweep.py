@@ -48,8 +48,8 @@ def sweep(
     Args:
         market: A scenario table or a market model.
         weights: Equal by default.
-        quantity: "cvar", "var", "gradient" (the l2 error), or "optimum" (the excess of the CVaR of
-            the optimised weights over the least).
+        quantity: "cvar", "var", "gradient" (the l2 error), or "optimum" (the distance of the
+            optimised weights' objective from the best).
         estimators: Names or objects.
         budgets: By default 1e4, 1e5 and 1e6 queries.
         epsilons: In place of ``budgets``.

@@ -9,10 +9,10 @@ from qiskit.circuit import Gate, Operation
 from qiskit.circuit.library import DiagonalGate, HGate, MCXGate
 
 from qcvar_qiskit.circuits.fingerprint import is_edited
-from qcvar_qiskit.circuits.gates.base import InverseGate
+from qcvar_qiskit.circuits.gates.base import InverseGate, Placed
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
 from qcvar_qiskit.circuits.gates.reflection import ZeroReflectionGate
-from qcvar_qiskit.circuits.lowering import Placed, assemble, expand, is_standard, operations
+from qcvar_qiskit.circuits.lowering import assemble, expand, is_standard, operations
 
 Phases = NDArray[np.complex128]
 

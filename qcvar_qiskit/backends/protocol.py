@@ -104,11 +104,9 @@ class Job:
 
     def draw(self, chances: Sequence[float]) -> list[Round]:
         """Return rounds whose shots hit with these chances, one per experiment."""
-        rng = self.rng()
-        return [
-            Round(power, shots, int(rng.binomial(shots, min(chance, 1.0))))
-            for (_, power, shots), chance in zip(self.experiments, chances, strict=True)
-        ]
+        shots = [experiment.shots for experiment in self.experiments]
+        hits = self.rng().binomial(shots, np.minimum(chances, 1.0)).tolist()
+        return [Round(e.power, e.shots, n) for e, n in zip(self.experiments, hits, strict=True)]
 
 
 class Backend(ABC):

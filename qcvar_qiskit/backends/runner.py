@@ -54,7 +54,9 @@ class Runner:
     def _run(self, job: Job) -> list[Round]:
         answers = self.backend.run(job)
         try:
-            rounds = [Round(*map(index, counts)) for counts in answers]
+            rounds = [
+                Round(index(power), index(shots), index(hits)) for power, shots, hits in answers
+            ]
             pairs = zip(job.experiments, rounds, strict=True)
             if all(r.power == e.power and 0 <= r.hits <= r.shots > 0 for e, r in pairs):
                 return rounds

@@ -7,8 +7,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Operation, Reset
 
-from qcvar_qiskit.circuits.gates.base import InverseGate, RegisterGate
-from qcvar_qiskit.circuits.lowering import Placed, is_standard, operations, parts
+from qcvar_qiskit.circuits.gates.base import InverseGate, Placed, RegisterGate
+from qcvar_qiskit.circuits.lowering import is_standard, operations, parts
 
 #: Angles are compared to so many decimals, since the last bits differ between processors.
 _DECIMALS = 11
@@ -51,8 +51,6 @@ def _gate_digest(gate: Operation, known: _Known) -> bytes:
             digest = digest_of(f"{gate.name}{gate.registers}", numbers.tobytes())
         elif isinstance(gate, InverseGate) and not is_edited(gate):
             digest = digest_of("inverse", _gate_digest(gate.base, known))
-        elif isinstance(gate, RegisterGate) and not gate.is_built:
-            digest = placed_digest(operations(gate.as_designed()), known)
         else:
             digest = placed_digest(parts(gate, range(gate.num_qubits)), known)
         known[id(gate)] = gate, digest

@@ -7,11 +7,9 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Barrier, Delay, Gate, Instruction, Operation, Reset
 from qiskit.circuit.library import GlobalPhaseGate, StatePreparation, get_standard_gate_name_mapping
 
-from qcvar_qiskit.circuits.gates.base import place
+from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate, place
 from qcvar_qiskit.circuits.gates.loader import LoaderGate
 from qcvar_qiskit.errors import InputError
-
-Placed = tuple[Operation, tuple[int, ...]]
 
 _STANDARD = {
     name: gate.base_class
@@ -39,6 +37,11 @@ def operations(circuit: QuantumCircuit) -> Iterator[Placed]:
 
 def parts(operation: Operation, qubits: Sequence[int]) -> Iterator[Placed]:
     """Yield the operations that define ``operation``, on its qubits."""
+    if isinstance(operation, RegisterGate) and not operation.is_built:
+        listed = operation.listed_parts()
+        for part, positions in listed or operations(operation.as_designed()):
+            yield part, tuple([qubits[i] for i in positions])
+        return
     definition = getattr(operation, "definition", None)
     if definition is None:
         if isinstance(operation, Instruction):

@@ -1,22 +1,32 @@
 """Plain Monte Carlo. One sample is one query, and serves VaR, CVaR and all coordinates."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.exact import listed, tail_shares
+from qcvar_qiskit.classical.exact import MOST_LISTED, listed, tail_shares
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.registers import RegisterModel
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.results.parts import ErrorBudget, Estimate
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import GradientEstimate, RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.request import (
+    CutEstimate,
+    CutRequest,
+    GradientEstimate,
+    RiskEstimate,
+    RiskRequest,
+)
 
 #: A large model's samples are held in memory, so their numbers are limited.
 _MOST_SAMPLED_VALUES = 2 * 10**8
+
+#: A step of a descent on such a model takes about this many, unless the user asks for more.
+_MODEST_SAMPLES = 3 * 10**5
 
 
 class MonteCarloOracle(Oracle):
@@ -36,6 +46,16 @@ class MonteCarloOracle(Oracle):
         found = _monte_carlo(self.market, weights, request, self._rng)
         self._queries += found.queries
         return found
+
+    def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
+        finest = self.finest_epsilon(weights, request.alpha, True)
+        finest *= float(request.sizes @ self.market.std) / (self.market.volatility(weights) or 1)
+        return super().cut(weights, replace(request, accuracy=max(request.accuracy, finest)))
+
+    def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
+        if self.market.scenario_count <= MOST_LISTED or isinstance(self.market, Scenarios):
+            return 0.0  # Any number of samples is one multinomial draw.
+        return 4 * self.market.volatility(weights) / math.sqrt(_MODEST_SAMPLES * (1 - alpha))
 
 
 def _monte_carlo(

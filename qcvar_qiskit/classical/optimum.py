@@ -1,16 +1,24 @@
 """The classical optimum, as the reference for the optimiser."""
 
-from collections.abc import Callable
+from typing import Any
 
-import numpy as np
-from scipy import sparse
-from scipy.optimize import LinearConstraint, linprog, minimize
+import cvxpy as cp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.exact import exact_cvar, exact_risk, listed
-from qcvar_qiskit.errors import QcvarError
+from qcvar_qiskit.classical.exact import ExactOracle, exact_cvar, listed, tail_shares
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.optimize.constraints import FeasibleSet
+from qcvar_qiskit.optimize.certificate import Effort, Tolerance
+from qcvar_qiskit.optimize.descent import Descent
+from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
+from qcvar_qiskit.optimize.problem import Problem
+from qcvar_qiskit.optimize.steps import LevelSteps
+
+#: The program starts from the scenarios of a tail this many times as heavy.
+_FIRST_TAIL = 2.0
+
+#: A model too large to list is solved by level steps on its exact gradients, to this gap.
+_MODEL_TOLERANCE = 1e-4
 
 
 def is_cheap(market: Market) -> bool:
@@ -20,58 +28,64 @@ def is_cheap(market: Market) -> bool:
     return table[0].size <= 10**6
 
 
-def least_cvar(market: Market, alpha: float, feasible: FeasibleSet) -> tuple[float, Floats]:
-    """Return the least CVaR and its weights."""
-    if (table := listed(market)) is not None:
-        weights = _linear_program(*table, alpha, feasible)
-    else:
-
-        def objective(point: Floats) -> tuple[float, Floats]:
-            risk = exact_risk(market, point, alpha)
-            return risk.cvar, risk.gradient.to_numpy()
-
-        weights = smooth_minimum(objective, feasible)
-    return exact_cvar(market, weights, alpha), weights
+def exact_risk_of(problem: Problem, weights: Floats) -> float:
+    """Return the problem's own measure of risk at some weights, after costs."""
+    active, levels = problem.active(weights), problem.levels.items()
+    risk = sum(share * exact_cvar(problem.market, active, alpha) for alpha, share in levels)
+    return float(risk + problem.feasible.trading_cost(weights))
 
 
-def _linear_program(
-    returns: Floats, probabilities: Floats, alpha: float, feasible: FeasibleSet
-) -> Floats:
-    """Solve the dual of the Rockafellar-Uryasev program, which has a row per asset only."""
-    count, assets = returns.shape
-    identity = sparse.eye_array(assets)
-    scaled = returns / (np.abs(returns).mean() or 1)
-    balance = sparse.hstack([scaled.T, np.ones((assets, 1)), identity, -identity, -feasible.rows.T])
-    others = balance.shape[1] - count
-    solution = linprog(
-        np.concatenate([np.zeros(count), [-1], -feasible.lower, feasible.upper, feasible.limits]),
-        A_eq=sparse.vstack([balance, np.append(np.ones(count), np.zeros(others))[None]]),
-        b_eq=np.append(np.zeros(assets), 1),
-        bounds=[(0, p / (1 - alpha)) for p in probabilities]
-        + [(None, None)]
-        + [(0, None)] * (others - 1),
-    )
-    if not solution.success:
-        raise QcvarError(f"The linear program failed: {solution.message}")
-    return feasible.project(-solution.eqlin.marginals[:assets])
+def best_weights(problem: Problem) -> Floats:
+    """Return the weights that solve a problem."""
+    if (table := listed(problem.market)) is None:
+        tolerance = Tolerance(_MODEL_TOLERANCE, 1e-7 * problem.unit)
+        effort = Effort(tolerance, 0.05, 50 + 5 * len(problem.market.assets))
+        descent = Descent(ExactOracle(problem.market), problem, LevelSteps(), effort)
+        return descent.run(problem.start(None), lambda *_: None).weights
+    if (weights := _scenario_program(problem, problem.objective, *table)) is None:
+        least = _scenario_program(problem, LeastCVaR(), *table)
+        assert least is not None
+        if problem.objective.cap is None:
+            raise problem.unbounded(least)
+        raise InputError(
+            f"No portfolio keeps the CVaR cap of {problem.objective.cap:g}: the least CVaR is "
+            f"{exact_risk_of(problem, least):.6g}. Raise the cap."
+        )
+    if problem.objective.is_ratio and exact_risk_of(problem, weights) <= 0:
+        raise problem.unbounded(weights)
+    return weights
 
 
-def smooth_minimum(
-    objective: Callable[[Floats], tuple[float, Floats]], feasible: FeasibleSet
-) -> Floats:
-    """Minimise a function that returns its value and gradient and has no large kinks."""
-    start = feasible.project(np.zeros(len(feasible.lower)))
-    scale = float(np.linalg.norm(objective(start)[1])) or 1.0
-    constraints = [LinearConstraint(np.ones(len(start)), 1, 1)]
-    if len(feasible.rows):
-        constraints.append(LinearConstraint(feasible.rows, ub=feasible.limits))
-    solution = minimize(
-        lambda point: tuple(part / scale for part in objective(point)),
-        start,
-        jac=True,
-        method="SLSQP",
-        bounds=list(zip(feasible.lower, feasible.upper, strict=True)),
-        constraints=constraints,
-        options={"ftol": 1e-6, "maxiter": 60},
-    )
-    return feasible.project(solution.x)
+def _scenario_program(
+    problem: Problem, objective: Objective, returns: Floats, probabilities: Floats
+) -> Floats | None:
+    """Solve Rockafellar and Uryasev's program on ever more scenarios, until none is missing."""
+
+    def in_tail(weights: Floats, heavier: float) -> dict[float, Any]:
+        losses = -returns @ problem.active(weights)
+        return {
+            alpha: tail_shares(losses, probabilities, 1 - min(heavier * (1 - alpha), 1), True)[1]
+            > 0
+            for alpha in problem.levels
+        }
+
+    def risk(weights: cp.Expression, scale: Any) -> tuple[cp.Expression, list[Any]]:
+        active, total, conditions = weights - scale * problem.feasible.benchmark, 0, []
+        for alpha, rows in used.items():
+            var, excess = cp.Variable(), cp.Variable(int(rows.sum()), nonneg=True)
+            conditions.append(-returns[rows] / problem.unit @ active - var <= excess)
+            total += problem.levels[alpha] * (var + probabilities[rows] @ excess / (1 - alpha))
+        return problem.unit * total, conditions
+
+    used = in_tail(problem.start(None), _FIRST_TAIL)
+    for _ in range(len(returns)):
+        if (found := problem.solve(objective, risk)) is None:
+            if objective.cap is not None or all(rows.all() for rows in used.values()):
+                return None
+            used = {alpha: rows | True for alpha, rows in used.items()}
+            continue
+        weights = problem.feasible.tidy(found[1])
+        if not any((rows & ~used[alpha]).any() for alpha, rows in in_tail(weights, 1).items()):
+            break
+        used = {alpha: rows | used[alpha] for alpha, rows in in_tail(weights, 1.2).items()}
+    return weights

@@ -192,10 +192,23 @@ def _add_accuracy(parser: ArgumentParser) -> None:
 
 def _add_descent(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("optimisation").add_argument
+    add("--tolerance", type=float, metavar="X", help="the gap to prove, relative (default: 0.005)")
+    add("--absolute-tolerance", type=float, metavar="X", help="a gap that is always enough")
+    add("--iterations", type=int, metavar="N", help="take exactly N steps")
+    add("--method", choices=["level", "sgd", "mirror"], help="(default: level)")
+    add("--initial", metavar="FILE", help="weights to start from (default: least variance)")
+    add = parser.add_argument_group("objective (default: least CVaR)").add_argument
+    add("--max-cvar", type=float, metavar="X", help="the most mean return with CVaR at most X")
+    add("--risk-aversion", type=float, metavar="X", help="the most mean return less X times CVaR")
+    add("--max-ratio", action="store_true", help="the best ratio of mean return to CVaR")
     add(
-        "--iterations", type=int, metavar="N", help="steps (default: 120, or 24 on aer and devices)"
+        "--risk-free", type=float, metavar="X", help="the return per row that --max-ratio takes off"
     )
-    add("--method", choices=["sgd", "mirror"], help="projected (default) or mirror descent")
+    add("--risk-parity", action="store_true", help="equal contributions to CVaR")
+    add("--risk-budgets", metavar="A=2,B=1", help="contributions in these proportions")
+    add("--levels", metavar="0.9=0.5,0.99=0.5", help="risk is this weighted sum of CVaRs")
+    add("--benchmark", metavar="NAME", help="returns are relative to this asset, or to weights")
+    add = parser.add_argument_group("constraints").add_argument
     add("--max-weight", metavar="X", help="for every asset, or by name as A=0.1,B=0.2")
     add("--min-weight", metavar="X", help="likewise; below 0 allows short positions")
     add(
@@ -205,6 +218,19 @@ def _add_descent(parser: ArgumentParser) -> None:
         help="limit a total weight; either limit may be empty",
     )
     add("--min-return", type=float, metavar="X", help="the least mean return per row")
+    add("--total-weight", type=float, metavar="X", help="(default: 1; market-neutral is 0)")
+    add("--max-gross", type=float, metavar="X", help="the most that the sum of |weight| may be")
+    add(
+        "--linear",
+        action="append",
+        metavar="A=1.2,B=0.8:MIN:MAX",
+        help="limit a weighted sum of the weights; either limit may be empty",
+    )
+    add("--current", metavar="FILE", help="the weights held now, or A=0.6,B=0.4")
+    add(
+        "--max-turnover", type=float, metavar="X", help="the most for the sum of |weight - current|"
+    )
+    add("--cost", metavar="X", help="of trading a unit of weight (0.001 is 10 bp); or by name")
 
 
 def _add_backend(parser: ArgumentParser) -> None:

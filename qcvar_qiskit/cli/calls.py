@@ -1,12 +1,22 @@
 """From parsed flags to a public call."""
 
+import os
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
 import qcvar_qiskit as qcvar
+from qcvar_qiskit.cli.arguments import is_given
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.optimize.constraints import Constraints, Group
+from qcvar_qiskit.optimize.constraints import Constraints, Group, LinearLimit
+from qcvar_qiskit.optimize.objectives import (
+    LeastCVaR,
+    MaxRatio,
+    MaxReturn,
+    MaxUtility,
+    Objective,
+    RiskBudgets,
+)
 from qcvar_qiskit.reading.weights import parse_weights
 
 #: The function behind each command, and the flags that it takes under their own names.
@@ -18,7 +28,10 @@ _CALLS = {
     "sweep": ("sweep", "quantity estimators budgets epsilons seeds jobs cluster"),
     "resources": ("estimate_resources", "task hardware error_budget sample_seconds"),
 }
-_SHARED = "alpha epsilon budget confidence estimator construction seed iterations method"
+_SHARED = (
+    "alpha epsilon budget confidence estimator construction seed iterations method tolerance "
+    "absolute_tolerance"
+)
 
 
 def build_call(args: Namespace) -> tuple[Callable[..., Any], dict[str, Any]]:
@@ -30,14 +43,61 @@ def build_call(args: Namespace) -> tuple[Callable[..., Any], dict[str, Any]]:
         options["weights"] = parse_weights(args.weights)
     if args.command == "risk":
         options["gradient"] = not args.no_gradient
-    if given.keys() & {"min_weight", "max_weight", "group", "min_return"}:
-        options["constraints"] = Constraints(
-            min_weight=_bound(args.min_weight),
-            max_weight=_bound(args.max_weight),
-            groups=[_group(text) for text in args.group or ()],
-            min_return=args.min_return,
-        )
+    if "initial" in given:
+        options["initial"] = parse_weights(args.initial)
+    if hasattr(args, "method"):
+        found = {"objective": _objective(args), "constraints": _constraints(args)}
+        options |= {key: value for key, value in found.items() if value is not None}
     return getattr(qcvar, name), options
+
+
+def _constraints(args: Namespace) -> Constraints | None:
+    plain = ("min_return", "total_weight", "max_gross", "max_turnover")
+    given: dict[str, Any] = {name: getattr(args, name) for name in plain}
+    given |= {name: _bound(getattr(args, name)) for name in ("min_weight", "max_weight", "cost")}
+    given["current"] = None if args.current is None else parse_weights(args.current)
+    given["groups"] = args.group and [_group(text) for text in args.group]
+    given["linear"] = args.linear and [_linear(text) for text in args.linear]
+    given = {name: value for name, value in given.items() if value is not None}
+    return Constraints(**{"min_weight": None} | given) if given else None
+
+
+def _objective(args: Namespace) -> Objective | None:
+    flags = ["max_cvar", "risk_aversion", "max_ratio", "risk_parity", "risk_budgets"]
+    if len(chosen := [flag for flag in flags if is_given(getattr(args, flag))]) > 1:
+        first, second = (f"--{flag.replace('_', '-')}" for flag in chosen[:2])
+        raise InputError(f"{first} and {second} are different objectives. Keep one.")
+    if args.risk_free is not None and not args.max_ratio:
+        raise InputError("--risk-free has no use without --max-ratio. Drop it.")
+    risk: dict[str, Any] = {}
+    if args.levels is not None:
+        try:
+            pairs = (item.split("=") for item in args.levels.split(","))
+            risk["levels"] = {float(level): float(weight) for level, weight in pairs}
+        except ValueError:
+            raise InputError(
+                f"Cannot read --levels {args.levels}. Write 0.9=0.5,0.99=0.5."
+            ) from None
+    if (name := args.benchmark) is not None:
+        risk["benchmark"] = parse_weights(name) if "=" in name or os.path.isfile(name) else name
+    if args.max_cvar is not None:
+        return MaxReturn(args.max_cvar, **risk)
+    if args.risk_aversion is not None:
+        return MaxUtility(args.risk_aversion, **risk)
+    if args.max_ratio:
+        return MaxRatio(args.risk_free or 0.0, **risk)
+    if chosen:
+        return RiskBudgets(None if args.risk_parity else parse_weights(args.risk_budgets), **risk)
+    return LeastCVaR(**risk) if risk else None
+
+
+def _linear(text: str) -> LinearLimit:
+    try:
+        terms, *limits = text.rsplit(":", 2)
+        low, high = (float(limit) if limit.strip() else None for limit in limits)
+    except ValueError:
+        raise InputError(f"Cannot read --linear {text}. Write it as A=1.2,B=0.8:0:1.") from None
+    return LinearLimit(terms, parse_weights(terms), low, high)
 
 
 def _bound(text: str | None) -> Any:

@@ -49,8 +49,9 @@ def run(args: Namespace) -> None:
 
 def _check_outputs(args: Namespace) -> None:
     taken = {os.path.realpath(path): "the input" for path in args.files}
-    if weights := getattr(args, "weights", None):
-        taken[os.path.realpath(weights)] = "the weights"
+    for flag in ("weights", "current", "benchmark", "risk_budgets"):
+        if weights := getattr(args, flag, None):
+            taken[os.path.realpath(weights)] = "the weights"
     for flag in ("output", "save", "report"):
         if (path := getattr(args, flag, None)) is not None:
             check_writable(path)

@@ -8,7 +8,7 @@ import numpy as np
 from qcvar_qiskit.estimators.staged import MOST_SHOTS, ScheduleState, StagedEstimator, odd_below
 
 #: The depths that are tried, as shares of the greatest that could be unambiguous.
-_TRIALS = np.geomspace(1, 0.25, 48)
+_TRIALS = np.geomspace(1, 0.25, 48).tolist()
 
 _SHOTS = 6
 
@@ -63,11 +63,11 @@ class IQAE(StagedEstimator):
 def _unambiguous_depth(low: float, high: float, limit: float) -> int:
     """Return a large odd K up to ``limit`` with sin^2(K theta) monotone from low to high."""
     top = odd_below(min(limit, math.pi / 2 / (high - low)))
+    low, high = low * 2 / math.pi, high * 2 / math.pi
     while top > 1:
-        depths = (top * _TRIALS) // 2 * 2 + 1
-        quarters = depths * (2 / math.pi)
-        fits = np.floor(quarters * low) + 1 >= quarters * high - 1e-9
-        if fits.any():
-            return int(depths[fits.argmax()])
+        for share in _TRIALS:
+            depth = int(top * share) | 1
+            if int(depth * low) + 1 >= depth * high - 1e-9:
+                return depth
         top = odd_below(top / 4)
     return 1

@@ -14,6 +14,9 @@ _KEPT_NATS = 12.0
 
 _TINY = 1e-30
 
+#: The most shots in a round, and the widest span of a phase, for single precision.
+_SINGLE_SHOTS, _SINGLE_PHASE = 200, 100
+
 
 #: Faults do not pull a shot's chance exactly toward one half. The chance is taken to stray from
 #: the decay model with a deviation of this share of the signal that is predicted to be lost.
@@ -54,6 +57,25 @@ def log_likelihood(angles: Floats, counts: Any, signal: Floats | float = 1.0) ->
     return np.log(0.5 - contrast + _TINY) @ hits + np.log(0.5 + contrast + _TINY) @ (shots - hits)
 
 
+def _noiseless_scores(angles: Floats, rounds: list[Round]) -> Floats:
+    """Return :func:`log_likelihood` of sorted angles, in single precision where that is enough.
+
+    It is five times as fast, and off by under a hundredth of a nat for few shots and small phases.
+    """
+    powers, shots, hits = zip(*rounds, strict=True)
+    if (
+        max(shots) > _SINGLE_SHOTS
+        or (2 * max(powers) + 1) * (angles[-1] - angles[0]) > _SINGLE_PHASE
+    ):
+        return log_likelihood(angles, rounds)
+    depths, counts = 2.0 * np.array(powers) + 1, np.array([hits, shots], dtype=np.float32)
+    phases = np.multiply.outer((angles - angles[0]).astype(np.float32), depths.astype(np.float32))
+    phases += (angles[0] * depths % np.pi).astype(np.float32)
+    scores = np.log(np.abs(np.sin(phases)) + 1e-15) @ counts[0]
+    scores += np.log(np.abs(np.cos(phases)) + 1e-15) @ (counts[1] - counts[0])
+    return 2 * scores.astype(float)
+
+
 def profile_likelihood(angles: Floats, counts: Floats, noise: Noise) -> tuple[Floats, Floats]:
     """Return each angle's log-likelihood at its best decay per query, and that decay."""
     exposure, rows = noise.exposure(counts[:, 0]), np.arange(len(angles))
@@ -87,10 +109,13 @@ class Likelihood:
         self.rounds: list[Round] = []
         self.information = 0.0
         self._cells = 64
+        self._spacing = math.pi / 2 / self._cells
         self._points = np.arange(self._cells + 1)
         self._scores = np.zeros(self._cells + 1)
         self._decays = np.zeros(self._cells + 1)
-        self._saturated = 0.0
+        self._saturated = self._best = 0.0
+        self._peak = 0
+        self._spans: dict[float, tuple[float, float]] = {}
 
     @classmethod
     def for_failure(
@@ -101,10 +126,6 @@ class Likelihood:
         Stopping as soon as some value is excluded gives chance more tries, which costs a margin.
         """
         return cls(-math.log(failure) + (1.0 if stops_early else 0.2), noise)
-
-    @property
-    def _spacing(self) -> float:
-        return math.pi / 2 / self._cells
 
     def add(self, rounds: Iterable[Round]) -> None:
         """Take in more counts, the shallowest first."""
@@ -127,16 +148,19 @@ class Likelihood:
             if stale:
                 self._score()
             else:
-                contrast = np.cos(self._points * (self._spacing * (4 * power + 2))) / 2
+                chance = np.sin(self._points * (self._spacing * (2 * power + 1)))
+                chance *= chance
                 if hits:
-                    self._scores += hits * np.log(0.5 - contrast + _TINY)
+                    self._scores += hits * np.log(chance + _TINY)
                 if hits < shots:
-                    self._scores += (shots - hits) * np.log(0.5 + contrast + _TINY)
+                    self._scores += (shots - hits) * np.log((1 - chance) + _TINY)
             self._prune()
 
     def _count(self, power: float, shots: float, hits: float) -> None:
         self.information += 4 * (2 * power + 1) ** 2 * shots
-        self._saturated += sum(n * math.log(n / shots) for n in (hits, shots - hits) if n > 0)
+        if 0 < hits < shots:
+            self._saturated += hits * math.log(hits / shots)
+            self._saturated += (shots - hits) * math.log(1 - hits / shots)
 
     def useful_shots(self, power: int) -> float:
         """Return how many more shots at a power are worth taking, given the model's error."""
@@ -146,28 +170,37 @@ class Likelihood:
 
     def _refine(self) -> None:
         self._cells *= 3
+        self._spacing = math.pi / 2 / self._cells
+        first, last = int(self._points[0]), int(self._points[-1])
+        if last - first < len(self._points):  # One unbroken stretch, as is usual.
+            self._points = np.arange(max(3 * first - 2, 0), min(3 * last + 2, self._cells) + 1)
+            return
         points = np.unique(3 * self._points[:, None] + np.arange(-2, 3))
         self._points = points[(points >= 0) & (points <= self._cells)]
 
     def _score(self) -> None:
         angles: Floats = self._points.astype(float) * self._spacing
         if self.noise is None:
-            self._scores = log_likelihood(angles, self.rounds)
+            self._scores = _noiseless_scores(angles, self.rounds)
         else:
             counts = weighed(self.rounds, self.noise)
             self._scores, self._decays = profile_likelihood(angles, counts, self.noise)
 
     def _prune(self, slack: float = 0.0) -> None:
-        kept = self._scores > self._scores.max() - self.drop - _KEPT_NATS - slack
+        best = self._scores.argmax()
+        self._best, self._peak, self._spans = self._scores.item(best), self._points.item(best), {}
+        kept = (self._scores > self._best - self.drop - _KEPT_NATS - slack).nonzero()[0]
         self._points, self._scores = self._points[kept], self._scores[kept]
         if self.fit_decay:
             self._decays = self._decays[kept]
 
     def angles(self, drop: float | None = None) -> tuple[float, float]:
         """Return the least and greatest angle within ``drop`` nats of the best."""
-        inside = self._points[self._scores >= self._scores.max() - (drop or self.drop)]
-        low, high = int(inside[0]) - 0.5, int(inside[-1]) + 0.5
-        return max(low, 0) * self._spacing, min(high, self._cells) * self._spacing
+        if (drop := drop or self.drop) not in self._spans:
+            inside = self._points[self._scores >= self._best - drop]
+            low, high = max(inside.item(0) - 0.5, 0), min(inside.item(-1) + 0.5, self._cells)
+            self._spans[drop] = low * self._spacing, high * self._spacing
+        return self._spans[drop]
 
     def interval(self) -> tuple[float, float]:
         """Return the interval of the amplitude."""
@@ -177,12 +210,12 @@ class Likelihood:
     @property
     def at_edge(self) -> bool:
         """Whether the likeliest amplitude is exactly 0 or 1."""
-        return int(self._points[self._scores.argmax()]) in (0, self._cells)
+        return self._peak in (0, self._cells)
 
     def value(self) -> float:
         """Return the likelihood-weighted mean, which has fewer outliers than the peak."""
         if self.at_edge:
-            return float(self._points[self._scores.argmax()] > 0)
+            return float(self._peak > 0)
         weights = np.exp(self._scores - self._scores.max())
         weights[weights < math.exp(-self.drop)] = 0
         return float(weights @ np.sin(self._points * self._spacing) ** 2 / weights.sum())
@@ -195,7 +228,7 @@ class Likelihood:
     @property
     def shortfall(self) -> float:
         """How far the best log-likelihood lies below that of a model that fits every count."""
-        return self._saturated - float(self._scores.max())
+        return self._saturated - self._best
 
     @property
     def misfit(self) -> bool:

@@ -11,6 +11,8 @@ def summarise(result: Any) -> dict[str, Any]:
     if result.kind == "frontier":
         pairs = zip(summary.pop("targets"), result.points, strict=True)
         summary["points"] = [summarise(point) | {"min_return": target} for target, point in pairs]
+    if result.kind == "optimization":
+        del summary["cuts"], summary["cuts_of"]
     if result.kind == "risk":
         del summary["gradient"], summary["losses"], summary["search"]
         if gradient := result.gradient:

@@ -109,17 +109,34 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
         ("VaR", *vars(result.var).values(), None),
         ("mean return", None, None, None, result.mean_return),
     ]
-    if exact and exact.optimum:
-        gap = (exact.cvar - exact.optimum) / abs(exact.optimum)
-        rows += [
-            ("least CVaR", None, None, None, exact.optimum),
-            ("gap", None, None, None, f"{gap:.3%}"),
+    is_least = result.quantity == "CVaR"
+    if result.value and result.quantity not in ("CVaR", "mean return"):
+        rows.append((result.quantity, *vars(result.value).values(), exact.value if exact else None))
+    if exact and exact.optimum is not None:
+        value, most = (exact.cvar, exact.optimum) if is_least else (exact.value, exact.best_value)
+        rows.append(("least CVaR" if is_least else f"best {result.quantity}", *[None] * 3, most))
+        if most and value is not None:
+            rows.append(("gap", None, None, None, f"{abs(value / most - 1):.3%}"))
+    tables = [Table(["asset", "weight", "exact optimum"], weights), Table(_ESTIMATES, rows)]
+    if result.gap is not None and result.bound is not None and result.method != "exact":
+        share = f"{result.gap / abs(result.bound):.3%}" if result.bound else None
+        proof: list[Sequence[Cell]] = [
+            ("lower bound on CVaR", result.lower_bound),
+            *[(f"bound on {result.quantity}", result.bound)] * (not is_least),
+            ("gap", result.gap),
+            ("gap over the bound", share),
+            ("converged", "yes" if result.converged else "no"),
         ]
-    return View(
-        f"Least-CVaR portfolio; {_levels(result)}",
-        [Table(["asset", "weight", "exact optimum"], weights), Table(_ESTIMATES, rows)],
-        [f"{len(result.history)} steps of {result.method}, with {'; '.join(result.constraints)}."],
-    )
+        tables.append(Table(["certificate", "proved"], proof))
+    remarks = [
+        f"{len(result.history)} steps of {result.method}, with {'; '.join(result.constraints)}."
+    ]
+    if result.risk_measure:
+        remarks.append(f"Risk is {result.risk_measure}.")
+    if result.turnover is not None:
+        remarks.append(f"The turnover is {result.turnover:.4g}, at a cost of {result.cost:.4g}.")
+    title = "Least-CVaR portfolio" if is_least else f"Portfolio of {result.objective}"
+    return View(f"{title}; {_levels(result)}", tables, remarks)
 
 
 def _frontier(result: estimates.FrontierResult) -> View:
@@ -127,6 +144,7 @@ def _frontier(result: estimates.FrontierResult) -> View:
         (
             p.mean_return,
             *vars(p.cvar).values(),
+            p.gap,
             *((p.exact.cvar, p.exact.optimum) if p.exact else (None, None)),
         )
         for p in result.points
@@ -139,7 +157,7 @@ def _frontier(result: estimates.FrontierResult) -> View:
         for p in result.points
     ]
     tables = [
-        Table(["mean return", "CVaR", "low", "high", "exact", "least CVaR"], rows),
+        Table(["mean return", "CVaR", "low", "high", "proved gap", "exact", "least CVaR"], rows),
         Table(["mean return", "weights of 0.5% or more"], holdings),
     ]
     return View(f"Frontier; {_levels(result)}", tables)

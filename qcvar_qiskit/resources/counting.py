@@ -7,10 +7,10 @@ import numpy as np
 from qiskit.circuit import Operation
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.gates.base import InverseGate
+from qcvar_qiskit.circuits.gates.base import InverseGate, Placed
 from qcvar_qiskit.circuits.gates.lookup import FanOut, LookupGate
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate, relevant_controls
-from qcvar_qiskit.circuits.lowering import Placed, is_standard, parts
+from qcvar_qiskit.circuits.lowering import is_standard, parts
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.results.costs import GateCounts
 

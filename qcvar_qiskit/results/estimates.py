@@ -12,6 +12,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.likelihood import log_likelihood, profile_likelihood, weighed
 from qcvar_qiskit.results.base import MarketResult, Result
 from qcvar_qiskit.results.parts import (
+    Cut,
     ErrorBudget,
     Estimate,
     ExactOptimum,
@@ -147,17 +148,35 @@ class RiskResult(MarketResult):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OptimizationResult(MarketResult):
-    """A least-CVaR portfolio.
+    """An optimised portfolio, and the proof of how good it is.
+
+    Returns and losses are after costs, and relative to the benchmark if there is one. With several
+    levels, CVaR is their weighted sum. All bounds hold together at ``confidence``. Results that
+    were saved before there were certificates have ``None`` for them.
 
     Attributes:
-        weights: The average of the last half of the iterates, by asset.
+        weights: By asset.
         cvar: A fresh estimate at those weights.
-        var: Their VaR.
+        var: Their VaR at ``alpha``.
         mean_return: Their mean return per scenario.
-        method: "sgd", "mirror", or "exact" for the classical solver.
+        method: "level", "sgd", "mirror", a step rule's name, or "exact" for the classical solver.
         constraints: The constraints, in words; one entry each.
         history: Every step.
         exact: The classical check, unless it was turned off.
+        lower_bound: No feasible portfolio has less CVaR.
+        gap: How much better the optimum can be, in the objective's units. For least CVaR it is
+            ``cvar.high - lower_bound``.
+        converged: Whether the gap met the tolerance, and a cap on CVaR is kept.
+        tolerance: The gap that was asked for, relative to the optimum.
+        objective: Its name, such as "least CVaR" or "most return".
+        quantity: What the objective's value is, such as "CVaR" or "mean return".
+        value: That value at the weights.
+        bound: No feasible portfolio has a better value.
+        risk_measure: How risk was measured, in words, where that is not plain CVaR.
+        cost: Of trading into the weights.
+        turnover: ``sum(|weights - current|)``, if there were current weights.
+        cuts: What the bounds rest on. A run with this result as ``initial`` uses them too.
+        cuts_of: A hash of the market and the levels for which they hold.
     """
 
     kind = "optimization"
@@ -170,6 +189,19 @@ class OptimizationResult(MarketResult):
     constraints: tuple[str, ...]
     history: tuple[Step, ...] = field(repr=False)
     exact: ExactOptimum | None
+    lower_bound: float | None = None
+    gap: float | None = None
+    converged: bool | None = None
+    tolerance: float | None = None
+    objective: str = "least CVaR"
+    quantity: str = "CVaR"
+    value: Estimate | None = None
+    bound: float | None = None
+    risk_measure: str | None = None
+    cost: float = 0.0
+    turnover: float | None = None
+    cuts: tuple[Cut, ...] = field(default=(), repr=False)
+    cuts_of: str | None = field(default=None, repr=False)
 
     def to_frame(self) -> pd.DataFrame:
         """Return each asset's weight, beside the exact optimum's where that is known."""

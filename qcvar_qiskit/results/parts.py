@@ -86,13 +86,32 @@ class ExactOptimum:
 
     Attributes:
         cvar: The exact CVaR of the returned weights.
-        optimum: The least CVaR, or ``None`` where it is not cheap to find.
-        weights: The weights that reach it.
+        optimum: The CVaR of the best weights, or ``None`` where they are not cheap to find.
+        weights: Those weights.
+        value: The exact objective of the returned weights.
+        best_value: That of the best weights.
     """
 
     cvar: float
     optimum: float | None
     weights: pd.Series | None
+    value: float | None = None
+    best_value: float | None = None
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A vector ``g`` with ``CVaR(w) >= g @ w`` for all weights, as far as shots have shown it.
+
+    Attributes:
+        gradient: The estimate, in the order of the assets.
+        errors: Such a vector lies this near it, asset by asset.
+        failure: The chance that none does.
+    """
+
+    gradient: tuple[float, ...]
+    errors: tuple[float, ...]
+    failure: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +124,8 @@ class Step:
         cvar: A rough estimate there: weights times gradient.
         queries: Spent on this step.
         exact_cvar: The classical CVaR there, unless the exact answer was turned off.
+        value: The objective there, by the rough estimate.
+        bound: The best objective that the cuts so far leave possible.
     """
 
     iteration: int
@@ -112,3 +133,5 @@ class Step:
     cvar: float
     queries: int
     exact_cvar: float | None = None
+    value: float | None = None
+    bound: float | None = None

@@ -5,7 +5,7 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.inputs import Inputs
 from qcvar_qiskit.estimators.base import Goal
-from qcvar_qiskit.results.parts import ErrorBudget
+from qcvar_qiskit.results.parts import ErrorBudget, Estimate
 from qcvar_qiskit.risk.plan import divisor_share
 from qcvar_qiskit.risk.request import GradientEstimate
 from qcvar_qiskit.risk.search import TailSet, VarSearch
@@ -25,51 +25,71 @@ _SEARCH_COST, _PAYLOAD_COST = 3.0, 0.7
 _LEAST_BUDGET = 4
 
 
+class TailSums:
+    """Estimates ``E[(v - mean) 1(tail)]`` for every variable ``v``, from its payloads."""
+
+    def __init__(self, search: VarSearch, weights: Floats, tail: TailSet) -> None:
+        self._search, self._tail, self._inputs = search, tail, search.circuits.inputs
+        payloads = self._inputs.payloads
+        self.variables = np.array([payload.variable for payload in payloads], dtype=int)
+        self._scales = np.array([payload.scale for payload in payloads])
+        # Most of a tail lies on the side of each variable that raises the loss. The guess only
+        # shares out the effort: an error goes as scale * sqrt(amplitude) / queries.
+        lean = np.sign(self._inputs.exposures(weights))[self.variables] * np.sign(self._scales)
+        self.costs = np.abs(self._scales) * np.sqrt(_USUAL_SIDE + _LEAN * lean)
+
+    def by_asset(self, parts: Floats, absolute: bool = False) -> Floats:
+        """Return what one number per payload comes to in each asset's loss."""
+        sums = np.bincount(self.variables, parts, len(self._inputs.names)).astype(float)
+        return self._inputs.to_gradient(sums, absolute)
+
+    def l2_errors(self, total: float) -> Floats:
+        """Return the cheapest errors of the payloads that come to an l2 error of ``total``."""
+        leverage = self._inputs.leverage[self.variables]
+        errors = np.cbrt(self.costs * leverage) / leverage
+        return errors * total / (np.linalg.norm(self.by_asset(errors, absolute=True)) or 1)
+
+    def estimate(self, goal: Goal, errors: Floats | None, mass: Estimate) -> tuple[Floats, Floats]:
+        """Return the tail's sums over ``mass`` by asset, and each payload's error in them.
+
+        Args:
+            errors: What to aim at; without them, the goal's budget is spent.
+        """
+        payloads, sizes = self._inputs.payloads, np.abs(self._scales)
+        failure = goal.failure / max(len(payloads), 1)
+        if errors is not None:
+            goals = [Goal(failure, min(float(e), 0.5)) for e in errors * mass.low / sizes]
+        else:
+            spare = (goal.budget or 0) - _LEAST_BUDGET * len(payloads)
+            shares = (self.costs * self._inputs.leverage[self.variables]) ** (2 / 3)
+            shares = spare * shares / shares.sum()
+            goals = [Goal(failure, budget=_LEAST_BUDGET + int(share)) for share in shares]
+        problems = [self._search.circuits.payload(self._tail.tail, p) for p in payloads]
+        found = self._search.estimator.run(problems, goals, self._search.runner)
+        value, low, high = np.array([(a.value, a.low, a.high) for a in found]).reshape(-1, 3).T
+        value = value / mass.value
+        errors = sizes * np.maximum(high / mass.low - value, value - low / mass.high)
+        return self.by_asset(self._scales * value), errors
+
+
 def estimate_gradient(
     search: VarSearch, weights: Floats, tail: TailSet, misordered: float, goal: Goal
 ) -> GradientEstimate:
-    """Estimate ``E[-r | tail]`` as the mean plus one pair of payloads per variable."""
-    circuits, mass = search.circuits, tail.mass
-    inputs = circuits.inputs
-    payloads = inputs.payloads
-    variables = np.array([payload.variable for payload in payloads], dtype=int)
-    scales = np.array([payload.scale for payload in payloads])
+    """Estimate ``E[-r | tail]`` as the mean loss plus the tail's sums over its mass."""
+    inputs, sums = search.circuits.inputs, TailSums(search, weights, tail)
     # With a conditional tail, a mismatch moves the divisor too.
     slack = (2 if tail.conditional else 1) / tail.target
     threshold_error, rounding_error = (
         part * slack * inputs.radius for part in (tail.mismatch, misordered)
     )
-
-    def by_variable(parts: Floats) -> Floats:
-        return np.bincount(variables, parts, len(inputs.names)).astype(float)
-
-    def l2_bound(errors: Floats) -> float:
-        return float(np.linalg.norm(inputs.to_gradient(by_variable(errors), absolute=True)))
-
-    # Most of a tail lies on the side of each variable that raises the loss. The guess only
-    # shares out the effort: an error goes as scale * sqrt(amplitude) / queries.
-    lean = np.sign(inputs.exposures(weights))[variables] * np.sign(scales)
-    costs = np.abs(scales) * inputs.leverage[variables] * np.sqrt(_USUAL_SIDE + _LEAN * lean)
-    failure = goal.failure / max(len(payloads), 1)
-    if goal.epsilon is not None and payloads:
-        errors = np.cbrt(costs) / inputs.leverage[variables]
-        left = goal.epsilon * (1 - divisor_share(mass)) - threshold_error - rounding_error
-        errors *= max(left, _LEAST_SAMPLING_SHARE * goal.epsilon) * mass.low / l2_bound(errors)
-        goals = [Goal(failure, float(epsilon)) for epsilon in errors / np.abs(scales)]
-    else:
-        spare = (goal.budget or 0) - _LEAST_BUDGET * len(payloads)
-        shares = costs ** (2 / 3) / (costs ** (2 / 3)).sum()
-        goals = [Goal(failure, budget=_LEAST_BUDGET + int(spare * share)) for share in shares]
-    problems = [circuits.payload(tail.tail, payload) for payload in payloads]
-    found = search.estimator.run(problems, goals, search.runner)
-
-    value, low, high = np.array([(a.value, a.low, a.high) for a in found]).reshape(-1, 3).T
-    value = value / mass.value
-    errors = np.abs(scales) * np.maximum(high / mass.low - value, value - low / mass.high)
-    gradient = inputs.to_gradient(by_variable(scales * value)) - inputs.market.mean
-    widths = inputs.to_gradient(by_variable(errors), absolute=True)
+    wanted = None
+    if goal.epsilon is not None:
+        left = goal.epsilon * (1 - divisor_share(tail.mass)) - threshold_error - rounding_error
+        wanted = sums.l2_errors(max(left, _LEAST_SAMPLING_SHARE * goal.epsilon))
+    deviation, errors = sums.estimate(goal, wanted, tail.mass)
+    gradient, widths = deviation - inputs.market.mean, sums.by_asset(errors, absolute=True)
+    budget = ErrorBudget(rounding_error, threshold_error, float(np.linalg.norm(widths)))
     widths = widths + (tail.mismatch + misordered) * slack * inputs.reach
-    budget = ErrorBudget(rounding_error, threshold_error, l2_bound(errors))
     error = budget.rounding + budget.threshold + budget.sampling
     return GradientEstimate(gradient, gradient - widths, gradient + widths, error, budget)
 

@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
+
+import numpy as np
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
 
 
 class Oracle(ABC):
@@ -46,12 +47,14 @@ class Oracle(ABC):
     def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
         """Return the parts that are requested, with intervals that hold together."""
 
-    def step_gradient(self, weights: Floats, request: RiskRequest, progress: float) -> Floats:
-        """Return the gradient for a step at ``progress``, from 0 to 1, of a descent."""
-        if request.budget is None and request.gradient_epsilon is None:
-            request = replace(
-                request, budget=int(2e4 * (1 + 7 * progress**2) / (1 - request.alpha) ** 0.5)
-            )
-        found = self.estimate(weights, request).gradient
+    def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
+        """Return a cut that is nearly tight at some weights. The subgradient there is one."""
+        found = self.estimate(weights, request.as_gradient()).gradient
         assert found
-        return found.value
+        return CutEstimate(
+            found.value, np.maximum(found.high - found.value, found.value - found.low)
+        )
+
+    def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
+        """Return the finest accuracy of CVaR to ask for, where the user has named none."""
+        return 0.0

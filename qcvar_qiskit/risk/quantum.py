@@ -5,18 +5,21 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import TailCircuits
 from qcvar_qiskit.circuits.inputs.base import Inputs
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Estimator, Goal
+from qcvar_qiskit.risk.cuts import cut_resolution, cut_tail, estimate_cut
 from qcvar_qiskit.risk.cvar import estimate_cvar
 from qcvar_qiskit.risk.gradient import estimate_gradient, mismatch_share
 from qcvar_qiskit.risk.hints import LastSearch, normal_hint
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.plan import THRESHOLD_SHARE, least_budget, plan_resolution
-from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
 from qcvar_qiskit.risk.search import TailSet, VarSearch
 
 #: The share of the failure probability that goes to the VaR search.
@@ -28,6 +31,11 @@ _SEARCH_BUDGET = 0.45
 #: The compact circuit is widened to order scenarios only up to this many qubits.
 _MOST_REFINED_QUBITS = 21
 
+
+#: Where every Grover step is really run, a cut takes by default so many queries a payload, over
+#: the root of the tail's mass; and its rounding and threshold may lose this share of volatility.
+_MODEST_QUERIES = 200
+_ROUGH_CUT = 0.04
 
 #: Under a budget, CVaR gets this share of what the search leaves if a gradient follows.
 _CVAR_BUDGET = 0.2
@@ -107,29 +115,35 @@ class QuantumOracle(Oracle):
         queries = self.runner.queries - before
         return RiskEstimate(search.var(), queries, cvar, cvar_errors, gradient, tuple(search.steps))
 
-    def step_gradient(self, weights: Floats, request: RiskRequest, progress: float) -> Floats:
-        if request.budget is None and request.gradient_epsilon is None:
-            per_payload = 150 if self.is_costly else 300 + 2000 * progress**2
-            budget = int(per_payload * (len(self.inputs.payloads) + 4) / (1 - request.alpha) ** 0.5)
-            budget = max(budget, least_budget(self.inputs, request))
-            request = replace(request, failure=0.5, budget=budget)
-        share = 1e-4 if self.inputs.has_heavy_scenarios else 5e-3
-        share = share if self._construction.widens_cheaply else 0.1
-        resolution = share * self.market.loss_scale(weights)
-        if request.cvar_epsilon:
-            resolution = min(resolution, 0.5 * request.cvar_epsilon)
-        self._check_budget(request)
-        before = self.runner.queries
-        circuits = self._circuits(weights, resolution)
-        search = self._search(circuits, weights, request)
-        tie_width = int(2 * circuits.encoding.rounding / circuits.encoding.unit)
-        tie_width = max(tie_width, 1) if self._construction.widens_cheaply else 1
-        tail = search.tail_set(self._mass_accuracy(request), tie_width, conditional=False)
-        failure = request.failure * (1 - _SEARCH_FAILURE)
-        goal = Goal(failure, request.gradient_epsilon, self._left(request, before))
-        gradient = estimate_gradient(search, weights, tail, 0.0, goal).value
-        self._remember(search, weights, request.alpha, gradient)
-        return gradient
+    def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
+        market = self.market
+        if not (spread := market.volatility(weights)) > 1e-12 * market.loss_scale(weights):
+            return CutEstimate(-market.mean, 0 * weights)
+        plain, accuracy, before = request.as_gradient(), request.accuracy, self.runner.queries
+        if request.is_modest and self.is_costly and request.epsilon is request.budget is None:
+            budget = _MODEST_QUERIES * (len(self.inputs.payloads) + 4) / (1 - request.alpha) ** 0.5
+            budget = max(budget, least_budget(self.inputs, plain))
+            plain = replace(plain, gradient_epsilon=None, budget=int(budget))
+        self._check_budget(plain)
+        if plain.budget is not None:
+            accuracy = _ROUGH_CUT * spread if self.is_costly else min(accuracy, 0.01 * spread)
+        elif request.epsilon is not None:
+            accuracy = request.epsilon * float(np.linalg.norm(weights))
+        resolution = cut_resolution(self.inputs, weights, accuracy, self._construction)
+        search = self._search(self._circuits(weights, resolution), weights, plain)
+        tail = cut_tail(search, accuracy, spread)
+        goal = Goal(
+            plain.failure * (1 - _SEARCH_FAILURE), request.epsilon, self._left(plain, before)
+        )
+        found = estimate_cut(search, weights, tail, goal, request)
+        self._remember(search, weights, request.alpha, found.gradient)
+        return found
+
+    def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
+        if not (is_modest and self.is_costly):
+            return 0.0
+        modest = RiskRequest(alpha, 0.0).with_default_accuracy(self.market, weights, costly=True)
+        return modest.cvar_epsilon or 0.0
 
     def _remember(
         self, search: VarSearch, weights: Floats, alpha: float, gradient: Floats | None

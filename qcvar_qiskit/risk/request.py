@@ -73,3 +73,45 @@ class RiskEstimate:
     cvar_errors: ErrorBudget | None = None
     gradient: GradientEstimate | None = None
     search: tuple[SearchStep, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class CutRequest:
+    """Asks for a vector ``g`` with ``CVaR(v) >= g @ v`` for all ``v``, and nearly equal at ``w``.
+
+    Attributes:
+        failure: The largest chance that no such vector lies within the errors.
+        accuracy: By how much ``g @ w - errors @ sizes`` may fall short of ``CVaR(w)``.
+        sizes: What each asset's error counts by, shape ``(assets,)``.
+        epsilon: The l2 error of the vector, in place of ``accuracy``.
+        budget: The most queries, likewise.
+        is_modest: Whether an oracle on which accuracy takes long may give less.
+    """
+
+    alpha: float
+    failure: float
+    accuracy: float
+    sizes: Floats
+    epsilon: float | None = None
+    budget: int | None = None
+    is_modest: bool = False
+
+    def as_gradient(self) -> RiskRequest:
+        """Return the request for a subgradient that is such a cut."""
+        epsilon = self.epsilon or self.accuracy / (float(np.linalg.norm(self.sizes)) or 1)
+        return RiskRequest(
+            self.alpha,
+            self.failure,
+            wants_cvar=False,
+            wants_gradient=True,
+            gradient_epsilon=None if self.budget else epsilon,
+            budget=self.budget,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CutEstimate:
+    """A true cut lies within ``errors`` of ``gradient``, asset by asset."""
+
+    gradient: Floats
+    errors: Floats

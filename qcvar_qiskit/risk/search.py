@@ -36,6 +36,7 @@ class TailSet:
         mismatch: A bound on the probability that it weighs differently from the true tail.
         target: ``1 - alpha``, the least that the true tail weighs.
         conditional: Whether it holds all of the atom at VaR.
+        flagged: The mass that is really flagged, where that is not ``mass``.
     """
 
     tail: Tail
@@ -43,6 +44,7 @@ class TailSet:
     mismatch: float
     target: float
     conditional: bool = False
+    flagged: Estimate | None = None
 
 
 def _log_odds(chance: float) -> float:
@@ -308,13 +310,16 @@ class VarSearch:
             else:
                 self.narrow((self.high - self.low) // 2)
 
-    def tail_set(self, accuracy: float | None, tie_width: int, conditional: bool) -> TailSet:
+    def tail_set(
+        self, accuracy: float | None, tie_width: int, conditional: bool, slack: float = 0.0
+    ) -> TailSet:
         """Find the tail, to a mismatch of about ``accuracy`` or as the budget allows.
 
         Args:
             accuracy: In probability.
             tie_width: Losses this close count as tied.
             conditional: Whether to take all of the atom at VaR, and not just a share.
+            slack: Stop once the set's mean loss is this near CVaR, whatever the mismatch.
         """
         self.floor, target = accuracy and accuracy / 2, self.target
         if accuracy is not None:
@@ -327,6 +332,8 @@ class VarSearch:
         while self.can_afford_step and (conditional or not self._undecided):
             top = min(self._undecided, default=self.high)
             if resolved := top - self.low <= tie_width or self._holds_one_scenario(top):
+                break
+            if slack and self._shortfall() <= slack:
                 break
             if (
                 self.budget is not None
@@ -345,18 +352,26 @@ class VarSearch:
         exact = Estimate(target, target, target)
         if self._undecided:
             threshold = min(sorted(self._undecided), key=self._distance)
-            return TailSet(Tail(threshold), exact, self._distance(threshold), target)
+            mismatch, flagged = self._distance(threshold), self.mass(threshold)
+            return TailSet(Tail(threshold), exact, mismatch, target, flagged=flagged)
         low, high = self.low, self.high
         outer, inner = self.measure(low, accuracy), self.measure(high, accuracy)
         share = min(max((target - inner.value) / max(outer.value - inner.value, 1e-300), 0), 1)
-        mismatch = max(
-            share * outer.high + (1 - share) * inner.high - target,
-            target - share * outer.low - (1 - share) * inner.low,
-            0,
-        )
+        ends = zip(vars(outer).values(), vars(inner).values(), strict=True)
+        flagged = Estimate(*(share * more + (1 - share) * less for more, less in ends))
+        mismatch = max(flagged.high - target, target - flagged.low, 0)
         if not resolved:
             mismatch += 2 * max(min(target - inner.low, outer.high - target), 0)
-        return TailSet(Tail(high, low, share), exact, mismatch, target)
+        return TailSet(Tail(high, low, share), exact, mismatch, target, flagged=flagged)
+
+    def _shortfall(self) -> float:
+        """Return about how far below CVaR the mean loss of a mix of the bracket's ends lies."""
+        outer, inner = (self.mass(end).value for end in (self.low, self.high))
+        misplaced = min(outer - self.target, self.target - inner) / self.target
+        is_closed = self.low > 0 and self.high <= self.encoding.top
+        return (
+            (self.high - self.low) * self.encoding.unit * misplaced / 2 if is_closed else math.inf
+        )
 
     def _distance(self, threshold: int) -> float:
         mass = self.mass(threshold)

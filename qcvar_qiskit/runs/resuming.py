@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import json
 from collections.abc import Callable, Mapping
 from contextlib import closing
 from contextvars import ContextVar
@@ -18,17 +19,21 @@ from qiskit_algorithms import EstimationProblem
 from qcvar_qiskit.backends.protocol import Backend
 from qcvar_qiskit.checks import check_seed
 from qcvar_qiskit.circuits.any_problem import given_grover
-from qcvar_qiskit.circuits.fingerprint import circuit_digest
+from qcvar_qiskit.circuits.fingerprint import circuit_digest, digest_of
 from qcvar_qiskit.circuits.lowering import expand, operations
 from qcvar_qiskit.circuits.problem import hit_mask, safe_preparation
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Estimator
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note
+from qcvar_qiskit.optimize.constraints import Constraints
+from qcvar_qiskit.optimize.objectives import Objective
+from qcvar_qiskit.optimize.steps import StepRule
 from qcvar_qiskit.results.base import Result
 from qcvar_qiskit.runs.journal import RESULT_FILE, Journal
 from qcvar_qiskit.runs.loading import load_result
 from qcvar_qiskit.runs.settings import backend_of, settings_of
+from qcvar_qiskit.storage import encode
 from qcvar_qiskit.versions import software_versions
 
 #: Arguments that do not change the numbers.
@@ -58,11 +63,14 @@ def resumable(call: Callable[P, R]) -> Callable[P, R]:
         folder: Any = kwargs.get("run_dir")
         if folder is None:
             return run(None, *args, **kwargs)
-        bound = signature.bind(*args, **kwargs)
-        bound.apply_defaults()
-        arguments = dict(bound.arguments)
-        arguments |= arguments.pop("options", {})
         with closing(Journal(Path(folder))) as journal:
+            header = journal.header or {}
+            if header.get("version") == 1 and header["settings"].get("method") == "sgd":
+                kwargs.setdefault("method", "sgd")  # That was the default.
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            arguments = dict(bound.arguments)
+            arguments |= arguments.pop("options", {})
             seed = _open(journal, call.__name__, arguments, defaults)
             if isinstance(backend := backend_of(arguments), Backend):
                 backend.recall(journal)
@@ -108,10 +116,10 @@ def _open(journal: Journal, call: str, arguments: dict[str, Any], defaults: dict
     for name in sorted(settings.keys() | header["settings"].keys(), key=lambda n: (n != "call", n)):
         # An argument that is newer than the journal had its default then.
         then, now = (found.get(name, defaults.get(name)) for found in (before, settings))
-        if then != now:
+        if not _is_same(then, now):
             change = (
                 "has changed"
-                if name in ("market", "problem", "grover_operator")
+                if name in ("market", "problem", "grover_operator", "initial")
                 else f"was {then!r}, not {now!r}"
             )
             raise InputError(
@@ -119,6 +127,13 @@ def _open(journal: Journal, call: str, arguments: dict[str, Any], defaults: dict
                 "settings to resume it, or use another folder."
             )
     return header["seed"]
+
+
+def _is_same(then: Any, now: Any) -> bool:
+    """Compare two descriptions. Constraints that are newer than the journal must be unused."""
+    if isinstance(then, dict) and isinstance(now, dict) and "min_weight" in then:
+        then = _describe(Constraints()) | then
+    return then == now
 
 
 def _describe(value: Any) -> Any:
@@ -135,9 +150,16 @@ def _describe(value: Any) -> Any:
         return {str(key): _describe(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
         return [_describe(item) for item in value]
+    if isinstance(value, Result):
+        return (
+            f"sha256:{digest_of(json.dumps(encode(replace(value, versions={}, notes=())))).hex()}"
+        )
+    if isinstance(value, pd.DataFrame):
+        return _describe(value.to_numpy())
     if is_dataclass(value):
-        return {field.name: _describe(getattr(value, field.name)) for field in fields(value)}
-    if isinstance(value, Backend | Estimator):
+        described = {field.name: _describe(getattr(value, field.name)) for field in fields(value)}
+        return described | ({"name": value.name} if isinstance(value, Objective) else {})
+    if isinstance(value, Backend | Estimator | StepRule):
         return repr(value)
     return value.name if isinstance(value, BackendV2) else type(value).__name__
 

@@ -13,7 +13,10 @@ def score(quantity: str, result: Any) -> tuple[float, bool]:
     if quantity == "optimum":
         if exact.optimum is None:
             raise InputError("The exact optimum of this market is too costly. Use a smaller one.")
-        found, truth, error = result.cvar, exact.cvar, max(exact.cvar - exact.optimum, 0.0)
+        found, truth = result.cvar, exact.cvar
+        error = abs((exact.value or exact.cvar) - (exact.best_value or exact.optimum))
+        if result.lower_bound is not None and result.lower_bound > exact.optimum + 1e-15:
+            return error, False
     else:
         found = result if quantity == "gradient" else getattr(result, quantity)
         truth = getattr(exact, quantity)

@@ -1,14 +1,22 @@
 """The history that a backtest needs, and how a strategy did on it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from qcvar_qiskit.classical.exact import exact_risk
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.classical.exact import ExactOracle, exact_risk
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.optimize.benchmarks import benchmark_series, benchmark_weights
+from qcvar_qiskit.optimize.certificate import estimate_point
+from qcvar_qiskit.optimize.constraints import Constraints
+from qcvar_qiskit.optimize.objectives import Objective
+from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.sweeps import Holding, Performance
+from qcvar_qiskit.risk.request import RiskRequest
 
 
 def check_history(market: Scenarios, window: int) -> None:
@@ -24,14 +32,69 @@ def check_history(market: Scenarios, window: int) -> None:
         )
 
 
+def windowed(
+    objective: Objective | None, market: Scenarios, start: int, end: int
+) -> Objective | None:
+    """Return an objective with its benchmark's series cut to some rows."""
+    if objective is None or objective.benchmark_returns is None:
+        return objective
+    return replace(objective, benchmark_returns=benchmark_series(market, objective)[start:end])
+
+
+def following(constraints: Constraints, before: Floats | None) -> Constraints:
+    """Return a window's constraints, given the weights of the one before it."""
+    if constraints.cost is None and constraints.max_turnover is None:
+        return constraints
+    if before is not None:
+        return replace(constraints, current=before)
+    is_free = constraints.current is None
+    return replace(constraints, cost=None, max_turnover=None) if is_free else constraints
+
+
+def relative_returns(market: Scenarios, objective: Objective | None) -> tuple[Scenarios, Floats]:
+    """Return the market, and the benchmark's return in each of its rows; 0 without one."""
+    if objective is not None and objective.benchmark_returns is not None:
+        return market, benchmark_series(market, objective)
+    return market, market.returns @ benchmark_weights(market, objective and objective.benchmark)
+
+
+def holding(
+    history: tuple[Scenarios, Floats],
+    rows: slice,
+    weights: Floats,
+    var: float,
+    cvar: float,
+    cost: float,
+) -> Holding:
+    """Return what some weights lost over the rows for which they were held."""
+    market, benchmark = history
+    losses = benchmark[rows] - market.returns[rows] @ weights
+    losses[0] += cost
+    # The forecasts charged the cost to every row.
+    return Holding(
+        pd.Series(weights, market.assets), var - cost, cvar - cost, tuple(losses.tolist())
+    )
+
+
+def exact_holding(
+    problem: Problem, history: tuple[Scenarios, Floats], rows: slice, weights: Floats, pays: bool
+) -> Holding:
+    """Return the holding of a classical strategy, with exact forecasts."""
+    request = RiskRequest(problem.alpha, 0.0)
+    cvar, var = estimate_point(ExactOracle(problem.market), problem, weights, request)
+    cost = float(problem.feasible.trading_cost(weights))
+    waived = 0.0 if pays else cost
+    return holding(history, rows, weights, var.value - waived, cvar.value - waived, cost - waived)
+
+
 def performance(holdings: Sequence[Holding], alpha: float) -> Performance:
     """Return how a strategy did out of sample."""
     from scipy.stats import binomtest
 
-    losses = np.concatenate([holding.losses for holding in holdings])
+    losses = np.concatenate([held.losses for held in holdings])
     risk = exact_risk(Scenarios.of_returns(-losses), np.ones(1), alpha)
-    breaches = sum(loss > holding.var for holding in holdings for loss in holding.losses)
-    moves = np.abs(np.diff([holding.weights for holding in holdings], axis=0)).sum(axis=1) / 2
+    breaches = sum(loss > held.var for held in holdings for loss in held.losses)
+    moves = np.abs(np.diff([held.weights for held in holdings], axis=0)).sum(axis=1) / 2
     return Performance(
         cvar=risk.cvar,
         var=risk.var,

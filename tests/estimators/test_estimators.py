@@ -8,6 +8,7 @@ from qiskit.primitives import StatevectorSampler
 
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.backends.protocol import Backend, Noise
+from qcvar_qiskit.estimators.likelihood import _noiseless_scores, log_likelihood
 
 
 def problem(amplitude):
@@ -110,3 +111,15 @@ def test_unexpected_noise_warns_and_widens():
             problem(0.1), budget=10**5, estimator=estimator, backend=Decaying(0), seed=1
         )
     assert found.low <= 0.1 <= found.high
+
+
+@pytest.mark.parametrize("amplitude", [1e-9, 0.02, 0.5, 1 - 1e-9])
+def test_single_precision_agrees_with_double_where_it_matters(amplitude):
+    found = qcvar.estimate_amplitude(problem(amplitude), epsilon=1e-9, backend="ideal", seed=1)
+    ends = np.arcsin(np.sqrt([found.low, found.high]))
+    angles = np.linspace(*ends, 50)
+    exact = log_likelihood(angles, found.rounds)
+    likely = exact > exact.max() - 10
+    np.testing.assert_allclose(
+        _noiseless_scores(angles, found.rounds)[likely], exact[likely], atol=0.01
+    )

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qcvar_qiskit as qcvar
-from qcvar_qiskit.optimize.constraints import FeasibleSet
+from qcvar_qiskit.optimize.feasible import FeasibleSet
 
 LIMITS = [
     qcvar.Constraints(),
@@ -42,7 +42,7 @@ def test_projection_is_the_nearest_feasible_point(constraints, table):
 @pytest.mark.parametrize(
     "options",
     [{"constraints": c} for c in LIMITS]
-    + [{"estimator": "mlae"}, {"estimator": "mc"}, {"method": "mirror"}],
+    + [{"estimator": "mlae"}, {"estimator": "mc"}, {"method": "sgd"}, {"method": "mirror"}],
 )
 def test_descent_reaches_the_optimum(options, table):
     market, steps = table(200, assets=5), []
@@ -53,8 +53,11 @@ def test_descent_reaches_the_optimum(options, table):
     assert sum(step.queries for step in steps) < best.queries
 
 
-def test_on_aer(table):
-    best = qcvar.minimize_cvar(table(8, assets=2), alpha=0.75, backend="aer", seed=1)
+@pytest.mark.parametrize("seed", range(2))
+def test_on_aer(seed, table):
+    with pytest.warns(qcvar.QcvarWarning, match="give a tolerance"):
+        best = qcvar.minimize_cvar(table(8, assets=2), alpha=0.75, backend="aer", seed=seed)
+    assert best.lower_bound <= best.exact.optimum
     assert best.backend == "aer" and best.exact.cvar <= 1.02 * best.exact.optimum
 
 

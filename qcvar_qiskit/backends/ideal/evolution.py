@@ -168,9 +168,11 @@ def _run_lookup(state: Branches, gate: LookupGate, qubits: Sequence[int]) -> Bra
     As bit-vectors, each of the order S gates would cost order S.
     """
     width, size = gate.registers["index"], gate.registers["values"]
-    index = state.integers(qubits[:width]).tolist()
     work_qubits = qubits[width + size :]
-    work = [set(np.flatnonzero(state.unpack(state.planes.get(q, 0))).tolist()) for q in work_qubits]
+    with_bit, work = (
+        [set(np.flatnonzero(state.unpack(state.planes.get(q, 0))).tolist()) for q in register]
+        for register in (qubits[:width], work_qubits)
+    )
     everywhere = set(range(len(state)))
     branches: list[int] = []
     rows: list[int] = []
@@ -181,7 +183,7 @@ def _run_lookup(state: Branches, gate: LookupGate, qubits: Sequence[int]) -> Bra
             continue
         active = everywhere if step.parent is None else work[step.parent]
         if step.bit is not None:
-            active = {branch for branch in active if index[branch] >> step.bit & 1}
+            active = active & with_bit[step.bit]
         work[step.target] ^= active
     # The fan-outs commute, as nothing is controlled on a value qubit, so they are applied together.
     flips = np.zeros((len(state), -(-size // 8)), dtype=np.uint8)

@@ -1,11 +1,15 @@
 """The base of the package's gates: named registers, a lazy definition and a lazy inverse."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import accumulate
 from typing import Any
 
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.circuit import CircuitInstruction, Gate, Qubit
+from qiskit.circuit import CircuitInstruction, Gate, Operation, Qubit
+
+#: A gate and the positions of its qubits.
+Placed = tuple[Operation, tuple[int, ...]]
 
 
 class RegisterGate(Gate):
@@ -36,6 +40,16 @@ class RegisterGate(Gate):
         """Return the array that fixes the gate's parts, where they are too many to go through."""
         return None
 
+    def positions(self) -> dict[str, list[int]]:
+        """Return the positions of each register among the gate's qubits."""
+        starts = accumulate(self.registers.values(), initial=0)
+        pairs = zip(self.registers.items(), starts, strict=False)
+        return {key: list(range(start, start + size)) for (key, size), start in pairs}
+
+    def listed_parts(self) -> Iterator[Placed] | None:
+        """Yield the parts as designed, if the gate can do so sooner than by building a circuit."""
+        return None
+
     def as_designed(self) -> QuantumCircuit:
         """Return the definition afresh, without any edits."""
         registers = {key: QuantumRegister(size, key) for key, size in self.registers.items()}
@@ -48,7 +62,11 @@ class RegisterGate(Gate):
 
     def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
         """Add the gate's parts to an empty circuit. Registers of no qubits are left out."""
-        raise NotImplementedError
+        if (parts := self.listed_parts()) is None:
+            raise NotImplementedError
+        wires = circuit.qubits
+        for gate, positions in parts:
+            place(circuit, gate, [wires[i] for i in positions])
 
 
 class InverseGate(RegisterGate):

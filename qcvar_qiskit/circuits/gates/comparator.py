@@ -1,12 +1,12 @@
 """Comparators. Each subtracts a threshold from the loss, so that its top bit flags the tail."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Qubit
 
-from qcvar_qiskit.circuits.gates.base import RegisterGate
+from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate
 from qcvar_qiskit.circuits.gates.fourier_adder import add_phase
 from qcvar_qiskit.circuits.gates.ripple_adder import add_constant
 
@@ -37,10 +37,10 @@ class RippleComparatorGate(_ComparatorGate):
     def __init__(self, loss_bits: int, threshold: int, coin_threshold: int | None = None) -> None:
         super().__init__(loss_bits, threshold, coin_threshold, loss_bits + 1)
 
-    def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
+    def listed_parts(self) -> Iterator[Placed]:
+        qubits, (offset, coin_offset) = self.positions(), self.offsets
         coin = qubits["coin"][0] if "coin" in qubits else None
-        offset, coin_offset = self.offsets
-        add_constant(circuit, qubits["loss"], qubits["work"], offset, coin_offset, coin)
+        return iter(add_constant(qubits["loss"], qubits["work"], offset, coin_offset, coin))
 
 
 class FourierComparatorGate(_ComparatorGate):

@@ -73,26 +73,29 @@ class LookupGate(RegisterGate):
 
     def steps(self) -> Iterator[Toggle | FanOut]:
         """Yield the gates in order. A real table has millions, too many to hold as a circuit."""
-        return self._visit(self.registers["index"] - 1, None, 0)
+        width = self.registers["index"]
+        parents = [*range(1, width), None]
+        match = [Toggle(bit, parent, bit) for bit, parent in enumerate(parents)]
+        negate = [Toggle(bit, parent, None) for bit, parent in enumerate(parents)]
+        # Work qubit b marks the rows that share the index bits from b up. A pair on the stack is
+        # such a set of rows that has yet to be walked: its bit, and its first row.
+        stack: list[Toggle | tuple[int, int]] = [(width - 1, 0)]
+        while stack:
+            if isinstance(item := stack.pop(), Toggle):
+                yield item
+            elif (bit := item[0]) < 0:
+                yield FanOut(0, item[1])
+            else:
+                lower, upper = item[1], item[1] + 2**bit
+                stack += match[bit], negate[bit], (bit - 1, lower), negate[bit]
+                stack += [(bit - 1, upper)] * (upper < len(self.table))
+                yield match[bit]
 
     def targets(self, rows: ArrayLike) -> NDArray[np.bool_]:
         """Return the value qubits that each row's fan-out flips, shape ``(rows, values)``."""
         entries = self.table[np.asarray(rows)].astype("<u8")[..., None].view(np.uint8)
         flips = np.unpackbits(entries, axis=-1, count=self.bits, bitorder="little")
         return flips.reshape(len(flips), -1).view(bool)
-
-    def _visit(self, bit: int, parent: int | None, first_row: int) -> Iterator[Toggle | FanOut]:
-        """Walk the rows that share the index bits above ``bit``; ``parent`` marks those bits."""
-        match, negate = Toggle(bit, parent, bit), Toggle(bit, parent, None)
-        yield match
-        for row in (first_row + 2**bit, first_row):
-            if row < len(self.table):
-                if bit:
-                    yield from self._visit(bit - 1, bit, row)
-                else:
-                    yield FanOut(bit, row)
-            yield negate
-        yield match
 
     def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
         index, values, work = qubits["index"], qubits["values"], qubits["work"]

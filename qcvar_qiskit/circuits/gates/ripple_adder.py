@@ -1,13 +1,15 @@
 """The weighted adder of the ``ripple`` construction: shift-and-add with X, CX and CCX."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 
-from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, Qubit
+from qiskit.circuit.library import CXGate, XGate
 from qiskit.synthesis import adder_ripple_c04
 
-from qcvar_qiskit.circuits.gates.base import RegisterGate, place
+from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate
+from qcvar_qiskit.circuits.lowering import expand, operations
+
+_X, _CX = XGate(), CXGate()
 
 
 class RippleAdderGate(RegisterGate):
@@ -29,45 +31,37 @@ class RippleAdderGate(RegisterGate):
             {"values": len(self.weights) * value_bits, "loss": loss_bits, "work": loss_bits + 1},
         )
 
-    def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
+    def listed_parts(self) -> Iterator[Placed]:
+        qubits = self.positions()
         loss, work = qubits["loss"], qubits["work"]
         *zeros, carry = work
         for j, weight in enumerate(self.weights):
             value = qubits["values"][j * self.value_bits : (j + 1) * self.value_bits]
             if self.value_bits == 1:
-                add_constant(circuit, loss, work, 0, weight, value[0])
+                yield from add_constant(loss, work, 0, weight, value[0])
                 continue
             for shift, sign in signed_digits(weight):
                 if total := loss[shift:]:
-                    addend = (value + zeros)[: len(total)]
-                    place(circuit, _adder(len(total), sign), [*addend, *total, carry])
+                    yield _adder(len(total), sign), (*(value + zeros)[: len(total)], *total, carry)
 
 
 def add_constant(
-    circuit: QuantumCircuit,
-    loss: list[Qubit],
-    work: list[Qubit],
-    when_off: int,
-    when_on: int,
-    control: Qubit | None,
-) -> None:
+    loss: list[int], work: list[int], when_off: int, when_on: int, control: int | None
+) -> list[Placed]:
     """Add one of two constants to ``loss``, as ``control`` chooses, through zeroed ``work``."""
     *addend, carry = work
     used = [i for i in range(len(loss)) if (when_off | when_on) >> i & 1]
     if not used:
-        return
-
-    def toggle_addend() -> None:
-        for i in used:
-            if when_off >> i & 1:
-                circuit.x(addend[i])
-            if (when_off ^ when_on) >> i & 1:
-                circuit.cx(control, addend[i])
-
-    toggle_addend()
+        return []
+    toggles: list[Placed] = [(_X, (addend[i],)) for i in used if when_off >> i & 1]
+    if control is not None:
+        toggles += [(_CX, (control, addend[i])) for i in used if (when_off ^ when_on) >> i & 1]
     first = used[0]
-    place(circuit, _adder(len(loss) - first, 1), [*addend[first:], *loss[first:], carry])
-    toggle_addend()
+    return [
+        *toggles,
+        (_adder(len(loss) - first, 1), (*addend[first:], *loss[first:], carry)),
+        *toggles,
+    ]
 
 
 def signed_digits(number: int) -> Iterator[tuple[int, int]]:
@@ -83,16 +77,25 @@ def signed_digits(number: int) -> Iterator[tuple[int, int]]:
 
 
 class _RippleCarryGate(RegisterGate):
-    """Adds ``addend`` to ``total``, modulo its size."""
+    """Adds ``addend`` to ``total``, modulo its size; with the sign -1 it subtracts."""
 
-    def __init__(self, bits: int) -> None:
-        super().__init__("ripple_carry", {"addend": bits, "total": bits, "carry": 1})
+    def __init__(self, bits: int, sign: int) -> None:
+        self.sign = sign
+        super().__init__(
+            "ripple_carry" + "_dg" * (sign < 0), {"addend": bits, "total": bits, "carry": 1}
+        )
 
-    def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
-        adder = adder_ripple_c04(len(qubits["total"]), kind="fixed")
-        circuit.compose(adder.decompose(["MAJ", "UMA"]), inplace=True)
+    def listed_parts(self) -> Iterator[Placed]:
+        return iter(_carry_gates(self.registers["total"])[:: self.sign])
+
+    def inverse(self, annotated: bool = False) -> "_RippleCarryGate":
+        return _adder(self.registers["total"], -self.sign)
 
 
 @cache
-def _adder(bits: int, sign: int) -> Gate:
-    return _RippleCarryGate(bits) if sign > 0 else _adder(bits, 1).inverse()
+def _carry_gates(bits: int) -> list[Placed]:
+    """Return Cuccaro's adder in CX and CCX, each of which is its own inverse."""
+    return list(expand(operations(adder_ripple_c04(bits, kind="fixed"))))
+
+
+_adder = cache(_RippleCarryGate)

@@ -134,6 +134,10 @@ class Inputs(ABC):
     def leverage(self) -> Floats:
         """The l2 change in the gradient per unit of each variable."""
 
+    @abstractmethod
+    def importance(self, sizes: Floats) -> Floats:
+        """Return the most that a unit of each variable moves ``gradient @ w``, if |w| <= sizes."""
+
     def plain_payload(self, number: int) -> Payload:
         """Return the paper's payload: the variable, rescaled from its range to [0, 1]."""
         source, qubits, values = self.variable(number)

@@ -87,6 +87,9 @@ class ModelInputs(Inputs):
         loadings = self.market.loadings
         return (np.abs(loadings) if absolute else -loadings) @ deviations
 
+    def importance(self, sizes: Floats) -> Floats:
+        return sizes @ np.abs(self.market.loadings)
+
     def exposures(self, weights: Floats) -> Floats:
         return -weights @ self.market.loadings
 

@@ -82,6 +82,9 @@ class TableInputs(Inputs):
     def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:
         return deviations
 
+    def importance(self, sizes: Floats) -> Floats:
+        return sizes
+
     def exposures(self, weights: Floats) -> Floats:
         return weights
 

@@ -67,21 +67,29 @@ def contributions(result: Any, axes: Axes) -> None:
 
 
 def convergence(result: OptimizationResult, axes: Axes) -> None:
-    """CVaR along the descent, against the optimum."""
-    history, exact = result.history, result.exact
+    """The objective along the descent, against its proved bound and the optimum."""
+    history, exact, is_least = result.history, result.exact, result.quantity == "CVaR"
     steps = [step.iteration for step in history]
-    axes.plot(steps, [s.cvar for s in history], ".", color="0.65", label="the step's own estimate")
-    if exact:
-        axes.plot(
-            steps, np.array([s.exact_cvar for s in history]), label="exact CVaR of the iterate"
-        )
-        if exact.optimum is not None:
-            axes.axhline(exact.optimum, color="0.2", linestyle=":", label="least CVaR")
-    final = result.cvar
+    values = np.array([s.cvar if is_least else s.value for s in history], dtype=float)
+    axes.plot(steps, values, ".", color="0.65", label="the step's own estimate")
+    if exact and is_least:
+        along = np.array([s.exact_cvar for s in history])
+        axes.plot(steps, along, label="exact CVaR of the iterate")
+    if exact and (best := exact.optimum if is_least else exact.best_value) is not None:
+        axes.axhline(best, color="0.2", linestyle=":", label="exact optimum")
+    final = result.value or result.cvar
     errors = [[final.value - final.low], [final.high - final.value]]
     axes.errorbar(steps[-1] + 1, final.value, errors, fmt="C3o", capsize=3, label="the result")
+    if result.bound is not None and np.isfinite(result.bound):
+        # The first bounds lie far off, and would flatten all else.
+        low, high = axes.get_ylim()
+        low, high = min(low, result.bound), max(high, result.bound)
+        bounds = np.array([s.bound for s in history], dtype=float)
+        axes.step(steps, bounds, "C2", where="post", label="proved bound")
+        below, margin = result.bound <= final.value, high - low
+        axes.set_ylim(low - margin * below, high + margin * (not below))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(title="Descent", xlabel="step", ylabel="CVaR")
+    axes.set(title="Descent", xlabel="step", ylabel=result.quantity)
     axes.legend(fontsize="small")
 
 

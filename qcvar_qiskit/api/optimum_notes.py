@@ -1,0 +1,52 @@
+"""What a result says in words of its problem, and of a run that fell short."""
+
+from qcvar_qiskit.optimize.certificate import (
+    Certificate,
+    Effort,
+)
+from qcvar_qiskit.optimize.objectives import Objective
+from qcvar_qiskit.optimize.problem import Problem
+from qcvar_qiskit.optimize.steps import StepRule
+from qcvar_qiskit.risk.oracle import Oracle
+
+
+def shortfall(
+    problem: Problem, proof: Certificate, effort: Effort, steps: int, oracle: Oracle, rule: StepRule
+) -> str:
+    """Return the warning of a run that has not converged, with what to raise."""
+    remedies = []
+    if effort.budget or effort.epsilon:
+        remedies.append("raise the budget" if effort.budget else "lower epsilon")
+    elif effort.is_modest and oracle.is_costly:
+        remedies.append(f"give a tolerance (on {oracle.backend} gradients stay rough without one)")
+    if steps == effort.iterations:
+        remedies.append(f"raise iterations above {steps}")
+        remedies += ['use the method "level"'] * rule.averages
+    advice = ", or ".join(remedies or ["raise the tolerance: the estimates can get no finer"])
+    if not proof.keeps_cap:
+        return (
+            f"The CVaR cap of {problem.objective.cap:g} is not proved to be kept: CVaR may be "
+            f"{proof.cvar.high:.6g}, and no portfolio has less than {proof.lower_bound:.6g}. Raise "
+            f"the cap, or {advice}."
+        )
+    share = f" ({proof.gap / abs(proof.value.value):.2%})" if proof.value.value else ""
+    return (
+        f"The result is proved only within {proof.gap:.2g}{share} of the optimum, short of the "
+        f"tolerance of {100 * effort.tolerance.relative:g}%. To prove more, {advice}."
+    )
+
+
+def cap_in_words(objective: Objective) -> tuple[str, ...]:
+    """Return a cap on CVaR as a constraint."""
+    return () if objective.cap is None else (f"CVaR <= {objective.cap:g}",)
+
+
+def risk_in_words(problem: Problem) -> str | None:
+    """Return how risk is measured, unless it is plain CVaR."""
+    objective, words = problem.objective, "CVaR"
+    if len(problem.levels) > 1:
+        words = " + ".join(f"{w:g} x CVaR at {alpha:g}" for alpha, w in problem.levels.items())
+    if objective.benchmark is not None or objective.benchmark_returns is not None:
+        name = objective.benchmark if isinstance(objective.benchmark, str) else "the benchmark"
+        words += f" of the return less that of {name}"
+    return None if words == "CVaR" else words

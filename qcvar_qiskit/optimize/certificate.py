@@ -1,0 +1,163 @@
+"""How good a portfolio is proved to be, and how good it has to be."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.optimize.cuts import Bundle
+from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
+from qcvar_qiskit.optimize.problem import Problem
+from qcvar_qiskit.results.parts import Estimate
+from qcvar_qiskit.risk.oracle import Oracle
+from qcvar_qiskit.risk.request import RiskRequest
+
+#: What a solver's own tolerance may add to a bound, relative to the assets' volatility.
+_SOLVER_ERROR = 1e-8
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """The gap that is allowed: a share of the optimum, or an amount in return units if more."""
+
+    relative: float
+    absolute: float
+
+    def within(self, relative: float) -> "Tolerance":
+        """Return this tolerance, or a stricter one."""
+        return replace(self, relative=min(self.relative, relative))
+
+    def of_risk(self, risk: float) -> float:
+        """Return what it comes to for a CVaR."""
+        return max(self.relative * abs(risk), self.absolute)
+
+    def allowed(self, objective: Objective, bound: float, score: float, reward: float) -> float:
+        """Return the gap allowed between a score and its bound, wherever the optimum lies."""
+        size = min(abs(bound), abs(score)) if bound * score > 0 else 0.0
+        floor = self.absolute / (reward if objective.is_ratio and reward > 0 else 1)
+        return objective.strictness * max(self.relative * size, floor)
+
+
+#: A cap counts as kept within this share of it.
+CAP_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How far a descent goes.
+
+    Attributes:
+        failure: The largest chance that the certificate is wrong.
+        iterations: The most steps.
+        is_fixed: Whether to take them all.
+        epsilon: The l2 error of each gradient, if the user has fixed it.
+        budget: The queries of each step, likewise.
+        is_modest: Whether the oracle may stop short of what the gap calls for, to save time.
+    """
+
+    tolerance: Tolerance
+    failure: float
+    iterations: int
+    is_fixed: bool = False
+    epsilon: float | None = None
+    budget: int | None = None
+    is_modest: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A portfolio's estimates, and the bounds that the cuts prove. All hold together.
+
+    Attributes:
+        lower_bound: No feasible portfolio has less CVaR.
+        value: The objective at the weights.
+        bound: No feasible portfolio has a better one.
+        gap: From the worse end of ``value`` to ``bound``.
+        keeps_cap: Whether the cap, if any, is proved to be kept.
+        epsilon: What CVaR was estimated to, unless under a budget.
+    """
+
+    weights: Floats
+    cvar: Estimate
+    var: Estimate
+    lower_bound: float
+    value: Estimate
+    bound: float
+    gap: float
+    converged: bool
+    keeps_cap: bool
+    epsilon: float | None
+
+
+def estimate_point(
+    oracle: Oracle, problem: Problem, weights: Floats, request: RiskRequest
+) -> tuple[Estimate, Estimate]:
+    """Return the problem's risk at some weights, and VaR, both after costs."""
+    count, cost = len(problem.levels), problem.feasible.trading_cost(weights)
+    request = replace(
+        request, failure=request.failure / count, budget=request.budget and request.budget // count
+    )
+    risk = np.full(3, float(cost))
+    for alpha, share in problem.levels.items():
+        found = oracle.estimate(problem.active(weights), replace(request, alpha=alpha))
+        assert found.cvar
+        risk += share * np.array([found.cvar.value, found.cvar.low, found.cvar.high])
+        if alpha == problem.alpha:
+            var = Estimate(*(float(end + cost) for end in vars(found.var).values()))
+    return Estimate(*risk.tolist()), var
+
+
+def certify(
+    oracle: Oracle,
+    problem: Problem,
+    bundle: Bundle,
+    weights: Floats,
+    bound: float | None,
+    effort: Effort,
+    failure: float,
+    accuracy: float,
+) -> Certificate:
+    """Estimate the risk of some weights afresh, and set it against the cuts.
+
+    Args:
+        bound: On the score, from the cuts; ``None`` if it has yet to be found.
+        accuracy: For CVaR, unless the effort fixes another.
+    """
+    objective, epsilon = problem.objective, effort.epsilon
+    if epsilon is None and effort.budget is None:
+        finest = oracle.finest_epsilon(problem.active(weights), problem.alpha, effort.is_modest)
+        epsilon = float(f"{max(accuracy, finest):.2g}")
+    request = RiskRequest(problem.alpha, failure, cvar_epsilon=epsilon, budget=effort.budget)
+    cvar, var = estimate_point(oracle, problem, weights, request)
+
+    model, slack = bundle.model(1), _SOLVER_ERROR * problem.unit
+    if bound is None:
+        bound = found[0] if (found := problem.solve(objective, model)) else -math.inf
+    least = bound if isinstance(objective, LeastCVaR) else problem.solved(LeastCVaR(), model)[0]
+    reward = problem.reward(weights)
+    worst = objective.score(reward, cvar.high)
+    bound = min(bound, worst) - slack / (reward if objective.is_ratio and reward > 0 else 1)
+    cap = objective.cap
+    keeps_cap = cap is None or cvar.high <= cap + effort.tolerance.within(CAP_TOLERANCE).of_risk(
+        cap
+    )
+    is_near = worst - bound <= effort.tolerance.allowed(objective, bound, worst, reward)
+    return Certificate(
+        weights,
+        cvar,
+        var,
+        min(least, cvar.high) - slack,
+        objective_value(objective, reward, cvar),
+        objective.value(bound),
+        abs(objective.value(worst) - objective.value(bound)),
+        bool(is_near and keeps_cap),
+        keeps_cap,
+        epsilon,
+    )
+
+
+def objective_value(objective: Objective, reward: float, cvar: Estimate) -> Estimate:
+    """Return the objective of a portfolio with this reward and risk."""
+    value, *ends = (objective.value(objective.score(reward, end)) for end in vars(cvar).values())
+    return Estimate(value, *sorted(ends))

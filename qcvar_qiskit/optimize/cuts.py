@@ -1,0 +1,80 @@
+"""The cuts of a descent, and the lower model of CVaR that they make.
+
+A cut is a vector ``g`` with ``CVaR(w) >= g @ w`` for every ``w``. Each is known only to within
+some errors, so the model takes off the most that those can amount to within the bounds.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.optimize.problem import Problem, RiskModel
+from qcvar_qiskit.results.parts import Cut
+
+#: Cut number i may fail with the share c / ((c + i) (c + i + 1)) of a run's allowance. These sum
+#: to 1 however many there are, and are flattest near the length of a usual descent.
+_USUAL_CUTS = 20
+
+
+class Bundle:
+    """Cuts that all hold, but for a chance of ``failure``.
+
+    Args:
+        inherited: The cuts of earlier runs on the same market and measure of risk.
+    """
+
+    def __init__(self, problem: Problem, failure: float, inherited: Iterable[Cut] = ()) -> None:
+        self._problem, self.cuts = problem, list(inherited)
+        if (spent := sum(cut.failure for cut in self.cuts)) > 0.99 * failure:
+            self.cuts, spent = [], 0.0
+        # Half is left for the runs that may inherit these cuts.
+        self._allowance, self._measured = (failure - spent) / 2, 0
+        # Within its bounds, |x| lies below the chord slope * x + offset, which keeps cuts linear.
+        low, high = (
+            problem.active(end) for end in (problem.feasible.lower, problem.feasible.upper)
+        )
+        self._slope = (np.abs(high) - np.abs(low)) / np.where(high > low, high - low, 1)
+        self._offset = np.abs(low) - self._slope * low
+
+    @property
+    def next_failure(self) -> float:
+        """The chance with which the next cut's intervals may miss."""
+        done = self._measured + _USUAL_CUTS
+        return self._allowance * _USUAL_CUTS / (done * (done + 1))
+
+    def add(self, gradient: Floats, errors: Floats) -> None:
+        """Take in the next cut."""
+        self.cuts.append(Cut(tuple(gradient.tolist()), tuple(errors.tolist()), self.next_failure))
+        self._measured += 1
+
+    def sizes(self, weights: Floats) -> Floats:
+        """Return what each of a cut's errors is multiplied by at some weights."""
+        return np.maximum(self._slope * self._problem.active(weights) + self._offset, 0)
+
+    def _planes(self, caution: float) -> tuple[Floats, Floats]:
+        """Return the cuts' slopes and constants in the weights, less this share of their errors."""
+        # No tail's mean loss is below that of all scenarios, which is known exactly.
+        mean = -self._problem.market.mean
+        gradients = np.array([mean, *(cut.gradient for cut in self.cuts)])
+        errors = caution * np.array([0 * mean, *(cut.errors for cut in self.cuts)])
+        slopes = gradients - errors * self._slope
+        return slopes, -slopes @ self._problem.feasible.benchmark - errors @ self._offset
+
+    def at(self, weights: Floats, caution: float) -> float:
+        """Return the value of :meth:`model` at some weights."""
+        slopes, constants = self._planes(caution)
+        return float((slopes @ weights + constants).max())
+
+    def model(self, caution: float) -> RiskModel:
+        """Return the greatest of the cuts. With ``caution`` 1 it lies below CVaR everywhere."""
+        slopes, constants = self._planes(caution)
+        unit = self._problem.unit
+
+        def risk(weights: cp.Expression, scale: Any) -> tuple[cp.Expression, list[Any]]:
+            top = cp.Variable()
+            return unit * top, [slopes / unit @ weights + scale * (constants / unit) <= top]
+
+        return risk

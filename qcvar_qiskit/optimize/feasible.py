@@ -1,0 +1,278 @@
+"""The portfolios that some constraints allow, and the projection onto them."""
+
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import nnls
+
+from qcvar_qiskit.checks import Floats, check_number
+from qcvar_qiskit.errors import InputError, QcvarError
+from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.weights import asset_position, by_asset
+from qcvar_qiskit.optimize.constraints import Constraints
+from qcvar_qiskit.optimize.programs import minimise
+
+#: An interior-point solver leaves about this much in an asset that it does not want.
+_DUST = 2e-7
+
+
+class FeasibleSet:
+    """The weights with ``sum(w) = total``, ``lower <= w <= upper`` and ``rows @ w <= limits``.
+
+    Gross exposure, turnover and the return after costs may be limited too. A set without any
+    portfolio, or without bounds, is refused.
+
+    Args:
+        benchmark: Returns are those of the weights less these.
+        excluded: The position of an asset that cannot be held.
+
+    Attributes:
+        descriptions: The constraints in words.
+    """
+
+    def __init__(
+        self,
+        constraints: Constraints | None,
+        market: Market,
+        benchmark: Floats | None = None,
+        excluded: int | None = None,
+    ) -> None:
+        if not isinstance(constraints := constraints or Constraints(), Constraints):
+            raise InputError("constraints must be a Constraints(...) object.")
+        count, self._mean = len(market.assets), market.mean
+        self._unit = float(np.linalg.norm(market.mean)) or 1.0
+        self.benchmark = np.zeros(count) if benchmark is None else benchmark
+        self.total = check_number("total_weight", constraints.total_weight)
+        self.rows, self.limits = np.zeros((0, count)), np.zeros(0)
+        self._distances: list[tuple[Floats, float]] = []
+        self._min_net_return: float | None = None
+        self._take_trading(constraints, market)
+        self._take_bounds(constraints, market, excluded)
+        for group in constraints.groups:
+            members = np.zeros(count)
+            members[[asset_position(market.assets, name) for name in group.assets]] = 1
+            self._limit(f"the weight of {group.name}", members, group.min_weight, -1)
+            self._limit(f"the weight of {group.name}", members, group.max_weight, 1)
+        for limit in constraints.linear:
+            row = by_asset(market.assets, limit.coefficients, f"coefficients of {limit.name}", 0.0)
+            self._limit(limit.name, row, limit.at_least, -1)
+            self._limit(limit.name, row, limit.at_most, 1)
+        self._limit_distance("the gross exposure", np.zeros(count), constraints.max_gross)
+        self._limit_distance("the turnover", self.current, constraints.max_turnover)
+        self._limit_return(constraints.min_return)
+
+    def _take_trading(self, constraints: Constraints, market: Market) -> None:
+        self.cost = _per_asset(market, constraints.cost, "cost", 0.0)
+        if self.cost.min() < 0 or not np.isfinite(self.cost).all():
+            raise InputError("A cost must be a finite number, not below zero; 0.001 is 10 bp.")
+        self.current: Floats | None = None
+        if constraints.current is not None:
+            self.current = by_asset(market.assets, constraints.current, "current weights", 0.0)
+        elif self.cost.any() or constraints.max_turnover is not None:
+            raise InputError(
+                "A cost and a limit on turnover need the weights that are held now. Give current "
+                "(--current)."
+            )
+
+    def _take_bounds(self, constraints: Constraints, market: Market, excluded: int | None) -> None:
+        lower = _per_asset(market, constraints.min_weight, "min_weight", 0.0)
+        upper = _per_asset(market, constraints.max_weight, "max_weight", np.inf)
+        self.descriptions = tuple(
+            f"weights {sign} {bound[0]:g}"
+            if np.all(bound == bound[0])
+            else f"weights {sign} per-asset bounds"
+            for sign, bound in ((">=", lower), ("<=", upper))
+            if np.isfinite(bound).any()
+        )
+        self.descriptions += (f"weights that sum to {self.total:g}",) * (self.total != 1)
+        if excluded is not None:
+            lower[excluded] = upper[excluded] = 0
+        _check_bounds(market, lower, upper, self.total)
+        # The tighter the bounds, the less a cut's errors can add up to.
+        if constraints.max_gross is not None:
+            gross = max(check_number("max_gross", constraints.max_gross), abs(self.total))
+            lower = np.clip((self.total - gross) / 2, lower, upper)
+            upper = np.clip((self.total + gross) / 2, lower, upper)
+        if self.current is not None and constraints.max_turnover is not None:
+            reach = max(check_number("max_turnover", constraints.max_turnover), 0)
+            if not (np.isfinite(lower).all() or np.isfinite(upper).all()):
+                lower = np.clip(self.current - reach, lower, upper)
+        if np.isfinite(lower).all():
+            upper = np.minimum(upper, lower + max(self.total - lower.sum(), 0))
+        if not np.isfinite(upper).all():
+            raise InputError(
+                "The weights are unbounded, so there may be no optimum. Give min_weight, "
+                "max_weight or max_gross."
+            )
+        lower = np.maximum(lower, upper - max(upper.sum() - self.total, 0))
+        if not (lower.any() or upper.any()):
+            raise InputError(
+                "Only the empty portfolio is allowed. Allow short positions with a min_weight "
+                "below zero."
+            )
+        self.lower, self.upper = lower, upper
+
+    def _admit(self, what: str, sign: int, limit: float, reachable: float, scale: float) -> float:
+        """Describe a limit and return it, unless the constraints so far rule it out."""
+        description = f"{what} {'<=' if sign > 0 else '>='} {limit:g}"
+        if sign * (reachable - limit) > 1e-10 * scale:
+            raise InputError(
+                f"No portfolio has {description} together with {', '.join(self.descriptions)}: the "
+                f"{'least' if sign > 0 else 'most'} possible is {reachable:.6g}. Relax one of them."
+            )
+        self.descriptions += (description,)
+        return sign * max(sign * limit, sign * reachable)
+
+    def _limit(
+        self, what: str, row: Floats, limit: float | None, sign: int, offset: float = 0.0
+    ) -> None:
+        if limit is not None:
+            limit, size = check_number(f"The limit on {what}", limit), float(np.linalg.norm(row))
+            reachable = float(row @ self.minimiser(sign * row)) - offset
+            limit = self._admit(what, sign, limit, reachable, size or 1) + offset
+            self.rows = np.vstack([self.rows, sign * row / (size or 1)])
+            self.limits = np.append(self.limits, sign * limit / (size or 1))
+
+    def _limit_distance(self, what: str, centre: Floats | None, limit: float | None) -> None:
+        if limit is not None and centre is not None:
+            weights = cp.Variable(len(centre))
+            least = minimise(cp.norm1(weights - centre), self.conditions(weights))
+            limit = check_number(f"The limit on {what}", limit)
+            reachable = np.inf if least is None else least
+            self._distances.append((centre, self._admit(what, 1, limit, reachable, 1.0)))
+
+    def _limit_return(self, limit: float | None) -> None:
+        if limit is None or not self.cost.any():
+            self._limit(
+                "the mean return", self._mean, limit, -1, float(self._mean @ self.benchmark)
+            )
+            return
+        limit, most = check_number("min_return", limit), self.net_return(self.most_return())
+        self._min_net_return = self._admit("the return after costs", -1, limit, most, self._unit)
+
+    @property
+    def is_simplex(self) -> bool:
+        """Whether the only constraint is that no weight is negative."""
+        has_limits = len(self.rows) or self._distances or self._min_net_return is not None
+        is_long_only = not self.lower.any() and bool(np.all(self.upper >= 1))
+        return not has_limits and self.total == 1 and (is_long_only or len(self.lower) == 1)
+
+    def trading_cost(self, weights: Any, scale: Any = 1.0) -> Any:
+        """Return the cost of trading into some weights, or into a program's multiple of them."""
+        if self.current is None or not self.cost.any():
+            return 0.0
+        trades = weights - scale * self.current
+        return self.cost @ (cp.abs(trades) if isinstance(trades, cp.Expression) else abs(trades))
+
+    def net_return(self, weights: Any, scale: Any = 1.0) -> Any:
+        """Return the mean return after costs, likewise."""
+        return self._mean @ (weights - scale * self.benchmark) - self.trading_cost(weights, scale)
+
+    def conditions(self, weights: cp.Expression, scale: Any = 1.0) -> list[Any]:
+        """Return the constraints of a program, on ``scale`` times the weights."""
+        conditions = [
+            cp.sum(weights) == scale * self.total,
+            weights >= scale * self.lower,
+            weights <= scale * self.upper,
+            *(cp.norm1(weights - scale * at) <= scale * most for at, most in self._distances),
+        ]
+        if len(self.rows):
+            conditions.append(self.rows @ weights <= scale * self.limits)
+        if self._min_net_return is not None:
+            surplus = self.net_return(weights, scale) - scale * self._min_net_return
+            conditions.append(surplus / self._unit >= 0)
+        return conditions
+
+    def minimiser(self, costs: Floats) -> Floats:
+        """Return the weights with the least ``costs @ w``."""
+        weights = cp.Variable(len(costs))
+        return self._solve(costs / (np.abs(costs).max() or 1) @ weights, weights)
+
+    def most_return(self) -> Floats:
+        """Return the weights with the greatest mean return after costs."""
+        weights = cp.Variable(len(self.lower))
+        return self._solve(-self.net_return(weights) / self._unit, weights)
+
+    def _solve(self, objective: cp.Expression, weights: cp.Variable) -> Floats:
+        if minimise(objective, self.conditions(weights)) is None:
+            raise InputError(
+                f"No portfolio has {', '.join(self.descriptions)} and the other limits. Relax one."
+            )
+        return weights.value
+
+    def project(self, point: Floats) -> Floats:
+        """Return the feasible weights nearest to a point."""
+        nearest = self._project_on_rows(point)
+        if self._keeps_sums(nearest):
+            return nearest
+        weights = cp.Variable(len(point))
+        if minimise(cp.sum_squares(weights - point), self.conditions(weights)) is None:
+            raise QcvarError("The projection on the constraints failed. Relax the tightest.")
+        return self._project_on_rows(weights.value)
+
+    def tidy(self, weights: Floats) -> Floats:
+        """Return a solver's weights, with those next to a bound or to ``current`` put on it."""
+        anchors = [self.lower, self.upper, *([] if self.current is None else [self.current])]
+        tidied = weights
+        for anchor in anchors:
+            tidied = np.where(np.abs(weights - anchor) < _DUST, anchor, tidied)
+        if (free := tidied == weights).any():
+            tidied = tidied + free * (self.total - tidied.sum()) / free.sum()
+        slack = [tidied - self.lower, self.upper - tidied, self.limits - self.rows @ tidied]
+        is_whole = abs(tidied.sum() - self.total) < 1e-12 and np.concatenate(slack).min() > -1e-12
+        return tidied if is_whole and self._keeps_sums(tidied) else self.project(weights)
+
+    def _keeps_sums(self, weights: Floats) -> bool:
+        """Return whether the limits on sums of absolute values hold."""
+        pairs = [(np.abs(weights - at).sum(), most) for at, most in self._distances]
+        if self._min_net_return is not None:
+            pairs.append((self._min_net_return / self._unit, self.net_return(weights) / self._unit))
+        return all(found <= most + 1e-9 for found, most in pairs)
+
+    def _project_on_rows(self, point: Floats) -> Floats:
+        nearest = self._project_on_bounds(point)
+        if np.all(self.rows @ nearest <= self.limits):
+            return nearest
+        # The least-distance problem is dual to non-negative least squares (Lawson and Hanson).
+        identity, ones = np.eye(len(point)), np.ones(len(point))
+        rows = np.vstack([self.rows, identity, -identity, ones, -ones])
+        limits = (
+            np.concatenate([self.limits, self.upper, -self.lower, [self.total, -self.total]])
+            + 1e-12
+        )
+        system = -np.vstack([rows.T, limits - rows @ point])
+        unit = np.append(np.zeros(len(point)), 1)
+        residual = system @ nnls(system, unit, maxiter=30 * len(limits))[0] - unit
+        return np.clip(point - residual[:-1] / residual[-1], self.lower, self.upper)
+
+    def _project_on_bounds(self, point: Floats) -> Floats:
+        """Shift all weights alike so that, once clipped, they have the right sum."""
+        kinks = np.concatenate([self.lower - point, self.upper - point])
+        order = np.argsort(kinks, kind="stable")
+        slopes = np.cumsum(np.where(order < len(point), 1, -1))[:-1]
+        sums = self.lower.sum() + np.append(0, np.cumsum(slopes * np.diff(kinks[order])))
+        return np.clip(point + np.interp(self.total, sums, kinks[order]), self.lower, self.upper)
+
+
+def _per_asset(market: Market, given: Any, name: str, default: float) -> Floats:
+    if given is None or isinstance(given, Real):
+        is_open = given is None or given == (np.inf if default else -np.inf)
+        number = (default if given is None else given) if is_open else check_number(name, given)
+        return np.full(len(market.assets), number, dtype=float)
+    return by_asset(market.assets, given, name, default)
+
+
+def _check_bounds(market: Market, lower: Floats, upper: Floats, total: float) -> None:
+    if (crossed := np.flatnonzero(lower > upper)).size:
+        raise InputError(f"min_weight is above max_weight for {market.assets[crossed[0]]}.")
+    if lower.sum() > total + 1e-12:
+        raise InputError(
+            f"The min_weight bounds sum to {lower.sum():g}, above {total:g}. Lower them."
+        )
+    if upper.sum() < total - 1e-12:
+        raise InputError(
+            f"The max_weight bounds sum to {upper.sum():g}, so no weights sum to {total:g}. With "
+            f"{len(upper)} assets, a common --max-weight must be at least {total / len(upper):.6g}."
+        )

@@ -1,0 +1,53 @@
+"""The portfolios that a descent has tried, and the best that can be made of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.optimize.objectives import Objective
+
+
+@dataclass(eq=False)
+class Point:
+    """Weights with their exact reward and estimated risk.
+
+    Attributes:
+        margin: By how much the risk may well be higher.
+    """
+
+    weights: Floats
+    reward: float
+    risk: float
+    margin: float
+
+    def risk_with(self, caution: float) -> float:
+        """Return the risk with this share of its margin."""
+        return self.risk + caution * self.margin
+
+
+def mixture(points: Sequence[Point], shares: Sequence[float] | None = None) -> Point:
+    """Return a mean of points. By convexity its true reward is no less, and its risk no more."""
+    numbers = np.average([[p.reward, p.risk, p.margin] for p in points], axis=0, weights=shares)
+    weights = np.average([p.weights for p in points], axis=0, weights=shares)
+    return Point(weights, *numbers.tolist())
+
+
+def best_point(points: Sequence[Point], objective: Objective, caution: float) -> Point:
+    """Return the point of least score. Under a cap, which one must keep, it may mix two."""
+    if (cap := objective.cap) is None:
+        return min(
+            points, key=lambda point: objective.score(point.reward, point.risk_with(caution))
+        )
+    safe = [point for point in points if point.risk_with(1) <= cap]
+    best = max(safe, key=lambda point: point.reward)
+    if not (bold := [p for p in points if p.risk_with(1) > cap and p.reward > best.reward]):
+        return best
+    (low, less), (high, more) = (
+        np.array([(p.risk_with(1), p.reward) for p in side]).T for side in (safe, bold)
+    )
+    shares = (cap - low[:, None]) / (high - low[:, None])
+    rewards = less[:, None] + shares * (more - less[:, None])
+    i, j = np.unravel_index(rewards.argmax(), rewards.shape)
+    return mixture([safe[i], bold[j]], [1 - shares[i, j], shares[i, j]])

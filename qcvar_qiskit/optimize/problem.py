@@ -1,0 +1,264 @@
+"""An optimisation problem: a market, an objective, a measure of risk and the constraints."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from qcvar_qiskit.checks import Floats, check_fraction, check_positive
+from qcvar_qiskit.errors import InputError, QcvarError
+from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.weights import by_asset
+from qcvar_qiskit.optimize.benchmarks import benchmark_weights, less_benchmark
+from qcvar_qiskit.optimize.constraints import Constraints
+from qcvar_qiskit.optimize.feasible import FeasibleSet
+from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxRatio, Objective, RiskBudgets
+from qcvar_qiskit.optimize.programs import minimise
+
+#: Each asset's variance is raised by this share, and cash is given this share of a typical one,
+#: so that the metric is never singular.
+_RIDGE = 1e-6
+
+#: From a program's weights and their scale to its model of CVaR, and that model's conditions.
+RiskModel = Callable[[cp.Expression, Any], tuple[cp.Expression, list[Any]]]
+
+
+class Problem:
+    """All that is known of an optimisation before any circuit runs.
+
+    Attributes:
+        market: With a benchmark's own series taken off its returns.
+        levels: The weight of the CVaR at each level.
+        alpha: The level at which VaR is reported.
+        unit: A typical asset's volatility, by which programs are scaled.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        alpha: float,
+        objective: Objective | None,
+        constraints: Constraints | None,
+    ) -> None:
+        self.objective = objective = LeastCVaR() if objective is None else objective
+        if not isinstance(objective, Objective):
+            raise InputError(
+                "objective must be LeastCVaR(), MaxReturn(...), MaxUtility(...), MaxRatio() or "
+                "RiskBudgets()."
+            )
+        self.levels, self.alpha = _levels(objective.levels, alpha)
+        if objective.benchmark_returns is not None:
+            market = less_benchmark(market, objective, getattr(constraints, "total_weight", 1.0))
+        benchmark = benchmark_weights(market, objective.benchmark)
+        excluded = int(benchmark.argmax()) if isinstance(objective.benchmark, str) else None
+        self.market, self.feasible = market, FeasibleSet(constraints, market, benchmark, excluded)
+        self.unit = float(np.sqrt(np.mean(market.std**2)) or np.abs(market.mean).max() or 1)
+        self._risk_free = objective.risk_free if isinstance(objective, MaxRatio) else 0.0
+        self._shares = self._budgets(objective) if isinstance(objective, RiskBudgets) else None
+        if objective.is_ratio:
+            self._check_ratio()
+
+    def _budgets(self, objective: RiskBudgets) -> Floats:
+        assets, held = self.market.assets, self.feasible.upper > 0
+        shares = held.astype(float)
+        if objective.shares is not None:
+            shares = by_asset(assets, objective.shares, "risk budgets", 0.0)
+        if (wrong := np.flatnonzero(np.where(held, shares <= 0, shares != 0))).size:
+            raise InputError(
+                f"{assets[wrong[0]]} has the risk budget {shares[wrong[0]]:g}. Give a share above "
+                "zero to each asset that may be held, and to no other."
+            )
+        if self.feasible.lower.min() < 0:
+            raise InputError("Risk budgets are for long positions. Drop the negative min_weight.")
+        return shares / shares.sum()
+
+    def _check_ratio(self) -> None:
+        feasible = self.feasible
+        if self._shares is None and (most := self.reward(feasible.most_return())) <= 0:
+            raise InputError(
+                f"No portfolio earns more than the risk-free return {self._risk_free:g}: the most "
+                f"is {most + self._risk_free:.6g}. There is no best ratio; minimise CVaR instead."
+            )
+        safest = self.least_variance
+        is_riskless = self.market.volatility(self.active(safest)) < 1e-5 * self.unit
+        if is_riskless and feasible.net_return(safest) > (0 if self._shares is None else -1e-15):
+            raise self.unbounded(safest)
+
+    def unbounded(self, weights: Floats) -> InputError:
+        """Return the error for a ratio, where some weights have no positive CVaR."""
+        largest = self.market.assets[int(np.abs(weights).argmax())]
+        return InputError(
+            f"A portfolio, most of it {largest}, has no CVaR above zero, so the problem of "
+            f"{self.objective.name} is unbounded. Leave that asset out, or limit its weight."
+        )
+
+    def for_least_cvar(self) -> "Problem":
+        """Return the same problem with least CVaR as its objective."""
+        other = copy.copy(self)
+        other.objective = LeastCVaR()
+        return other
+
+    def active(self, weights: Floats) -> Floats:
+        """Return the weights whose loss is measured: those beyond the benchmark's."""
+        return weights - self.feasible.benchmark
+
+    def reward(self, weights: Floats) -> float:
+        """Return what the objective weighs against risk."""
+        if self._shares is None:
+            return float(self.feasible.net_return(weights) - self._risk_free)
+        return float(np.prod(np.maximum(weights, 0) ** self._shares))
+
+    def reward_gradient(self, weights: Floats) -> Floats:
+        """Return the gradient of :meth:`reward`."""
+        if self._shares is None:
+            return self.market.mean - self.cost_gradient(weights)
+        return self.reward(weights) * self._shares / np.maximum(weights, 1e-12)
+
+    def cost_gradient(self, weights: Floats) -> Floats:
+        """Return a subgradient of the cost of trading."""
+        current = self.feasible.current
+        return self.feasible.cost * (0 if current is None else np.sign(weights - current))
+
+    def _reward(self, weights: cp.Expression, scale: Any) -> cp.Expression:
+        return self.feasible.net_return(weights, scale) - self._risk_free * scale
+
+    def _mean_weight_reaches(self, weights: cp.Expression, least: Any) -> Any:
+        """Return the condition that the shares' geometric mean of the weights is high enough."""
+        assert self._shares is not None
+        held = np.flatnonzero(self._shares)
+        return self._shares[held] @ cp.rel_entr(least * np.ones(len(held)), weights[held]) <= 0
+
+    def solve(self, objective: Objective, model: RiskModel) -> tuple[float, Floats, float] | None:
+        """Return the least score under a model of CVaR, its weights, and the price of the cap.
+
+        A ratio is made linear by scaling the weights until the reward is fixed.
+        """
+        weights = cp.Variable(len(self.market.assets))
+        scale: Any = cp.Variable(nonneg=True) if objective.is_ratio else 1.0
+        risk, conditions = model(weights, scale)
+        risk = (risk + self.feasible.trading_cost(weights, scale)) / self.unit
+        conditions += self.feasible.conditions(weights, scale)
+        score, size = risk, self.unit
+        if not objective.is_ratio:
+            score = objective.score(self._reward(weights, scale) / self.unit, risk)
+        elif self._shares is None:
+            typical = float(np.abs(self.market.mean - self._risk_free).max())
+            conditions.append(self._reward(weights, scale) / typical >= 1)
+            size /= typical
+        else:
+            conditions.append(self._mean_weight_reaches(weights, 1.0))
+        if objective.cap is not None:
+            conditions.append(risk <= objective.cap / self.unit)
+        if (least := minimise(score, conditions)) is None:
+            return None
+        price = 0.0 if objective.cap is None else float(conditions[-1].dual_value)
+        found = weights.value / (max(scale.value, 1e-300) if objective.is_ratio else 1)
+        return least * size, found, price
+
+    def nearest(
+        self, centre: Floats, objective: Objective, model: RiskModel, level: float, reach: float
+    ) -> Floats | None:
+        """Return the weights nearest to some others whose modelled score is at most ``level``.
+
+        Args:
+            reach: About how far that is, in the covariance norm.
+        """
+        move = cp.Variable(len(centre))
+        weights = centre + move
+        risk, conditions = model(weights, 1.0)
+        risk = risk + self.feasible.trading_cost(weights)
+        if not objective.is_ratio:
+            excess = objective.score(self._reward(weights, 1.0), risk) - level
+        elif self._shares is None:
+            excess = risk - level * self._reward(weights, 1.0)
+        else:
+            conditions.append(self._mean_weight_reaches(weights, reward := cp.Variable()))
+            excess = risk - level * reward
+        conditions.append(excess / self.unit <= 0)
+        if objective.cap is not None:
+            conditions.append((risk - objective.cap) / self.unit <= 0)
+        distance = self._squared_norm(move) / (reach * self.unit)
+        if minimise(distance, conditions + self.feasible.conditions(weights)) is None:
+            return None
+        return self.feasible.tidy(centre + move.value)
+
+    def proximal(self, centre: Floats, gradient: Floats, size: float) -> Floats:
+        """Return a gradient step in the covariance metric, projected in that metric."""
+        move = cp.Variable(len(centre))
+        objective = (gradient @ move + self._squared_norm(move) / (2 * size)) / self.unit
+        if minimise(objective, self.feasible.conditions(centre + move)) is None:
+            return centre
+        return self.feasible.tidy(centre + move.value)
+
+    @cached_property
+    def _metric(self) -> Floats:
+        variances = np.maximum(self.market.std**2, _RIDGE * self.unit**2)
+        return self.market.covariance + np.diag(_RIDGE * variances)
+
+    def _squared_norm(self, move: cp.Expression) -> cp.Expression:
+        return cp.quad_form(move, self._metric, assume_PSD=True)
+
+    def norm(self, move: Floats) -> float:
+        """Return the covariance norm: about the volatility of a change of weights."""
+        return float(np.sqrt(max(float(move @ self._metric @ move), 0)))
+
+    def _safest(self, least_reward: float | None = None) -> Floats:
+        weights = cp.Variable(len(self.market.assets))
+        conditions = self.feasible.conditions(weights)
+        if least_reward is not None:
+            conditions.append(self._reward(weights, 1.0) / least_reward >= 1)
+        variance = self._squared_norm(weights - self.feasible.benchmark)
+        # The solver's tolerance is on the variance, whose root has to be small beside cash.
+        if minimise(variance / (0.01 * self.unit) ** 2, conditions) is None:
+            return self.feasible.most_return()
+        return self.feasible.tidy(weights.value)
+
+    @cached_property
+    def least_variance(self) -> Floats:
+        """The feasible weights of least variance."""
+        if not self.market.std.any():
+            return self.feasible.project(np.zeros(len(self.market.assets)))
+        return self._safest()
+
+    def start(self, initial: Floats | None) -> Floats:
+        """Return where a descent begins: near ``initial``, or else at the least variance."""
+        weights = self.least_variance if initial is None else self.feasible.project(initial)
+        if not self.objective.is_ratio or (initial is not None and self.reward(weights) > 0):
+            return weights
+        if self._shares is None:
+            half = self.reward(self.feasible.most_return()) / 2
+            return weights if self.reward(weights) > half else self._safest(half)
+        guess = self._shares / np.maximum(self.market.std, _RIDGE * self.unit)
+        weights = self.feasible.project(self.feasible.total * guess / guess.sum())
+        if not self.reward(weights):
+            free = cp.Variable(len(guess))
+            held = np.flatnonzero(self._shares)
+            minimise(-cp.min(free[held]), self.feasible.conditions(free))
+            if not self.reward(weights := self.feasible.tidy(free.value)):
+                raise InputError("The constraints keep an asset with a risk budget at zero weight.")
+        return weights
+
+    def solved(self, objective: Objective, model: RiskModel) -> tuple[float, Floats, float]:
+        """Return what :meth:`solve` does, for a program that must have an optimum."""
+        if (found := self.solve(objective, model)) is None:
+            raise QcvarError("A program over the cuts failed. Relax the tightest constraint.")
+        return found
+
+
+def _levels(given: Mapping[float, float] | None, alpha: float) -> tuple[dict[float, float], float]:
+    if given is None:
+        return {alpha: 1.0}, alpha
+    if not isinstance(given, Mapping) or not given:
+        raise InputError("Give levels as {alpha: weight}, such as {0.9: 0.5, 0.99: 0.5}.")
+    levels = {
+        check_fraction("A level", level): check_positive("A level's weight", weight)
+        for level, weight in given.items()
+    }
+    if abs((total := sum(levels.values())) - 1) > 1e-9:
+        raise InputError(f"The levels' weights sum to {total:g}, not 1. Divide them by their sum.")
+    if alpha not in (*levels, 0.95):
+        raise InputError(f"alpha {alpha:g} is not one of the levels. Drop it, or add it to them.")
+    return levels, alpha if alpha in levels else max(levels, key=levels.__getitem__)
