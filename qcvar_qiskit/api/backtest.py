@@ -96,15 +96,15 @@ def backtest(
 
     options = {"alpha": alpha, "reference": False} | options
     children, results = child_options(len(pasts), seed, run_dir), list[OptimizationResult]()
-    for batch in ([i] for i in range(len(pasts))) if is_chained else [range(len(pasts))]:
-        last = results[-1].weights.to_numpy() if results else None
-        own: dict[str, Any] = {
-            "constraints": following(limits, last) if constraints else None
-        } | options
-        calls = [
-            partial(minimize_cvar, pasts[i], objective=aims[i], **own, **children[i]) for i in batch
-        ]
-        results += workers.run("Backtesting", calls)
+    with workers.batches("Backtesting", len(pasts)) as run:
+        for batch in ([i] for i in range(len(pasts))) if is_chained else [range(len(pasts))]:
+            last = results[-1].weights.to_numpy() if results else None
+            call = partial(
+                minimize_cvar, constraints=constraints and following(limits, last), **options
+            )
+            results += run(
+                [partial(call, pasts[i], objective=aims[i], **children[i]) for i in batch]
+            )
     for start, result in zip(starts, results, strict=True):
         weights, forecasts = result.weights.to_numpy(), (result.var.value, result.cvar.value)
         rows = slice(start, start + step)

@@ -59,22 +59,25 @@ def efficient_frontier(
     alpha = check_fraction("alpha", options.get("alpha", 0.95))
     problem = Problem(check_market(market), alpha, objective, constraints)
     children, found = child_options(count, seed, run_dir), dict[int, OptimizationResult]()
-    given = problem.objective
-    least = LeastCVaR(**{item.name: getattr(given, item.name) for item in fields(Objective)})
+    cap, least = problem.objective.cap, None
+    if objective is not None:
+        least = LeastCVaR(
+            **{item.name: getattr(objective, item.name) for item in fields(Objective)}
+        )
 
-    def solve(wanted: dict[int, tuple[Objective, Constraints | None]]) -> None:
+    def solve(wanted: dict[int, tuple[Objective | None, Constraints | None]]) -> None:
         calls = []
         for i, (aim, limits) in wanted.items():
             nearest = {"initial": found[min(found, key=lambda j: abs(j - i))]} if found else {}
             own = options | nearest | children[i]
             calls.append(partial(minimize_cvar, market, objective=aim, constraints=limits, **own))
-        found.update(zip(wanted, workers.run("Frontier", calls), strict=True))
+        found.update(zip(wanted, run(calls), strict=True))
 
-    with collected_notes():
-        solve({0: (given if given.cap is None else least, constraints)})
+    with collected_notes(), workers.batches("Frontier", count) as run:
+        solve({0: (objective if cap is None else least, constraints)})
         greatest = float(problem.feasible.net_return(problem.feasible.most_return()))
-        if given.cap is not None:
-            solve({count - 1: (given, constraints)})
+        if cap is not None:
+            solve({count - 1: (objective, constraints)})
             greatest = found[count - 1].mean_return
         targets = np.linspace(min(found[0].mean_return, greatest), greatest, count).tolist()
         limits = [replace(constraints or Constraints(), min_return=target) for target in targets]

@@ -11,7 +11,7 @@ from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.optimize.certificate import CAP_TOLERANCE, Certificate, Effort, certify
 from qcvar_qiskit.optimize.cuts import Bundle
-from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
+from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxReturn, Objective
 from qcvar_qiskit.optimize.points import Point, best_point, mixture
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import DescentState, SettlingSteps, StepRule
@@ -28,6 +28,9 @@ _GAP_SHARE, _VOLATILITY_SHARE, _FINEST_SHARE = 0.1, 0.1, 0.2
 
 #: The result's CVaR is estimated to this share of the gap that is allowed.
 _FINAL_SHARE = 0.1
+
+#: Under a cap all errors count twice, in keeping it and in the bound, so each gets less.
+_CAP_SHARE = 0.4
 
 #: A cut's bound on its error is about this many times its real error, and more with many assets.
 _BOUND_OVER_NOISE = 3.0
@@ -176,6 +179,8 @@ class Descent:
         worth = max(objective.slopes(best.reward, best.risk)[0] + price, 1e-12)
         allowed = tolerance.allowed(objective, hope, score, best.reward)
         leeway = min(allowed / worth, tolerance.of_risk(best.risk))
+        if objective.cap is not None:
+            leeway *= _CAP_SHARE
         return _Standing(objective, proved[0], hope, towards, best, score, worth, allowed, leeway)
 
     def _settle(self, iteration: int, standing: _Standing, noise: float) -> bool:
@@ -250,5 +255,8 @@ class Descent:
         if gap > 0:
             level, model = standing.hope + (1 - share) * gap, self.bundle.model(self._caution)
             reach = min(max(standing.gap, 1e-6 * problem.unit), problem.unit)
+            if objective.cap is not None:  # Aim a little below it, so that the point can keep it.
+                spare = min(2 * self._points[-1].margin, (1 - share) * gap / (2 * standing.worth))
+                objective = MaxReturn(objective.cap - spare)
             found = problem.nearest(best.weights, objective, model, level, reach)
         return problem.feasible.tidy(standing.towards) if found is None else found

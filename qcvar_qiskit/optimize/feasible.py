@@ -218,7 +218,7 @@ class FeasibleSet:
         tidied = weights
         for anchor in anchors:
             tidied = np.where(np.abs(weights - anchor) < _DUST, anchor, tidied)
-        if (free := tidied == weights).any():
+        if (free := np.all([tidied != anchor for anchor in anchors], axis=0)).any():
             tidied = tidied + free * (self.total - tidied.sum()) / free.sum()
         slack = [tidied - self.lower, self.upper - tidied, self.limits - self.rows @ tidied]
         is_whole = abs(tidied.sum() - self.total) < 1e-12 and np.concatenate(slack).min() > -1e-12

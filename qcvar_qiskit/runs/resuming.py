@@ -109,6 +109,8 @@ def _open(journal: Journal, call: str, arguments: dict[str, Any], defaults: dict
         seed = check_seed(given)
         journal.begin(call=call, seed=seed, settings=settings, versions=software_versions())
         return seed
+    if header["version"] == 1:
+        settings.pop("initial", None)  # The points of a frontier did not start from one another.
     before = header["settings"] | {"call": header["call"], "seed": header["seed"]}
     settings["call"] = call
     if given is not None and not isinstance(given, np.random.Generator):

@@ -54,15 +54,25 @@ class Workers:
 
     def run(self, description: str, calls: Sequence[Callable[[], T]]) -> list[T]:
         """Return the result of each call, in order, and pass on its notes."""
+        with self.batches(description, len(calls)) as run:
+            return run(calls)
+
+    @contextmanager
+    def batches(self, description: str, total: int) -> Iterator[Callable[[Sequence[Any]], list]]:
+        """Yield a function like :meth:`run`, for calls that come in batches under one bar."""
         found: list[Any] = []
-        with progress_bar(description, len(calls)) as show, self._results(calls) as results:
-            queries = 0
-            for result, notes in results:
-                found.append(result)
-                note(*notes)
-                queries += result.queries
-                show(queries, len(found))
-        return found
+
+        def run(calls: Sequence[Callable[[], Any]]) -> list[Any]:
+            first = len(found)
+            with self._results(calls) as results:
+                for result, notes in results:
+                    found.append(result)
+                    note(*notes)
+                    show(sum(result.queries for result in found), len(found))
+            return found[first:]
+
+        with progress_bar(description, total) as show:
+            yield run
 
     @contextmanager
     def _results(

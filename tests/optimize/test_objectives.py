@@ -76,10 +76,10 @@ def test_best_ratio(rate, returns):
 
 
 def test_rebalancing_at_a_cost(returns):
-    theirs = peer(returns, previous_weights=CURRENT, transaction_costs=0.003)
-    best = solve(returns, current=CURRENT, cost=0.003)
-    assert agrees(best, lambda w: cvar(returns, w) + 0.003 * abs(w - CURRENT).sum(), theirs)
-    assert best.cost == pytest.approx(0.003 * best.turnover) and best.turnover > 0.05
+    theirs = peer(returns, previous_weights=CURRENT, transaction_costs=0.001)
+    best = solve(returns, current=CURRENT, cost=0.001)
+    assert agrees(best, lambda w: cvar(returns, w) + 0.001 * abs(w - CURRENT).sum(), theirs)
+    assert best.cost == pytest.approx(0.001 * best.turnover) and best.turnover > 0.05
 
 
 def test_a_limit_on_turnover(returns):

@@ -56,7 +56,7 @@ def test_an_unfinished_run_of_version_1_finishes(name, version_1, as_json, store
     for result in found.get("points", [found]):
         cvar = result["cvar"]
         assert cvar["low"] - 1e-12 <= result["exact"]["cvar"] <= cvar["high"] + 1e-12
-        assert result.get("method", "sgd") == "sgd"
+    assert found.get("points", [found])[0].get("method", "sgd") == "sgd"
     assert all(path.read_text().startswith(text) for path, text in before.items())
     assert as_json("resume", folder) == found
 

@@ -21,7 +21,7 @@ def test_a_notebook_gets_a_bar_that_is_cleared(descend, monkeypatch):
     monkeypatch.setattr("IPython.get_ipython", lambda: SimpleNamespace(kernel=True))
     monkeypatch.setattr("IPython.display.display", lambda *_, **__: handle)
     descend()
-    assert any(bar.startswith('Frontier <progress value="1" max="2">') for bar in shown)
+    assert any(bar.startswith('Frontier <progress value="1" max="3">') for bar in shown)
     assert shown[-1] == "" and not any("Descending" in bar for bar in shown)
 
 
