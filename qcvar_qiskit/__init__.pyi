@@ -28,6 +28,8 @@ from .estimators.base import Estimator as Estimator
 from .estimators.base import Goal as Goal
 from .estimators.iqae import IQAE as IQAE
 from .estimators.mlae import MLAE as MLAE
+from .markets.book import Book as Book
+from .markets.book import Position as Position
 from .markets.credit import CreditPortfolio as CreditPortfolio
 from .markets.factor import FactorModel as FactorModel
 from .markets.factor import gaussian_model as gaussian_model
@@ -47,6 +49,7 @@ from .optimize.objectives import RiskBudgets as RiskBudgets
 from .optimize.steps import DescentState as DescentState
 from .optimize.steps import StepRule as StepRule
 from .reading import load_scenarios as load_scenarios
+from .reading.credit import load_credit as load_credit
 from .reading.providers import from_provider as from_provider
 from .results.costs import DeviceCost as DeviceCost
 from .results.costs import ResourceResult as ResourceResult

@@ -34,7 +34,8 @@ class Stored:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to a JSON file, atomically. :func:`load_result` reads it back."""
-        content = {"format": FORMAT, "version": VERSION, "kind": self.kind} | self._encode()
+        content = self._encode()
+        content = {"format": FORMAT, "version": VERSION, "kind": self.kind} | content
         write_atomically(path, json.dumps(content, allow_nan=False) + "\n")
 
     def _encode(self) -> dict[str, Any]:

@@ -3,17 +3,27 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.api.choosing import shared_by_results
 from qcvar_qiskit.checks import Floats, check_choice, check_fraction
-from qcvar_qiskit.classical.exact import discretisation_error, exact_risk, loss_histogram
+from qcvar_qiskit.classical.exact import exact_picture, exact_risk
+from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note, notes_so_far
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
+from qcvar_qiskit.results.parts import ErrorBudget, Estimate
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
 from qcvar_qiskit.runs.settings import Settings
+
+#: A fixed grid's error gets a warning from this share of an interval's half-width.
+_NOTICEABLE = 0.2
+_REMEDY = (
+    "Leave qubits, n_z, z_max and approximation at their defaults, or use FactorModel, to have "
+    "the grid chosen."
+)
 
 
 def checked_request(
@@ -41,9 +51,8 @@ def risk_result(
     return RiskResult(
         **fields,
         cvar=found.cvar,
-        errors=replace(found.cvar_errors, discretisation=grid_error),
+        errors=_with_grid(found.cvar_errors, grid_error),
         gradient=gradient,
-        losses=loss_histogram(oracle.market, weights) if reference else None,
     )
 
 
@@ -60,17 +69,18 @@ def _ask(
     oracle: Oracle, settings: Settings, weights: Floats, request: RiskRequest, reference: bool
 ) -> tuple[RiskEstimate, dict[str, Any], GradientResult | None, float | None]:
     """Return the estimate, the shared fields, the gradient and CVaR's discretisation error."""
-    market, alpha, before = oracle.market, request.alpha, oracle.queries
+    market, alpha, before = oracle.subject, request.alpha, oracle.queries
     note(*market.cautions(alpha))
     request = request.with_default_accuracy(market, weights, oracle.is_costly)
     with progress_bar("Estimating") as show, oracle.running(show):
         found = oracle.estimate(weights, request)
     _warn_if_short(found, request)
 
-    exact = exact_risk(market, weights, alpha, request.tail) if reference else None
-    grid_errors = None
-    if exact and request.tail == "fractional":
-        grid_errors = discretisation_error(market, weights, alpha, exact)
+    exact, histogram = None, None
+    if reference:
+        exact, histogram = exact_picture(market, weights, alpha, request.tail)
+        _warn_if_contradicted(found.cvar, exact.cvar)
+    grid_errors = _fixed_grid_errors(market, weights, request, found)
     names = list(market.assets)
     fields = shared_by_results(oracle, settings, alpha) | {
         "queries": oracle.queries - before,
@@ -82,6 +92,7 @@ def _ask(
         "exact": exact,
         "notes": notes_so_far(),
     }
+    losses = {"losses": histogram() if histogram else None} if request.wants_cvar else {}
     gradient = None
     if request.wants_gradient and (slope := found.gradient):
         gradient = GradientResult(
@@ -90,9 +101,60 @@ def _ask(
             low=pd.Series(slope.low, names),
             high=pd.Series(slope.high, names),
             error=slope.error,
-            errors=replace(slope.errors, discretisation=grid_errors[1] if grid_errors else None),
+            errors=_with_grid(slope.errors, grid_errors[1] if grid_errors else None),
         )
-    return found, fields, gradient, grid_errors[0] if grid_errors else None
+    return found, fields | losses, gradient, grid_errors[0] if grid_errors else None
+
+
+def _with_grid(errors: ErrorBudget, error: float | None) -> ErrorBudget:
+    return errors if error is None else replace(errors, discretisation=error)
+
+
+def _fixed_grid_errors(
+    market: Market, weights: Floats, request: RiskRequest, found: RiskEstimate
+) -> tuple[float, float] | None:
+    """Return how far a fixed grid's CVaR and gradient are from the model's; warn if that counts.
+
+    The figures are classical. They are reported, and enter no estimate or interval.
+    """
+    if (meant := market.continuous) is None:
+        return None
+    on_grid, truth = (exact_risk(m, weights, request.alpha, request.tail) for m in (market, meant))
+    shift, distance = (
+        on_grid.cvar - truth.cvar,
+        float(np.linalg.norm(on_grid.gradient - truth.gradient)),
+    )
+    if found.cvar:
+        warn_of_fixed_grid(on_grid.cvar, truth.cvar, found.cvar)
+    if found.gradient and distance > max(
+        _NOTICEABLE * found.gradient.error, 1e-4 * float(np.linalg.norm(truth.gradient))
+    ):
+        note(
+            f"The gradient on this market's fixed grid is {distance:.2g} from the continuous "
+            f"model's, which its intervals leave out. {_REMEDY}"
+        )
+    return shift, distance
+
+
+def warn_of_fixed_grid(on_grid: float, truth: float, cvar: Estimate) -> None:
+    """Warn if a fixed grid moves CVaR by a noticeable part of its interval."""
+    if abs(on_grid - truth) > max(_NOTICEABLE * (cvar.high - cvar.low) / 2, 1e-4 * abs(truth)):
+        share = f" ({on_grid / truth - 1:+.2%})" if truth else ""
+        note(
+            f"CVaR on this market's fixed grid is {on_grid:.6g}, and {truth:.6g} in the continuous "
+            f"model: off by {on_grid - truth:.2g}{share}, which the interval leaves out. {_REMEDY}"
+        )
+
+
+def _warn_if_contradicted(cvar: Estimate | None, exact: float) -> None:
+    """Warn if the reference lies further outside the interval than bad luck would put it."""
+    if cvar and max(cvar.low - exact, exact - cvar.high) > (cvar.high - cvar.low) / 2 + 1e-4 * abs(
+        exact
+    ):
+        note(
+            f"The classical CVaR, {exact:.6g}, lies far outside the interval [{cvar.low:.6g}, "
+            f"{cvar.high:.6g}]. Do not rely on either: check the backend's noise, or the model."
+        )
 
 
 def _warn_if_short(found: RiskEstimate, request: RiskRequest) -> None:
@@ -104,5 +166,6 @@ def _warn_if_short(found: RiskEstimate, request: RiskRequest) -> None:
         if error and epsilon and error > 1.001 * epsilon:
             note(
                 f"{what} is known to {error:.2g}, not to epsilon {epsilon:g}: noise, a limit on "
-                "depth or a near tie at VaR stopped the run short. The intervals allow for that."
+                "depth or size, or a near tie at VaR stopped the run short. The intervals allow "
+                "for that."
             )

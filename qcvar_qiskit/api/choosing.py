@@ -15,6 +15,8 @@ from qcvar_qiskit.classical.exact import ExactOracle
 from qcvar_qiskit.classical.monte_carlo import MonteCarloOracle
 from qcvar_qiskit.estimators.select import select_estimator
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.model import Model
+from qcvar_qiskit.risk.gridded import GriddedOracle
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.plan import plan_resolution
 from qcvar_qiskit.risk.quantum import QuantumOracle
@@ -22,7 +24,6 @@ from qcvar_qiskit.risk.request import RiskRequest
 from qcvar_qiskit.runs.settings import Settings
 
 _CLASSICAL: dict[str, Callable[[Market, int], Oracle]] = {
-    "exact": lambda market, _: ExactOracle(market),
     "mc": MonteCarloOracle,
 }
 
@@ -41,8 +42,26 @@ def choose_oracle(
     Args:
         only: The weights and the request, if there is just one; ``auto`` may then take Aer.
     """
-    if settings.is_named(*_CLASSICAL):
+    if settings.is_named("exact"):
         select_backend(settings.backend)  # A wrong name is still an error.
+        return ExactOracle(market)
+    if (discrete := market.discrete) is not None:
+        oracle = _on_discrete(discrete, settings, journal, only)
+        oracle.subject = market
+        return oracle
+    assert isinstance(market, Model)
+    coarsest = market.structure.on_grid(market.assets, market.structure.coarsest, 0.1)
+    return GriddedOracle(market, _on_discrete(coarsest, settings, journal, None))
+
+
+def _on_discrete(
+    market: Market,
+    settings: Settings,
+    journal: Records | None,
+    only: tuple[Floats, RiskRequest] | None,
+) -> Oracle:
+    if settings.is_named(*_CLASSICAL):
+        select_backend(settings.backend)
         return _CLASSICAL[str(settings.estimator)](market, settings.seed)
     inputs, seconds = inputs_of(market), math.inf
     if only is not None and is_auto(settings.backend):
@@ -62,9 +81,9 @@ def shared_by_results(oracle: Oracle, settings: Settings, alpha: float) -> dict[
     names = ("queries", "estimator", "backend", "construction", "qubits")
     return settings.fields(
         **{name: getattr(oracle, name) for name in names},
-        market=oracle.market.describe(),
+        market=oracle.subject.describe(),
         assets=oracle.market.assets,
-        scenarios=oracle.market.scenario_count,
+        scenarios=oracle.scenarios,
         alpha=alpha,
     )
 

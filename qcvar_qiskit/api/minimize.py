@@ -12,11 +12,13 @@ from qcvar_qiskit.aliases import (
     SeedLike,
     WeightsLike,
 )
+from qcvar_qiskit.api.answers import warn_of_fixed_grid
 from qcvar_qiskit.api.choosing import choose_oracle, shared_by_results
 from qcvar_qiskit.api.optimum_notes import cap_in_words, risk_in_words, shortfall
 from qcvar_qiskit.backends.select import BackendLike
 from qcvar_qiskit.checks import Floats, check_count, check_fraction, check_positive
-from qcvar_qiskit.classical.optimum import best_weights, exact_risk_of, is_cheap
+from qcvar_qiskit.classical.exact import exact_cvar, listed
+from qcvar_qiskit.classical.optimum import MODEL_TOLERANCE, best_weights, exact_risk_of, is_cheap
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market, check_market
 from qcvar_qiskit.markets.weights import by_asset
@@ -147,6 +149,9 @@ def minimize_cvar(
             if not proof.converged:
                 note(shortfall(problem, proof, effort, len(history), oracle, rule))
         weights, feasible = proof.weights, problem.feasible
+        if (meant := market.continuous) is not None:
+            ends = (exact_cvar(m, problem.active(weights), problem.alpha) for m in (market, meant))
+            warn_of_fixed_grid(next(ends), next(ends), proof.cvar)
         shared = shared_by_results(oracle, settings, problem.alpha)
         return OptimizationResult(
             **shared | {"epsilon": proof.epsilon, "market": market.describe()},
@@ -239,7 +244,12 @@ def _solve_exactly(oracle: Oracle, problem: Problem) -> Certificate:
     value, least = objective_value(objective, problem.reward(weights), cvar), cvar.value
     if not isinstance(objective, LeastCVaR):
         least = exact_risk_of(problem, best_weights(problem.for_least_cvar()))
-    return Certificate(weights, cvar, var, least, value, value.value, 0.0, True, True, None)
+    share = 0.0 if listed(problem.market) else MODEL_TOLERANCE
+    gap = share * abs(value.value)
+    bound = value.value + (gap if objective.value(1.0) > objective.value(2.0) else -gap)
+    return Certificate(
+        weights, cvar, var, least - share * abs(least), value, bound, gap, True, True, None
+    )
 
 
 def _check(problem: Problem, weights: Floats, is_best: bool) -> ExactOptimum:

@@ -11,6 +11,7 @@ from qcvar_qiskit.checks import check_choice, check_fraction, check_positive
 from qcvar_qiskit.classical.monte_carlo import MonteCarloOracle
 from qcvar_qiskit.errors import InputError, MissingExtraError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.resources.break_even import break_even
 from qcvar_qiskit.resources.counting import GateCounter
@@ -18,6 +19,10 @@ from qcvar_qiskit.resources.physical import HARDWARE, Machine, paper_qubits
 from qcvar_qiskit.resources.tally import Tally
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.costs import GateCounts, ResourceResult
+from qcvar_qiskit.results.estimates import GradientResult
+from qcvar_qiskit.risk.gridded import need_of
+from qcvar_qiskit.risk.grids import GridChooser
+from qcvar_qiskit.risk.request import RiskRequest
 
 
 def estimate_resources(
@@ -76,7 +81,7 @@ def estimate_resources(
         try:
             machine = Machine(result.qubits, tally.deepest, hardware, error_budget)
             physical = machine.cost(tally.total, tally.shots)
-            baseline = MonteCarloOracle(market, result.seed)
+            baseline = MonteCarloOracle(market.discrete or _grid(market, gradient), result.seed)
             seconds = machine.seconds(one.total, one.shots)
             compared = break_even(baseline, gradient, seconds, sample_seconds)
         except MissingExtraError as error:
@@ -101,3 +106,13 @@ def estimate_resources(
         paper_logical_qubits=logical,
         paper_physical_qubits=by_paper,
     )
+
+
+def _grid(model: Market, gradient: GradientResult) -> Market:
+    """Return a grid of a continuous model that is as fine as a gradient's."""
+    assert isinstance(model, Model)
+    weights = gradient.weights.to_numpy()
+    request = RiskRequest(gradient.alpha, 0, "fractional", False, True, None, gradient.error)
+    return GridChooser(model).choose(
+        weights, gradient.alpha, need_of(model, weights, request, False)
+    )[0]

@@ -7,14 +7,16 @@ from qcvar_qiskit.aliases import (
     ConstructionName,
     WeightsLike,
 )
-from qcvar_qiskit.checks import check_choice, check_number, check_positive
+from qcvar_qiskit.checks import Floats, check_choice, check_number, check_positive
 from qcvar_qiskit.circuits.construction import Tail
 from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market, check_market
+from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.weights import resolve_weights
+from qcvar_qiskit.risk.grids import GridChooser
 
 
 def tail_problem(
@@ -44,17 +46,18 @@ def tail_problem(
         share: Below 1, a coin qubit counts the lowest encoded loss of the tail by this share.
         construction: "compact", "ripple", or the classically precomputed "shallow".
         resolution: The largest rounding error of a loss, which sets the register widths. By
-            default 2% of the portfolio's scale.
+            default 2% of the portfolio's scale. A model's grid moves CVaR by about as much.
     """
-    inputs = inputs_of(check_market(market))
-    vector = resolve_weights(market, weights)
+    vector = resolve_weights(check_market(market), weights)
+    if resolution is None:
+        resolution = 0.02 * market.loss_scale(vector)
+    check_positive("resolution", resolution)
+    inputs = inputs_of(market.discrete or _grid(market, vector, threshold, resolution))
     build = CONSTRUCTIONS[check_choice("construction", construction, CONSTRUCTIONS)]
     check_choice("payload", payload, ["probability", "excess", *inputs.names])
     if not 0 <= check_number("share", share) <= 1:
         raise InputError(f"share must lie between 0 and 1, not {share!r}.")
-    if resolution is None:
-        resolution = 0.02 * market.loss_scale(vector)
-    circuits = build(inputs, vector, check_positive("resolution", resolution))
+    circuits = build(inputs, vector, resolution)
     integer = circuits.encoding.threshold(check_number("threshold", threshold))
     tail = Tail(integer)
     if share < 1 and integer <= circuits.encoding.top:
@@ -73,3 +76,12 @@ def tail_problem(
         problem.post_processing = partial(mul, plain.scale)
     problem.construction = construction
     return problem
+
+
+def _grid(model: Market, weights: Floats, threshold: float, resolution: float) -> Market:
+    """Return a grid of a continuous model that serves the tail beyond a threshold."""
+    assert isinstance(model, Model)
+    check_number("threshold", threshold)
+    levels = [1 - 10.0**-digits for digits in range(1, 6)]
+    alpha = min(levels, key=lambda level: abs(model.tail_guess(weights, level).var - threshold))
+    return GridChooser(model).choose(weights, alpha, lambda found: found.cvar / resolution)[0]

@@ -56,10 +56,7 @@ def fixed(problem: EstimationProblem) -> EstimationProblem:
 
 def fingerprint(problem: EstimationProblem) -> bytes:
     """Return a digest of a problem's A, Q and good states."""
-    if not isinstance(problem, BlockProblem):
-        return fixed(problem).fingerprint
-    marks = f"{problem.objective_qubits}{problem.reflected}"
-    return digest_of(marks, *(block.digest for block in problem.blocks))
+    return problem.digest if isinstance(problem, BlockProblem) else fixed(problem).fingerprint
 
 
 def given_grover(problem: EstimationProblem) -> QuantumCircuit | None:

@@ -33,7 +33,7 @@ class CompactCircuits(ArithmeticCircuits):
         self.num_qubits = inputs.num_qubits + self.encoding.top.bit_length() + 3
         self._adders: dict[int, Block] = {}
 
-    def _build_flag(self, tail: Tail, last_source: int) -> Flagged:
+    def _build_flag(self, tail: Tail) -> Flagged:
         # The register need only hold the loss less the threshold, as a signed number.
         lowest = tail.threshold if tail.coin_threshold is None else tail.coin_threshold
         bits = max(self.encoding.top - lowest, tail.threshold - 1, 0).bit_length() + 1
@@ -54,5 +54,5 @@ class CompactCircuits(ArithmeticCircuits):
         check_multiplexer(bits, "compact", "Use a larger epsilon, or the ripple construction.")
         gate = PayloadGate(np.minimum(np.arange(2**bits) / max(largest, 1), 1))
         rotation = Block(gate, (*flagged.loss[:bits], flagged.loss[-1], flagged.num_qubits))
-        problem = self._problem(self.inputs.loaders, flagged, [rotation], objective=1)
+        problem = self._problem(None, flagged, [rotation], objective=1)
         return Excess(problem, largest * self.encoding.unit)

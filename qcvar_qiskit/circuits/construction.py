@@ -111,16 +111,17 @@ class ArithmeticCircuits(TailCircuits):
 
     def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
         super().__init__(inputs, weights, resolution)
-        self._flagged: dict[tuple[Tail, int], Flagged] = {}
+        self._flagged: dict[Tail, Flagged] = {}
+        self._reflected: dict[tuple[int, ...], tuple[int, ...]] = {}
 
     @abstractmethod
-    def _build_flag(self, tail: Tail, last_source: int) -> Flagged:
-        """Build the adder and comparator, adding ``last_source`` last where the order matters."""
+    def _build_flag(self, tail: Tail) -> Flagged:
+        """Build the adder and comparator."""
 
-    def _flag(self, tail: Tail, last_source: int = 0) -> Flagged:
-        if (key := (tail, last_source)) not in self._flagged:
-            self._flagged[key] = self._build_flag(tail, last_source)
-        return self._flagged[key]
+    def _flag(self, tail: Tail) -> Flagged:
+        if tail not in self._flagged:
+            self._flagged[tail] = self._build_flag(tail)
+        return self._flagged[tail]
 
     @staticmethod
     def _coin(tail: Tail, position: int) -> tuple[tuple[Block, ...], tuple[int, ...]]:
@@ -133,24 +134,29 @@ class ArithmeticCircuits(TailCircuits):
         shift, coin = self.encoding.shift, tail.coin_threshold
         return tail.threshold + shift, None if coin is None else coin + shift
 
-    def _problem(
-        self, loaders: Sequence[Block], flagged: Flagged, rest: Sequence[Block], **added: int
-    ) -> BlockProblem:
+    def _layout(
+        self, flagged: Flagged, **added: int
+    ) -> tuple[dict[str, int], int, tuple[int, ...]]:
+        """Return a problem's registers, its objective, and the qubits that Q reflects."""
         extra = range(flagged.num_qubits, flagged.num_qubits + sum(added.values()))
-        return BlockProblem(
-            (*loaders, *flagged.blocks, *rest),
-            flagged.registers | added,
-            objective=extra[-1] if added else flagged.loss[-1],
-            reflected=(*range(self.inputs.num_qubits), *flagged.coin, *extra),
-        )
+        if (others := (*flagged.coin, *extra)) not in self._reflected:
+            self._reflected[others] = (*range(self.inputs.num_qubits), *others)
+        objective = extra[-1] if added else flagged.loss[-1]
+        return flagged.registers | added, objective, self._reflected[others]
+
+    def _problem(
+        self, payload: Payload | None, flagged: Flagged, rest: Sequence[Block], **added: int
+    ) -> BlockProblem:
+        loaders = self.inputs.loaders if payload is None else payload.loaders
+        return BlockProblem((*loaders, *flagged.blocks, *rest), *self._layout(flagged, **added))
 
     def probability(self, tail: Tail) -> BlockProblem:
-        return self._problem(self.inputs.loaders, self._flag(tail), ())
+        return self._problem(None, self._flag(tail), ())
 
     def payload(self, tail: Tail, payload: Payload) -> BlockProblem:
-        flagged = self._flag(tail, payload.source)
+        flagged = self._flag(tail)
         rotation = Block(payload.gate, (*payload.qubits, flagged.loss[-1], flagged.num_qubits))
-        return self._problem(payload.loaders, flagged, [rotation], objective=1)
+        return self._problem(payload, flagged, [rotation], objective=1)
 
 
 def check_multiplexer(qubits: int, construction: str, remedy: str) -> None:

@@ -54,7 +54,7 @@ def encode_terms(
 
     # This unit is safe however the roundings fall; they often allow a coarser one.
     safe = max(2 * resolution / sum(bool(rise.any()) for rise in rises), span / 2**_MOST_BITS)
-    unit = _common_unit(rises, safe) or next(
+    unit = common_unit(rises, safe) or next(
         (
             trial
             for trial in safe * 2 ** np.linspace(2, 0.25, 8)
@@ -76,7 +76,7 @@ def encode_terms(
     return encoding, [Term(qubits, table) for (qubits, _), table in placed if table.any()]
 
 
-def _common_unit(rises: Sequence[Floats], finest: float) -> float | None:
+def common_unit(rises: Sequence[Floats], finest: float) -> float | None:
     """Return a unit of which all values are whole multiples, if there is one above ``finest``."""
     values = np.abs(np.concatenate(rises))
     noise = 1e-11 * values.max()

@@ -11,7 +11,7 @@ from qiskit.circuit import Gate
 from qiskit.circuit.library import DiagonalGate, ZGate
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.circuits.fingerprint import is_edited, placed_digest
+from qcvar_qiskit.circuits.fingerprint import digest_of, is_edited, placed_digest
 from qcvar_qiskit.circuits.gates.base import RegisterGate, place
 from qcvar_qiskit.circuits.gates.reflection import ZeroReflectionGate
 from qcvar_qiskit.circuits.lowering import assemble, from_zero, is_standard, operations
@@ -81,6 +81,12 @@ class BlockProblem(EstimationProblem):
         self._own_grover: QuantumCircuit | None = None
 
     @cached_property
+    def digest(self) -> bytes:
+        """Changes with any gate of A, and with the qubits that Q reflects."""
+        marks = f"{self.objective_qubits}{self.reflected}"
+        return digest_of(marks, *(block.digest for block in self.blocks))
+
+    @cached_property
     def grover_blocks(self) -> tuple[Block, ...]:
         """The gates of Q, in order, but for its global phase of -1."""
         reflected = set(self.reflected)
@@ -124,7 +130,10 @@ class BlockProblem(EstimationProblem):
         return (
             self.objective_qubits != [self._objective]
             or self._is_good_state is not None
-            or self._differs(self._state_preparation, self.blocks)
+            or (
+                self._state_preparation is not None
+                and self._differs(self._state_preparation, self.blocks)
+            )
         )
 
     def given_grover(self) -> QuantumCircuit | None:
@@ -138,9 +147,7 @@ class BlockProblem(EstimationProblem):
         """Return A and Q as the blocks make them."""
         return self._circuit("A", self.blocks, 0), self._circuit("Q", self.grover_blocks, np.pi)
 
-    def _differs(self, circuit: QuantumCircuit | None, blocks: Sequence[Block]) -> bool:
-        if circuit is None:
-            return False
+    def _differs(self, circuit: QuantumCircuit, blocks: Sequence[Block]) -> bool:
         placed = [(gate, qubits) for gate, qubits in operations(circuit) if qubits]
         if circuit.num_qubits != self.num_qubits or len(placed) != len(blocks):
             return True

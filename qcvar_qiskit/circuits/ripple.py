@@ -1,19 +1,16 @@
 """The ``ripple`` construction."""
 
 from collections.abc import Sequence
+from functools import cache
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.construction import (
-    ArithmeticCircuits,
-    Excess,
-    Flagged,
-    Tail,
-)
+from qcvar_qiskit.circuits.construction import ArithmeticCircuits, Excess, Flagged, Tail
 from qcvar_qiskit.circuits.gates.comparator import RippleComparatorGate
 from qcvar_qiskit.circuits.gates.payload import SelectorPayloadGate
 from qcvar_qiskit.circuits.gates.ripple_adder import RippleAdderGate
-from qcvar_qiskit.circuits.inputs.base import Inputs
-from qcvar_qiskit.circuits.problem import Block
+from qcvar_qiskit.circuits.inputs.base import Inputs, Payload
+from qcvar_qiskit.circuits.problem import Block, BlockProblem
+from qcvar_qiskit.circuits.summation import SumProblem
 
 
 class RippleCircuits(ArithmeticCircuits):
@@ -26,31 +23,50 @@ class RippleCircuits(ArithmeticCircuits):
     def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
         super().__init__(inputs, weights, resolution)
         total = inputs.ripple_sum(weights, resolution)
-        self.encoding, self._lookup = total.encoding, total.lookups
-        self._registers = inputs.registers | total.registers
-        start, width = sum(self._registers.values()), self.encoding.top.bit_length() + 1
+        self.encoding, width = total.encoding, total.encoding.top.bit_length() + 1
+        # An addend whose low bits are dropped is first summed in a register of its own.
+        subtotals = [width + addend.dropped for addend in total.addends if addend.dropped]
+        self._registers = inputs.registers | total.registers | {"subtotals": sum(subtotals)}
+        start = sum(self._registers.values())
+        self._registers |= {"loss": width, "work": max(subtotals, default=width) + 1}
         self._loss = tuple(range(start, start + width))
-        self._work = tuple(range(start + width, start + 2 * width + 1))
-        self._registers |= {"loss": width, "work": width + 1}
-        self._adders = [
-            Block(
-                RippleAdderGate(integers, total.value_bits, width),
-                (*qubits, *self._loss, *self._work),
-            )
-            for qubits, integers in total.addends
-        ]
-        self.num_qubits = self._work[-1] + 2 + max(width.bit_length(), 1)
+        work = tuple(range(start + width, sum(self._registers.values())))
+        self._work, adder, start = work[: width + 1], cache(RippleAdderGate), start - sum(subtotals)
+        self._adders: list[tuple[Block, ...]] = []
+        for addend in total.addends:
+            blocks = [addend.lookup] if addend.lookup else []
+            qubits, multiples, bits = addend.qubits, tuple(addend.multiples), addend.bits
+            if addend.dropped:
+                subtotal = tuple(range(start, start := start + width + addend.dropped))
+                gate = adder(multiples, bits, len(subtotal))
+                blocks.append(Block(gate, (*qubits, *subtotal, *work[: len(subtotal) + 1])))
+                qubits, multiples, bits = subtotal[addend.dropped :], (1,), width
+            blocks.append(Block(adder(multiples, bits, width), (*qubits, *self._loss, *self._work)))
+            self._adders.append(tuple(blocks))
+        self._chain = inputs.chain(self._adders, self._loss)
+        self.num_qubits = work[-1] + 2 + max(width.bit_length(), 1)
 
-    def _build_flag(self, tail: Tail, last_source: int) -> Flagged:
-        toss, coin = self._coin(tail, self._work[-1] + 1)
+    def _build_flag(self, tail: Tail) -> Flagged:
+        toss, coin = self._coin(tail, sum(self._registers.values()))
         gate = RippleComparatorGate(len(self._loss), *self._thresholds(tail))
-        blocks = (
-            *self._lookup,
-            *_ending_with(self._adders, last_source),
-            *toss,
-            Block(gate, (*coin, *self._loss, *self._work)),
-        )
+        adders = () if self._chain else sum(self._adders, ())
+        blocks = (*adders, *toss, Block(gate, (*coin, *self._loss, *self._work)))
         return Flagged(blocks, self._registers | {"coin": len(coin)}, self._loss, coin)
+
+    def _problem(
+        self, payload: Payload | None, flagged: Flagged, rest: Sequence[Block], **added: int
+    ) -> BlockProblem:
+        if (chain := self._chain) is None:
+            return super()._problem(payload, flagged, rest, **added)
+        loaders, layout = (
+            self.inputs.loaders[: self.inputs.common_loaders],
+            self._layout(flagged, **added),
+        )
+        if payload is None:
+            return SumProblem(loaders, chain, (*flagged.blocks, *rest), *layout)
+        return SumProblem(
+            loaders, chain, flagged.blocks, *layout, chain.leaves[payload.source], *rest
+        )
 
     def excess(self, threshold: int, tolerance: float = 0.0) -> Excess:
         flagged = self._flag(Tail(threshold))
@@ -62,26 +78,10 @@ class RippleCircuits(ArithmeticCircuits):
             flagged.num_qubits, flagged.num_qubits + gate.registers["selector"] + 1
         )
         if len(self._loss) == 1:  # A constant loss has no bits but its flag, and no excess.
-            return Excess(self._problem(self.inputs.loaders, flagged, (), objective=1), 0.0)
+            return Excess(self._problem(None, flagged, (), objective=1), 0.0)
         blocks = [
             Block(gate.selector_loader(), tuple(selector)),
             Block(gate, (*selector, *self._loss[start:end], self._loss[-1], objective)),
         ]
-        problem = self._problem(
-            self.inputs.loaders, flagged, blocks, selector=len(selector), objective=1
-        )
+        problem = self._problem(None, flagged, blocks, selector=len(selector), objective=1)
         return Excess(problem, unit * (2**end - 2**start), unit * (2**start - 1))
-
-
-def _ending_with(blocks: Sequence[Block], last: int) -> list[Block]:
-    """Order commuting blocks to end with one, so that the orders for all endings share prefixes.
-
-    A simulator can then sum out every register but the one that the payload reads, and serve n
-    payloads with n log n additions.
-    """
-    if len(blocks) == 1:
-        return list(blocks)
-    half = len(blocks) // 2
-    if last < half:
-        return [*blocks[half:], *_ending_with(blocks[:half], last)]
-    return [*blocks[:half], *_ending_with(blocks[half:], last - half)]

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import betaincinv, ndtri
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.exact import MOST_LISTED, listed, tail_shares
+from qcvar_qiskit.classical.books import draw_states, returns_of
+from qcvar_qiskit.classical.exact import MOST_LISTED, book_of, listed, tail_shares
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.registers import RegisterModel
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.results.parts import ErrorBudget, Estimate
 from qcvar_qiskit.risk.oracle import Oracle
@@ -22,8 +22,8 @@ from qcvar_qiskit.risk.request import (
     RiskRequest,
 )
 
-#: A large model's samples are held in memory, so their numbers are limited.
-_MOST_SAMPLED_VALUES = 2 * 10**8
+#: A large model's returns are drawn so many at a time, and at most so many are drawn and kept.
+_CHUNK_VALUES, _MOST_SAMPLED_VALUES, _MOST_KEPT_VALUES = 2**22, 2 * 10**10, 10**8
 
 #: A step of a descent on such a model takes about this many, unless the user asks for more.
 _MODEST_SAMPLES = 3 * 10**5
@@ -85,27 +85,41 @@ def _monte_carlo(
     return answer
 
 
-def _sample(market: Market, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+def _sample(
+    market: Market, weights: Floats, alpha: float, size: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
     """Return sampled returns, and the share of the sample that each row stands for."""
     if (table := listed(market)) is not None:
         counts = rng.multinomial(size, table[1])
         return table[0][counts > 0], counts[counts > 0] / size
-    assert isinstance(market, RegisterModel)
-    if size * max(market.loadings.shape) > _MOST_SAMPLED_VALUES:
+    # Only the worst losses are kept. The mildest of them stands for all others.
+    width, kept = len(market.assets), min(math.ceil(1.2 * (1 - alpha) * size) + 200, size)
+    if size * width > _MOST_SAMPLED_VALUES or kept * width > _MOST_KEPT_VALUES:
         raise InputError(
-            f"Monte Carlo would need {size:,} samples of this model, too many to hold. "
+            f"Monte Carlo would need {size:,} samples of this model, which are too many. "
             "Use a larger epsilon or a smaller budget."
         )
-    return draw_returns(market, size, rng), np.full(size, 1 / size)
+    parts, floor, chunk = [], -math.inf, max(_CHUNK_VALUES // width, 1)
+    for start in range(0, size, chunk):
+        drawn = draw_returns(market, min(chunk, size - start), rng)
+        parts.append(drawn[-drawn @ weights >= floor])
+        if sum(map(len, parts)) > 2 * kept or start + chunk >= size:
+            returns = np.vstack(parts)
+            losses = -returns @ weights
+            floor = np.partition(losses, -kept)[-kept]
+            parts = [returns[losses >= floor]]
+    (returns,) = parts
+    shares = np.full(len(returns), 1 / size)
+    shares[(returns @ weights).argmax()] += 1 - len(returns) / size
+    return returns, shares
 
 
 def draw_returns(market: Market, size: int, rng: np.random.Generator) -> Floats:
     """Return independent scenarios, shape ``(size, assets)``."""
     if isinstance(market, Scenarios):
         return rng.choice(market.returns, size, p=market.probabilities)
-    assert isinstance(market, RegisterModel)
-    values = np.hstack([rng.choice(s.values, size, p=s.probabilities) for s in market.sources])
-    return market.intercept + values @ market.loadings.T
+    book = book_of(market)
+    return returns_of(book, draw_states(book, size, rng))[0]
 
 
 def _answer(
@@ -116,7 +130,7 @@ def _answer(
     queries: int,
     rng: np.random.Generator,
 ) -> RiskEstimate:
-    returns, shares = _sample(market, size, rng)
+    returns, shares = _sample(market, weights, request.alpha, size, rng)
     losses, alpha = -returns @ weights, request.alpha
     conditional = request.tail == "conditional"
     failure = request.failure / (1 + request.wants_cvar + request.wants_gradient)

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.exact import ExactOracle, exact_cvar, listed, tail_shares
+from qcvar_qiskit.classical.exact import ExactOracle, exact_cvar, is_normal, listed, tail_shares
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.optimize.certificate import Effort, Tolerance
@@ -18,13 +18,13 @@ from qcvar_qiskit.optimize.steps import LevelSteps
 _FIRST_TAIL = 2.0
 
 #: A model too large to list is solved by level steps on its exact gradients, to this gap.
-_MODEL_TOLERANCE = 1e-4
+MODEL_TOLERANCE = 1e-4
 
 
 def is_cheap(market: Market) -> bool:
     """Return whether the optimum takes a few seconds at most."""
     if (table := listed(market)) is None:
-        return len(market.assets) <= 30
+        return len(market.assets) <= (100 if is_normal(market) else 10)
     return table[0].size <= 10**6
 
 
@@ -38,7 +38,7 @@ def exact_risk_of(problem: Problem, weights: Floats) -> float:
 def best_weights(problem: Problem) -> Floats:
     """Return the weights that solve a problem."""
     if (table := listed(problem.market)) is None:
-        tolerance = Tolerance(_MODEL_TOLERANCE, 1e-7 * problem.unit)
+        tolerance = Tolerance(MODEL_TOLERANCE, 1e-7 * problem.unit)
         effort = Effort(tolerance, 0.05, 50 + 5 * len(problem.market.assets))
         descent = Descent(ExactOracle(problem.market), problem, LevelSteps(), effort)
         return descent.run(problem.start(None), lambda *_: None).weights

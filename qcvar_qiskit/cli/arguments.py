@@ -156,21 +156,25 @@ def _add_models(parser: ArgumentParser) -> None:
     add(
         "--model",
         choices=["gaussian", "factor", "normal", "lognormal", "credit"],
-        help="gaussian and credit need no file; the others are fitted to one",
+        help="gaussian needs no file, credit reads a loan tape; others are fitted to prices",
     )
-    add("--qubits", type=int, metavar="N", help="of each factor (default: 4; 2 for credit)")
+    add("--qubits", type=int, metavar="N", help="fixes each factor's grid (default: chosen)")
     add("--size", type=int, metavar="N", help="assets of the gaussian model (default: 10)")
     add("--factors", type=int, metavar="K", help="common factors to fit (default: 3)")
-    add("--dof", type=float, help="makes the fitted factors Student-t")
+    add("--dof", type=float, help="makes the fitted factors, or the credit copula, Student-t")
     add("--obligor", action="append", metavar="NAME:P_ZERO:RHO:LOSS", help="one of a credit model")
-    add("--z-max", type=float, metavar="X", help="cut-off of the credit factor (default: 2)")
+    add("--z-max", type=float, metavar="X", help="fixes the cut-off of the credit factor")
+    add("--sector-correlation", type=float, metavar="X", help="of sectors' factors (default: 0.5)")
+    add("--approximation", choices=["exact", "linear"], help="linear is qiskit-finance's circuit")
     add(
         "--option",
         action="append",
         default=[],
-        metavar="ASSET:KIND:STRIKE[:PREMIUM]",
-        help="adds a call or put to a table, such as AAPL:put:0.98",
+        metavar="ASSET:KIND:STRIKE[:PREMIUM][@EXPIRY[:VOLATILITY]]",
+        help="adds a call or put, such as AAPL:put:0.98",
     )
+    add("--volatility-shock", type=float, metavar="X", help="relative, to a model's options")
+    add("--shock-correlation", type=float, metavar="X", help="of that shock with the market")
 
 
 def _add_levels(parser: ArgumentParser) -> None:

@@ -1,6 +1,7 @@
 """From parsed flags to a market."""
 
 from argparse import Namespace
+from typing import Any
 
 from qcvar_qiskit.cli.arguments import is_given
 from qcvar_qiskit.errors import InputError
@@ -10,17 +11,21 @@ from qcvar_qiskit.markets.factor import FactorModel, gaussian_model
 from qcvar_qiskit.markets.finance import fit_distribution
 from qcvar_qiskit.markets.options import Option, with_options
 from qcvar_qiskit.reading import load_scenarios
+from qcvar_qiskit.reading.credit import load_credit
 
 _READING = ["assets", "last", "start", "end", "input", "date_order", "decimal", "encoding", "sheet"]
 
+_OPTIONS = ["option", "volatility_shock", "shock_correlation"]
+_CREDIT = ["dof", "z_max", "sector_correlation", "approximation"]
+
 #: The flags that each model takes; no model, those of a table.
 _FLAGS: dict[str | None, list[str]] = {
-    None: ["files", "option", *_READING],
-    "gaussian": ["size", "qubits"],
-    "factor": ["files", "factors", "dof", "qubits", *_READING],
-    "normal": ["files", "qubits", *_READING],
+    None: ["files", *_OPTIONS, *_READING],
+    "gaussian": ["size", "qubits", *_OPTIONS],
+    "factor": ["files", "factors", "dof", "qubits", *_OPTIONS, *_READING],
+    "normal": ["files", "qubits", *_OPTIONS, *_READING],
     "lognormal": ["files", "qubits", *_READING],
-    "credit": ["obligor", "qubits", "z_max"],
+    "credit": ["files", "obligor", "qubits", *_CREDIT, *_READING[-3:]],
 }
 
 
@@ -32,26 +37,45 @@ def build_market(args: Namespace) -> Market:
         flag = "A file" if name == "files" else f"--{name.replace('_', '-')}"
         used = f"with --model {args.model}" if args.model else "without its --model"
         raise InputError(f"{flag} has no use {used}. Drop it, or choose another model.")
+    market = _credit(args, given) if args.model == "credit" else _assets(args, given)
+    shock = {name: given[name] for name in _OPTIONS[1:] if name in given}
+    if not args.option:
+        if shock:
+            raise InputError("A shock to volatility has no use without --option. Drop it.")
+        return market
+    return with_options(market, map(_option, args.option), **shock)
+
+
+def _assets(args: Namespace, given: dict[str, Any]) -> Market:
     if args.model == "gaussian":
-        return gaussian_model(given.get("size", 10), given.get("qubits", 4))
-    if args.model == "credit":
-        if not args.obligor:
-            raise InputError("Give each obligor as --obligor NAME:P_ZERO:RHO:LOSS.")
-        rows = [_fields(text, 1, (3,), "--obligor A:0.15:0.1:1") for text in args.obligor]
-        labels, *columns = zip(*rows, strict=True)
-        p_zeros, rhos, losses = columns
-        n_z, z_max = given.get("qubits", 2), given.get("z_max", 2)
-        return CreditPortfolio(p_zeros, rhos, losses, n_z=n_z, z_max=z_max, names=labels)
+        return gaussian_model(given.get("size", 10), args.qubits)
     if not args.files:
         raise InputError("Give a file of prices or returns, or --model gaussian.")
     table = load_scenarios(args.files, **{name: getattr(args, name) for name in _READING})
     if args.model == "factor":
         factors = given.get("factors", min(3, len(table.assets)))
-        return FactorModel.fit(table, factors, qubits=given.get("qubits", 4), dof=args.dof)
-    if args.model:
-        return fit_distribution(table, args.model == "lognormal", given.get("qubits", 4))
-    options = [Option(*_fields(text, 2, (1, 2), "--option AAPL:put:0.98")) for text in args.option]
-    return with_options(table, options) if options else table
+        return FactorModel.fit(table, factors, qubits=args.qubits, dof=args.dof)
+    return fit_distribution(table, args.model == "lognormal", args.qubits) if args.model else table
+
+
+def _credit(args: Namespace, given: dict[str, Any]) -> Market:
+    options = {name: given[name] for name in _CREDIT if name in given} | {"n_z": args.qubits}
+    if len(args.files) + bool(args.obligor) != 1:
+        raise InputError("Give one loan tape, or each obligor as --obligor NAME:P_ZERO:RHO:LOSS.")
+    if args.files:
+        reading = {name: getattr(args, name) for name in _READING[-3:]}
+        return load_credit(args.files[0], **reading, **options)
+    rows = [_fields(text, 1, (3,), "--obligor A:0.15:0.1:1") for text in args.obligor]
+    labels, p_zeros, rhos, losses = zip(*rows, strict=True)
+    return CreditPortfolio(p_zeros, rhos, losses, names=labels, **options)
+
+
+def _option(text: str) -> Option:
+    terms, *later = text.split("@")
+    example = "--option AAPL:put:0.98, or AAPL:put:0.98@20:0.015 with an expiry and a volatility"
+    asset, kind, strike, *premium = _fields(terms, 2, (1, 2), example)
+    timing = _fields("@".join(later), 0, (1, 2), example) if later else []
+    return Option(asset, kind, strike, premium[0] if premium else None, None, *timing)
 
 
 def _fields(text: str, words: int, counts: tuple[int, ...], example: str) -> list:

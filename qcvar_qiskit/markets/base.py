@@ -2,6 +2,9 @@
 
 import hashlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +15,21 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.storage import Stored
 
 
+class TailGuess(NamedTuple):
+    """What moments suggest of a portfolio's tail. No interval rests on it.
+
+    Attributes:
+        density: Of the loss at VaR.
+        scale: CVaR less the mean loss; always above zero.
+    """
+
+    var: float
+    density: float
+    scale: float
+
+
 class Market(Stored, Displayed, ABC):
-    """A discrete distribution of asset returns. The loss of weights ``w`` is ``-w @ r``.
+    """A distribution of asset returns. The loss of weights ``w`` is ``-w @ r``.
 
     Attributes:
         assets: The asset names, in column order.
@@ -23,6 +39,9 @@ class Market(Stored, Displayed, ABC):
 
     #: Whether weights are shares of one unit of capital, and so should sum to 1.
     fully_invested: bool = True
+
+    #: Makes the market that the first release made of the same call, where that was another.
+    _as_first_released: "Callable[[], Market] | None" = None
 
     #: The chance of the least likely scenario, or 0 where that is too small to matter.
     smallest_probability: float = 0.0
@@ -84,6 +103,29 @@ class Market(Stored, Displayed, ABC):
         spread = float(np.abs(weights) @ self.std)
         level = float(np.abs(weights) @ np.abs(self.mean))
         return spread if spread > 1e-12 * level else level or 1.0
+
+    def tail_guess(self, weights: Floats, alpha: float) -> TailGuess:
+        """Return what a normal loss of the portfolio's mean and variance would have."""
+        spread, scale = self.volatility(weights), self.loss_scale(weights)
+        spread = max(spread, 1e-7 * scale) if spread > 1e-12 * scale else scale
+        score = NormalDist().inv_cdf(alpha)
+        height = NormalDist().pdf(score)
+        var = score * spread - float(weights @ self.mean)
+        return TailGuess(var, height / spread, spread * max(height / (1 - alpha), 1))
+
+    @property
+    def discrete(self) -> "Market | None":
+        """The discrete market that circuits load; ``None`` if a grid is chosen for each call."""
+        return self
+
+    @property
+    def continuous(self) -> "Market | None":
+        """The continuous model that the user meant, where this market is a fixed grid for one."""
+        return None
+
+    def first_fingerprint(self) -> str:
+        """Return the fingerprint that the first release gave to the market of the same call."""
+        return (self._as_first_released() if self._as_first_released else self).fingerprint()
 
     def cautions(self, alpha: float) -> list[str]:
         """Return what a result about this market has to warn of."""

@@ -1,6 +1,7 @@
 """Factor models: a few qubits a factor hold very many scenarios."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,18 +9,36 @@ import numpy as np
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_count, check_number
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.base import Market, TailGuess
+from qcvar_qiskit.markets.laws import NORMAL, student
+from qcvar_qiskit.markets.model import Model, Part, Structure, own_value
 from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
 from qcvar_qiskit.markets.scenarios import Scenarios
 
+MOST_ASSETS = 1000
 
-class FactorModel(RegisterModel):
+#: The grid that ``sources`` and ``scenario_count`` describe while none is fixed.
+_NOMINAL_QUBITS = 4
+
+
+def check_model_size(assets: int) -> None:
+    """Refuse a factor model that is too large, before its covariance is made."""
+    if assets > MOST_ASSETS:
+        raise InputError(
+            f"A factor model takes at most {MOST_ASSETS:,} assets and twice as many factors, not "
+            f"{assets:,}. Use fewer."
+        )
+
+
+class FactorModel(RegisterModel, Model):
     """Returns ``mean + loadings @ f``, with independent factors of mean 0 and variance 1.
 
     Args:
         mean: Shape ``(assets,)``. A Series gives the names.
         loadings: Shape ``(assets, factors)``.
         assets: The names.
-        qubits: Of each factor's register, from 1 to 12.
+        qubits: Fixes each factor's register, from 1 to 12. By default the grids are chosen for
+            each question, and intervals cover the continuous model.
         dof: Degrees of freedom of Student-t factors, above 2. Gaussian by default.
     """
 
@@ -31,7 +50,7 @@ class FactorModel(RegisterModel):
         loadings: TableLike,
         *,
         assets: Sequence[str] | None = None,
-        qubits: int = 4,
+        qubits: int | None = None,
         dof: float | None = None,
     ) -> None:
         intercept, matrix = check_array("mean", mean), check_array("loadings", loadings)
@@ -45,7 +64,9 @@ class FactorModel(RegisterModel):
                 f"mean has shape {intercept.shape} and loadings {matrix.shape}; they must be "
                 "(assets,) and (assets, factors)."
             )
-        if (qubits := check_count("qubits", qubits)) > 12:
+        check_model_size(max(len(matrix), matrix.shape[1] // 2))
+        self._is_fixed = qubits is not None
+        if (qubits := check_count("qubits", _NOMINAL_QUBITS if qubits is None else qubits)) > 12:
             raise InputError(f"A factor takes at most 12 qubits, not {qubits}.")
         if dof is not None and check_number("dof", dof) <= 2:
             raise InputError(f"dof must be above 2 for a factor to have a variance, not {dof}.")
@@ -69,6 +90,7 @@ class FactorModel(RegisterModel):
         cls, mean: TableLike, covariance: TableLike, **options: Any
     ) -> "FactorModel":
         """Return the model with this mean and covariance, and one factor per dimension."""
+        check_model_size(max(np.shape(covariance), default=0))
         matrix = check_array("covariance", covariance)
         if matrix.ndim != 2 or matrix.shape != matrix.T.shape or not np.allclose(matrix, matrix.T):
             raise InputError("covariance must be a square, symmetric matrix.")
@@ -87,6 +109,7 @@ class FactorModel(RegisterModel):
             raise InputError(
                 f"{len(scenarios.assets)} assets cannot carry {factors} factors. Use fewer."
             )
+        check_model_size(len(scenarios.assets))
         covariance = scenarios.covariance
         common = _components(covariance)[:, : int(factors)]
         own = np.diag(covariance) - (common**2).sum(axis=1)
@@ -95,23 +118,61 @@ class FactorModel(RegisterModel):
             scenarios.mean, np.hstack([common, np.diag(own)]), assets=scenarios.assets, **options
         )
 
+    @property
+    def is_normal(self) -> bool:  # type: ignore[override]
+        return self.dof is None
+
+    @cached_property
+    def structure(self) -> Structure:
+        law = NORMAL if self.dof is None else student(self.dof)
+        names = [source.name for source in self.sources]
+        parts = [Part(own_value, law)] * len(names)
+        return Structure((), 0, parts, self.intercept, self.loadings, names)
+
+    @property
+    def discrete(self) -> Market | None:
+        return self if self._is_fixed else None
+
+    @property
+    def continuous(self) -> Market | None:
+        if not self._is_fixed:
+            return None
+        return FactorModel(self.intercept, self.loadings, assets=self.assets, dof=self.dof)
+
+    def tail_guess(self, weights: Floats, alpha: float) -> TailGuess:
+        return Market.tail_guess(self, weights, alpha)
+
+    def describe(self) -> str:
+        if self._is_fixed:
+            return super().describe()
+        law = "normal" if self.dof is None else f"Student-t ({self.dof:g} degrees of freedom)"
+        return f"{len(self.assets)} assets on {len(self.sources)} {law} factors"
+
+    def _arrays(self) -> list[Floats]:
+        return super()._arrays() + [np.zeros(1)] * (not self._is_fixed)
+
+    def first_fingerprint(self) -> str:
+        if self._as_first_released is not None:
+            return super().first_fingerprint()
+        return RegisterModel(self.assets, self.sources, self.intercept, self.loadings).fingerprint()
+
     def _encode(self) -> dict[str, Any]:
-        return super()._encode() | {"dof": self.dof}
+        return super()._encode() | {"dof": self.dof, "is_fixed": self._is_fixed}
 
     @classmethod
     def _decode(cls, content: dict[str, Any]) -> Self:
         model = super()._decode(content)
-        model.dof = content["dof"]
+        model.dof, model._is_fixed = content["dof"], content.get("is_fixed", True)
         return model
 
 
-def gaussian_model(assets: int = 10, qubits: int = 4) -> FactorModel:
+def gaussian_model(assets: int = 10, qubits: int | None = None) -> FactorModel:
     """Return the paper's model: Gaussian returns with one correlation and unequal variances.
 
     The paper gives no parameters. Here the correlation is 0.3, the daily volatilities run evenly
     from 1% to 2.5%, and each mean is 3% of the asset's volatility.
     """
-    count = check_count("assets", assets)
+    check_model_size(count := check_count("assets", assets))
     volatility = np.linspace(0.01, 0.025, count)
     covariance = np.outer(volatility, volatility) * (0.3 + 0.7 * np.eye(count))
     names = [f"A{i + 1}" for i in range(count)]

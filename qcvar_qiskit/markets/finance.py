@@ -1,15 +1,22 @@
 """Markets from qiskit-finance's distribution circuits."""
 
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_count, check_probabilities
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.derived import Derived, derived_structure
+from qcvar_qiskit.markets.factor import FactorModel, check_model_size
 from qcvar_qiskit.markets.loaded import from_circuit, state_probabilities
+from qcvar_qiskit.markets.model import PlainModel
 from qcvar_qiskit.markets.registers import (
     RegisterModel,
     Source,
@@ -62,7 +69,70 @@ def from_distribution(
     if (variables := _even_grids(names, values)) is None:
         return from_circuit(circuit, intercept + values / prices, assets=names)
     source = Source("distribution", np.array(circuit.probabilities), variables, circuit)
-    return RegisterModel(names, [source], intercept, np.eye(len(names)) / prices)
+    market = RegisterModel(names, [source], intercept, np.eye(len(names)) / prices)
+    if (kind := type(circuit).__name__) in ("NormalDistribution", "LogNormalDistribution"):
+        market.meant = _meant(names, values, stated, kind.startswith("Log"), intercept, prices)
+        if market.meant is None:
+            market.doubt = (
+                f"The grid of this {kind} is too coarse to show its density, so the result may be "
+                "far from the continuous model's. Use FactorModel.from_covariance."
+            )
+    return market
+
+
+def _meant(
+    names: Sequence[str], values: Floats, chances: Floats, log: bool, shift: Floats, prices: Floats
+) -> Market | None:
+    """Return the continuous model of a circuit, which keeps its density but not its parameters."""
+    seen = chances > 1e-280
+    points = np.log(values[seen]) if log else values[seen]
+    centre, scale = points.mean(axis=0), np.ptp(points, axis=0) + 1e-300
+    x, pairs = (points - centre) / scale, np.triu_indices(len(names))
+    terms = np.column_stack([np.ones(len(x)), x, x[:, pairs[0]] * x[:, pairs[1]]])
+    fit, _, rank, _ = np.linalg.lstsq(terms, np.log(chances[seen]) + log * points.sum(axis=1))
+    precision = np.zeros((len(names), len(names)))
+    precision[pairs] = -fit[1 + len(names) :]
+    precision += precision.T
+    if rank < terms.shape[1] or np.linalg.eigvalsh(precision)[0] <= 0:
+        return None
+    covariance = np.linalg.inv(precision)
+    mean = centre + scale * (covariance @ fit[1 : 1 + len(names)])
+    covariance = (covariance + covariance.T) / 2 * np.outer(scale, scale)
+    if log:
+        return _lognormal(names, mean - np.log(prices), covariance, shift)
+    return FactorModel.from_covariance(
+        shift + mean / prices, covariance / np.outer(prices, prices), assets=names
+    )
+
+
+def _lognormal(names: Sequence[str], mean: Floats, covariance: Floats, shift: Floats) -> Market:
+    """Return the model of the returns ``shift + exp(x)``, for a normal ``x``."""
+    logs = FactorModel.from_covariance(mean, covariance, assets=names)
+    found = derived_structure(logs, [Derived(name, i, _grown) for i, name in enumerate(names)])
+    return PlainModel(names, replace(found, intercept=shift, loadings=found.loadings[len(names) :]))
+
+
+def _grown(returns: Floats, shock: Floats | float) -> Floats:
+    return np.exp(returns)
+
+
+def linear_credit(table: pd.DataFrame, qubits: int, reach: float) -> RegisterModel:
+    """Return the loans of a table on ``GaussianConditionalIndependenceModel``."""
+    from qiskit.quantum_info import Statevector
+    from qiskit_finance.circuit.library import GaussianConditionalIndependenceModel
+
+    check_source_width(qubits + len(table))
+    variables = tuple(Variable(name, (qubits + k,), 0.0, 1.0) for k, name in enumerate(table.index))
+    with warnings.catch_warnings():
+        # The model is built from Qiskit classes that are deprecated but still work.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", PendingDeprecationWarning)
+        circuit = GaussianConditionalIndependenceModel(
+            qubits, reach, table["pd"].tolist(), table["rho"].tolist()
+        )
+        source = Source("credit", Statevector(circuit).probabilities(), variables, circuit)
+    losses = -np.diag(table["exposure"] * table["lgd"])
+    return RegisterModel(table.index, [source], table["income"].to_numpy(), losses)
 
 
 def _even_grids(names: Sequence[str], values: Floats) -> tuple[Variable, ...] | None:
@@ -82,21 +152,34 @@ def _even_grids(names: Sequence[str], values: Floats) -> tuple[Variable, ...] | 
     return tuple(variables)
 
 
-def fit_distribution(table: Scenarios, log: bool, qubits: int) -> Market:
-    """Return a joint normal or log-normal circuit with a table's moments, out to 3.5 deviations."""
-    from qiskit_finance.circuit.library import LogNormalDistribution, NormalDistribution
+def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
+    """Return the normal or log-normal model with a table's moments.
 
-    count = len(table.assets)
-    check_source_width(count * check_count("qubits", qubits))
+    With ``qubits`` it is qiskit-finance's circuit, on so many an asset and out to 3.5 deviations.
+    """
+    check_model_size(count := len(table.assets))
     values = np.log1p(table.returns) if log else table.returns
     mean = table.probabilities @ values
     covariance = np.atleast_2d(np.cov(values.T, aweights=table.probabilities, ddof=0))
+    meant: Market = FactorModel.from_covariance(mean, covariance, assets=table.assets)
+    if log:
+        meant = _lognormal(table.assets, mean, covariance, -np.ones(count))
+    if qubits is None:
+        meant._as_first_released = partial(fit_distribution, table, log, 4)
+        return meant
+
+    from qiskit_finance.circuit.library import LogNormalDistribution, NormalDistribution
+
+    check_source_width(count * check_count("qubits", qubits))
     if np.linalg.matrix_rank(covariance) < count:
-        raise InputError("A constant or repeated asset has no density. Use --model factor.")
+        raise InputError("A constant or repeated asset has no density. Drop --qubits.")
     ends = mean[:, None] + 3.5 * np.outer(np.sqrt(np.diag(covariance)), [-1, 1])
     bounds = [tuple(pair) for pair in (np.exp(ends) if log else ends)]
     arguments: tuple[Any, ...] = ([qubits] * count, mean, covariance, bounds)
     if count == 1:
         arguments = (qubits, mean[0], covariance[0, 0], bounds[0])
     circuit = (LogNormalDistribution if log else NormalDistribution)(*arguments)
-    return from_distribution(circuit, assets=table.assets, spot=1 if log else None)
+    market = from_distribution(circuit, assets=table.assets, spot=1 if log else None)
+    if isinstance(market, RegisterModel):
+        market.meant, market.doubt = meant, None
+    return market

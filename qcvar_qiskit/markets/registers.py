@@ -12,6 +12,7 @@ import pandas as pd
 from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.grid_book import GridBook, Unit
 from qcvar_qiskit.storage import decode, encode
 
 if TYPE_CHECKING:
@@ -94,6 +95,10 @@ class RegisterModel(Market):
 
     kind = "model"
 
+    #: The continuous model that the grid stands for, if that is known; and a warning if it is not.
+    meant: Market | None = None
+    doubt: str | None = None
+
     def __init__(
         self, assets: Sequence[str], sources: Sequence[Source], intercept: Floats, loadings: Floats
     ) -> None:
@@ -106,6 +111,22 @@ class RegisterModel(Market):
     @property
     def scenario_count(self) -> int:
         return math.prod(len(source.probabilities) for source in self.sources)
+
+    @property
+    def continuous(self) -> Market | None:
+        return self.meant
+
+    def cautions(self, alpha: float) -> list[str]:
+        return super().cautions(alpha) + ([self.doubt] if self.doubt else [])
+
+    @cached_property
+    def book(self) -> GridBook:
+        """The same distribution as a book without common factors."""
+        units = [
+            Unit((), source.probabilities[None], source.values[None]) for source in self.sources
+        ]
+        names = [variable.name for source in self.sources for variable in source.variables]
+        return GridBook(self.assets, (), 0, units, self.intercept, self.loadings, names)
 
     @cached_property
     def variable_means(self) -> Floats:
@@ -173,8 +194,11 @@ def asset_names(given: Sequence[str] | None, count: int, *labelled: Any) -> tupl
     if any(index != indexes[0] for index in indexes):
         raise InputError("The inputs list different assets, or in another order. Align them first.")
     names = tuple(map(str, given if given is not None else indexes[0] if indexes else range(count)))
-    if len(names) != count or len(set(names)) != count:
-        raise InputError(f"Give {count} distinct asset names, not {list(names)}.")
+    if len(names) != count:
+        raise InputError(f"Give {count} distinct asset names, not {len(names)}.")
+    if len(set(names)) != count:
+        twice = pd.Index(names)[pd.Index(names).duplicated()][0]
+        raise InputError(f"The name {twice!r} appears twice. Give {count} distinct asset names.")
     return names
 
 

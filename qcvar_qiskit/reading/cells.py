@@ -10,6 +10,8 @@ import sys
 import zipfile
 import zlib
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 from unicodedata import normalize
 
@@ -34,6 +36,16 @@ def check_size(what: str, count: int, limit: int) -> None:
     """Refuse input beyond a limit."""
     if count > limit:
         raise InputError(f"The input has more than {limit:,} {what}, the limit. Split or trim it.")
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put a file's name in front of the errors about it."""
+    try:
+        yield
+    except InputError as error:
+        is_named = isinstance(source, str | os.PathLike) and source not in ("", "-")
+        raise InputError(f"{source}: {error}" if is_named else str(error)) from None
 
 
 def read_cells(source: Any, encoding: str | None, sheet: str | None) -> pd.DataFrame:

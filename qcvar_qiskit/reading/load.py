@@ -1,8 +1,7 @@
 """From tables of prices or returns to scenarios, saying what was read and what was dropped."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -17,7 +16,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import Reading, Scenarios
 from qcvar_qiskit.markets.weights import asset_position
 from qcvar_qiskit.notes import note
-from qcvar_qiskit.reading.cells import MOST_ASSETS, check_size, read_cells
+from qcvar_qiskit.reading.cells import MOST_ASSETS, check_size, naming, read_cells
 from qcvar_qiskit.reading.headers import PROBABILITIES, key
 from qcvar_qiskit.reading.layout import Table, date_label, find_table
 from qcvar_qiskit.reading.numbers import parse_numbers
@@ -74,13 +73,13 @@ def load_scenarios(
             check_choice(name, value, choices)
     tables = []
     for name, item in _sources(source):
-        with _naming(name):
+        with naming(name):
             stem = Path(name).name.removesuffix(".gz").rsplit(".", 1)[0] if name else "asset"
             tables.append((name, find_table(read_cells(item, encoding, sheet), stem, date_order)))
     wanted = _wanted([table for _, table in tables], assets)
     parts = []
     for name, table in tables:
-        with _naming(name):
+        with naming(name):
             if any(column in wanted for column in table.cells):
                 parts.append(_numbers(table, wanted, input, decimal))
     if len(parts) > 1 and not all(isinstance(p.values.index, pd.DatetimeIndex) for p in parts):
@@ -89,15 +88,6 @@ def load_scenarios(
         raise InputError("Some files hold prices and others returns. Give one kind.")
     values = pd.concat([part.values for part in parts], axis=1, sort=len(parts) > 1)
     return _scenarios(values, wanted, parts, last, start, end)
-
-
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    """Put a file's name in front of the errors about it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {error}" if name else str(error)) from None
 
 
 def _sources(source: Any) -> list[tuple[str, Any]]:

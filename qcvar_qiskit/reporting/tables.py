@@ -32,7 +32,7 @@ class View(NamedTuple):
 
 def view(item: Any) -> View:
     """Return the view of a market or a result."""
-    return _VIEWS.get(item.kind, _market)(item)
+    return _VIEWS.get(getattr(item, "kind", ""), _market)(item)
 
 
 def cost_line(result: Result) -> str:

@@ -24,13 +24,14 @@ def break_even(
     The circuits' time is taken to grow as ``1 / epsilon``, which leaves out their wider registers
     and stronger code, and so favours them. The baseline's grows as the square.
     """
-    market, alpha, epsilon = baseline.market, gradient.alpha, gradient.error
+    alpha, epsilon = gradient.alpha, gradient.error
     weights, budget = gradient.weights.to_numpy(), int(_PILOT_TAIL_SAMPLES / (1 - alpha))
     request = RiskRequest(
         alpha, 1 - gradient.confidence, wants_cvar=False, wants_gradient=True, budget=budget
     )
     pilot = baseline.estimate(weights, request)
     assert pilot.gradient
+    market = baseline.market
     sample_seconds = sample_seconds or _time_a_sample(market, weights, alpha)
     samples = pilot.queries * (pilot.gradient.error / epsilon) ** 2 if epsilon else 0.0
     classical = samples * sample_seconds

@@ -44,8 +44,9 @@ class ErrorBudget:
         rounding: From fixed-point arithmetic.
         threshold: From stopping the VaR search.
         sampling: From the finite number of shots or samples.
-        discretisation: The discretised model's answer less the continuous model's (the l2
-            distance, for a gradient). Computed classically, and not part of the interval.
+        discretisation: From putting a continuous model on a grid. Where the package chose the
+            grid, this allowance is part of the interval. Where the user fixed it, this is the
+            grid's answer less the model's, computed classically, and the interval leaves it out.
     """
 
     rounding: float

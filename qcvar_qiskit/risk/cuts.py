@@ -40,12 +40,14 @@ def cut_resolution(
     return 0.5 * math.sqrt(accuracy * inputs.market.volatility(weights))
 
 
-def cut_tail(search: VarSearch, accuracy: float, volatility: float) -> TailSet:
-    """Find a set whose mass is known well, and whose mean loss is near CVaR."""
+def cut_tail(search: VarSearch, accuracy: float, scale: float) -> TailSet:
+    """Find a set whose mass is known well, and whose mean loss is near CVaR.
+
+    Args:
+        scale: About CVaR less the mean loss, which an error in the mass rescales.
+    """
     target = search.target
-    # An error in the mass rescales the tail's excess over the mean, which is a few volatilities.
-    excess = volatility * math.sqrt(2 * math.log(1 / target) + 1)
-    mass_accuracy = target * min(_MASS_SHARE * accuracy / excess, 0.1)
+    mass_accuracy = target * min(_MASS_SHARE * accuracy / (1.25 * scale), 0.1)
     tie_width = max(int(search.encoding.rounding / search.encoding.unit), 1)
     return search.tail_set(
         None if search.budget is not None else mass_accuracy,
@@ -73,8 +75,10 @@ def estimate_cut(
         wanted = np.sqrt(sums.costs / importance)
         wanted *= _PAYLOAD_SHARE * request.accuracy / (importance @ wanted)
     deviation, errors = sums.estimate(goal, wanted, Estimate(divisor, divisor, divisor))
-    mean = inputs.market.mean
+    mean, offset = inputs.market.mean, inputs.offset / divisor
+    deviation = deviation + offset * flagged.value
     # Steps that go by the estimates alone are better served by the likeliest mass.
     gradient = deviation * (divisor / max(flagged.value, target) if goal.budget else 1)
     widths = sums.by_asset(errors, absolute=True) + np.abs(gradient - deviation)
+    widths += np.abs(offset) * max(flagged.high - flagged.value, flagged.value - flagged.low)
     return CutEstimate(gradient - mean, widths)

@@ -87,7 +87,10 @@ def estimate_gradient(
         left = goal.epsilon * (1 - divisor_share(tail.mass)) - threshold_error - rounding_error
         wanted = sums.l2_errors(max(left, _LEAST_SAMPLING_SHARE * goal.epsilon))
     deviation, errors = sums.estimate(goal, wanted, tail.mass)
-    gradient, widths = deviation - inputs.market.mean, sums.by_asset(errors, absolute=True)
+    gradient, widths = (
+        deviation + inputs.offset - inputs.market.mean,
+        sums.by_asset(errors, absolute=True),
+    )
     budget = ErrorBudget(rounding_error, threshold_error, float(np.linalg.norm(widths)))
     widths = widths + (tail.mismatch + misordered) * slack * inputs.reach
     error = budget.rounding + budget.threshold + budget.sampling

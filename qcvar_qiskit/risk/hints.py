@@ -1,7 +1,6 @@
 """Where a VaR search starts. A hint saves queries; no interval rests on it."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
@@ -21,14 +20,6 @@ class Hint:
     loss: float
     density: float
     is_measured: bool = False
-
-
-def normal_hint(market: Market, weights: Floats, alpha: float) -> Hint | None:
-    """Return what a normal loss of the portfolio's mean and variance would have."""
-    if not (spread := market.volatility(weights)):
-        return None
-    score = NormalDist().inv_cdf(alpha)
-    return Hint(score * spread - float(weights @ market.mean), NormalDist().pdf(score) / spread)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,6 +15,8 @@ class Oracle(ABC):
     """Estimates VaR, CVaR and the subgradient for the portfolios of one market.
 
     Attributes:
+        market: What it computes on.
+        subject: The market as the user gave it, of which that may be a fixed grid.
         estimator: What results call the method.
         backend: Where it runs.
         construction: Of its circuits, if it has any.
@@ -27,7 +29,7 @@ class Oracle(ABC):
     is_costly: bool = False
 
     def __init__(self, market: Market) -> None:
-        self.market = market
+        self.market = self.subject = market
 
     @property
     def queries(self) -> int:
@@ -38,6 +40,15 @@ class Oracle(ABC):
     def qubits(self) -> int:
         """The width of the widest circuit so far."""
         return 0
+
+    @property
+    def scenarios(self) -> int:
+        """The number of scenarios that the last answer was about."""
+        return self.market.scenario_count
+
+    def move_to(self, market: Market) -> None:
+        """Go on with another grid of the same model."""
+        self.market = market
 
     def running(self, on_job: Callable[[int], None]) -> AbstractContextManager[None]:
         """Return the context of one public call, in which ``on_job`` hears of the queries."""

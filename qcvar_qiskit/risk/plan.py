@@ -29,15 +29,21 @@ def plan_resolution(
     inputs: Inputs, weights: Floats, request: RiskRequest, construction: type[TailCircuits]
 ) -> float:
     """Return the largest rounding error of a loss that the request allows."""
-    scale = inputs.market.loss_scale(weights)
     if construction.orders_scenarios(inputs) and (
         request.needs_tail or request.budget is not None or not construction.rounding_share
     ):
-        return _ORDERING_RESOLUTION * scale
+        return _ORDERING_RESOLUTION * inputs.market.loss_scale(weights)
+    # Where bits are dear, what sets their number is the range of each asset's part of the loss.
+    scale = inputs.market.loss_scale(weights)
+    if construction.widens_cheaply:
+        scale = inputs.market.tail_guess(weights, request.alpha).scale / 2
     relative = _ERROR_TIMES_QUERIES / ((request.budget or math.inf) * math.sqrt(1 - request.alpha))
     allowed = [0.25 * scale]
     if request.wants_cvar:
-        allowed.append(construction.rounding_share * (request.cvar_epsilon or relative * scale))
+        allowed.append(
+            max(construction.rounding_share, inputs.rounding_share)
+            * (request.cvar_epsilon or relative * scale)
+        )
     if request.wants_gradient:
         size = float(np.linalg.norm(inputs.market.std)) or 1.0
         epsilon = request.gradient_epsilon or relative * len(inputs.payloads) * size

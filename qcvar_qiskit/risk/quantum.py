@@ -3,20 +3,21 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import TailCircuits
+from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.inputs.base import Inputs
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Estimator, Goal
+from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.risk.cuts import cut_resolution, cut_tail, estimate_cut
 from qcvar_qiskit.risk.cvar import estimate_cvar
 from qcvar_qiskit.risk.gradient import estimate_gradient, mismatch_share
-from qcvar_qiskit.risk.hints import LastSearch, normal_hint
+from qcvar_qiskit.risk.hints import Hint, LastSearch
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.plan import THRESHOLD_SHARE, least_budget, plan_resolution
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
@@ -78,6 +79,10 @@ class QuantumOracle(Oracle):
     def qubits(self) -> int:
         return self.runner.qubits
 
+    def move_to(self, market: Market) -> None:
+        super().move_to(market)
+        self.inputs = inputs_of(market)
+
     def running(self, on_job: Callable[[int], None]) -> AbstractContextManager[None]:
         self.runner.on_job = on_job
         return nullcontext() if self._owns_backend else self.runner.backend.running()
@@ -131,7 +136,7 @@ class QuantumOracle(Oracle):
             accuracy = request.epsilon * float(np.linalg.norm(weights))
         resolution = cut_resolution(self.inputs, weights, accuracy, self._construction)
         search = self._search(self._circuits(weights, resolution), weights, plain)
-        tail = cut_tail(search, accuracy, spread)
+        tail = cut_tail(search, accuracy, market.tail_guess(weights, request.alpha).scale)
         goal = Goal(
             plain.failure * (1 - _SEARCH_FAILURE), request.epsilon, self._left(plain, before)
         )
@@ -165,6 +170,7 @@ class QuantumOracle(Oracle):
             )
 
     def _circuits(self, weights: Floats, resolution: float) -> TailCircuits:
+        resolution = max(resolution, self.inputs.finest_resolution(weights))
         circuits = self._construction(self.inputs, weights, resolution)
         self.runner.backend.check_width(circuits.num_qubits)
         return circuits
@@ -176,12 +182,8 @@ class QuantumOracle(Oracle):
             search.budget = int(_SEARCH_BUDGET * request.budget)
         if (last := self._last.get(request.alpha)) is not None:
             search.hint = last.hint(self.market, weights)
-        search.hint = search.hint or normal_hint(self.market, weights, request.alpha)
+        search.hint = search.hint or Hint(*self.market.tail_guess(weights, request.alpha)[:2])
         return search
-
-    @cached_property
-    def _mismatch_share(self) -> float:
-        return mismatch_share(self.inputs)
 
     def _may_misorder(self, circuits: TailCircuits, request: RiskRequest) -> bool:
         return (
@@ -201,7 +203,9 @@ class QuantumOracle(Oracle):
         if request.budget is not None:
             return None
         # A conditional tail's mass is also the divisor, and both its ends count.
-        share = THRESHOLD_SHARE / 8 if request.tail == "conditional" else self._mismatch_share
+        share = (
+            THRESHOLD_SHARE / 8 if request.tail == "conditional" else mismatch_share(self.inputs)
+        )
         return min([*ratios, 1.0]) * share * (1 - request.alpha)
 
     def _locate(
@@ -219,7 +223,7 @@ class QuantumOracle(Oracle):
             if self._may_misorder(circuits, request):
                 misordered = search.misordered_mass(tail.tail, accuracy, conditional)
         if request.wants_cvar:
-            scale = self.inputs.market.loss_scale(weights)
+            scale = self.market.tail_guess(weights, request.alpha).scale / 2
             if (epsilon := request.cvar_epsilon) is None:
                 search.narrow(int(max(noise, 20 * scale / (request.budget or 1) / encoding.unit)))
             else:

@@ -8,9 +8,10 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.results.parts import ErrorBudget, Estimate, SearchStep
 
-#: The default epsilon of CVaR and of the gradient, relative to their scales; and the same where
-#: every Grover step is really run.
-_DEFAULT_SHARES = 0.005, 0.02
+#: The default epsilon of CVaR and of the gradient, relative to the portfolio's own tail and to the
+#: assets' volatilities. Where every Grover step is really run, CVaR's is relative to the loss's
+#: range, which sets the register's width.
+_DEFAULT_SHARES = 0.0025, 0.02
 _COSTLY_SHARES = 0.08, 0.2
 
 
@@ -46,7 +47,10 @@ class RiskRequest:
         """Give a request that has no accuracy and no budget one that follows the data's scale."""
         if self.budget is not None or self.cvar_epsilon is not None:
             return self
-        scales = market.loss_scale(weights), float(np.linalg.norm(market.std)) or 1.0
+        scale = (
+            market.loss_scale(weights) if costly else market.tail_guess(weights, self.alpha).scale
+        )
+        scales = scale, float(np.linalg.norm(market.std)) or 1.0
         shares = _COSTLY_SHARES if costly else _DEFAULT_SHARES
         cvar, gradient = (float(f"{a * b:.1g}") for a, b in zip(scales, shares, strict=True))
         return replace(self, cvar_epsilon=cvar, gradient_epsilon=gradient)

@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import json
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from contextvars import ContextVar
 from dataclasses import fields, is_dataclass, replace
 from functools import wraps
@@ -110,6 +110,10 @@ def _open(journal: Journal, call: str, arguments: dict[str, Any], defaults: dict
         journal.begin(call=call, seed=seed, settings=settings, versions=software_versions())
         return seed
     if header["version"] == 1:
+        market = arguments.get("market")
+        if isinstance(market, Market) and header["settings"]["market"] != settings["market"]:
+            with suppress(InputError):  # The same call may now make a better model.
+                settings["market"] = f"sha256:{market.first_fingerprint()}"
         settings.pop("initial", None)  # The points of a frontier did not start from one another.
     before = header["settings"] | {"call": header["call"], "seed": header["seed"]}
     settings["call"] = call

@@ -35,7 +35,7 @@ def test_a_fit_keeps_each_variance(table):
 
 
 def test_convolution_agrees_with_listing(monkeypatch):
-    model = qcvar.gaussian_model(4)
+    model = qcvar.gaussian_model(4, qubits=4)
     by_list = exact.exact_risk(model, model.default_weights, 0.95)
     monkeypatch.setattr(exact, "MOST_LISTED", 1)
     by_grid = exact.exact_risk(model, model.default_weights, 0.95)
@@ -44,7 +44,7 @@ def test_convolution_agrees_with_listing(monkeypatch):
 
 
 def test_the_papers_model_against_the_closed_form():
-    model = qcvar.gaussian_model()
+    model = qcvar.gaussian_model(qubits=4)
     volatility = np.linspace(0.01, 0.025, 10)
     pull = (np.outer(volatility, volatility) * (0.3 + 0.7 * np.eye(10))).mean(axis=1)
     gradient = 2.0627128 * pull / np.sqrt(pull.mean()) - 0.03 * volatility
@@ -70,7 +70,7 @@ def test_two_factors_on_aer_and_ideal(payload):
 
 @pytest.mark.parametrize("backend", ["aer", "ideal"])
 def test_the_credit_case(backend):
-    credit = qcvar.CreditPortfolio([0.15, 0.25], [0.1, 0.05], [1, 2], n_z=2, z_max=2)
+    credit = qcvar.CreditPortfolio([0.15, 0.25], [0.1, 0.05], [1, 2], approximation="linear")
     risk = qcvar.estimate_risk(credit, epsilon=0.02, backend=backend, gradient=True, seed=1)
     assert risk.var == qcvar.Estimate(2, 2, 2)
     assert risk.cvar.low <= 2.8182 <= risk.cvar.high <= risk.cvar.low + 0.04

@@ -67,3 +67,11 @@ def test_the_user_is_told_before_old_counts_are_paid_for_again(version_1, store,
     assert not store.records
     assert main(["resume", "unfinished/device", "--yes", "--max-device-seconds", "7"]) != 0
     assert not store.records
+
+
+def test_a_stored_credit_model_is_the_model_that_it_was():
+    with pytest.warns(qcvar.QcvarWarning, match="linear approximation"):
+        risk = qcvar.estimate_risk(qcvar.load_result(STORED / "v1/credit_portfolio.json"), seed=1)
+    assert risk.cvar.low <= 2.8182 <= risk.cvar.high and risk.exact.cvar == pytest.approx(
+        2.8182, abs=1e-4
+    )

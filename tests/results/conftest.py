@@ -25,6 +25,9 @@ def samples(sp500):
         "labelled scenarios": qcvar.Scenarios(labelled, [0.3, 0.7]),
         "factor model": qcvar.FactorModel.fit(market, 1, qubits=2, dof=5),
         "credit portfolio": qcvar.CreditPortfolio([0.15, 0.25], [0.1, 0.05], [1, 2]),
+        "option book": qcvar.with_options(
+            qcvar.gaussian_model(2), [qcvar.Option("A1", "put", 0.99, expiry=5)]
+        ),
         "risk": risk,
         "bare risk": qcvar.estimate_risk(market, estimator="mc", reference=False, **shared),
         "gradient": risk.gradient,

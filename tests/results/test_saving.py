@@ -23,7 +23,7 @@ def test_everything_comes_back_whole(samples, tmp_path):
         assert json.loads(second.read_text()) == json.loads(first.read_text())
 
 
-@pytest.mark.parametrize("name", ["scenarios", "factor model", "credit portfolio"])
+@pytest.mark.parametrize("name", ["scenarios", "factor model", "credit portfolio", "option book"])
 def test_a_loaded_market_gives_the_same_run(name, samples, tmp_path):
     samples[name].save(tmp_path / "m.json")
     markets = samples[name], qcvar.load_result(tmp_path / "m.json")

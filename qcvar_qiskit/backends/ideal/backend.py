@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,10 +13,12 @@ from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.ideal.branches import Branches, register
 from qcvar_qiskit.backends.ideal.evolution import Evolver, InterferenceError
+from qcvar_qiskit.backends.ideal.summing import NotASumError, Summer
 from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.any_problem import blocks_of, fixed
 from qcvar_qiskit.circuits.problem import Block, hit_mask, qubit_mask, safe_preparation
+from qcvar_qiskit.circuits.summation import SumProblem
 from qcvar_qiskit.errors import InputError
 
 #: The widest circuit with interference, which has to be run as a statevector.
@@ -45,6 +47,7 @@ class IdealBackend(Backend):
         self._evolver = Evolver()
         self._states: OrderedDict[Any, Branches] = OrderedDict()
         self._cached_bytes = 0
+        self._summer = Summer(self._evolver, self._load)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(self), ()
@@ -78,6 +81,9 @@ class IdealBackend(Backend):
     def probability(self, problem: EstimationProblem) -> float:
         """Return the exact objective probability of A. It is for checks: no estimator sees it."""
         problem = fixed(problem)
+        if isinstance(problem, SumProblem):
+            with suppress(NotASumError):
+                return min(max(self._summer.probability(problem), 0.0), 1.0)
         try:
             probability = self._sparse_probability(problem)
         except InterferenceError as error:
@@ -123,6 +129,8 @@ class IdealBackend(Backend):
                 if chance is not None:
                     return chance
             if block.mask & touched[i]:
+                if block.mask & ~touched[i]:
+                    state = state.merged()
                 state = self._evolver.apply(state, block.gate, block.qubits)
             else:
                 state = state.merged().times(self._load(block))

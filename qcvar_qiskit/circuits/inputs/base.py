@@ -1,7 +1,7 @@
 """What the circuits need to know of any market."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -15,6 +15,7 @@ from qcvar_qiskit.circuits.encoding import (
 from qcvar_qiskit.circuits.gates.base import CircuitGate, RegisterGate
 from qcvar_qiskit.circuits.gates.payload import PayloadGate
 from qcvar_qiskit.circuits.problem import Block, safe_preparation
+from qcvar_qiskit.circuits.summation import Chain
 from qcvar_qiskit.markets.base import Market
 
 LossTerms = list[tuple[tuple[int, ...], Floats]]
@@ -26,7 +27,7 @@ class Payload:
 
     Attributes:
         variable: Which of the market's variables it belongs to.
-        source: Which register it reads.
+        source: Which addend's register it reads.
         qubits: The qubits that it reads.
         loaders: The loaders of its circuit.
     """
@@ -45,20 +46,28 @@ def own_loader(circuit: QuantumCircuit) -> RegisterGate:
 
 
 @dataclass(frozen=True)
-class RippleSum:
-    """A loss as the sum of registers times whole numbers.
+class Addend:
+    """What one adder adds: the registers on some qubits, each times a whole number.
 
     Attributes:
-        addends: For each adder, its qubits and the multiple of each register on them.
-        value_bits: The width of those registers.
-        lookups: The blocks that fill them, unless they are loaded.
-        registers: What those blocks add to the loaded registers.
+        bits: The width of each of those registers.
+        lookup: The block that fills them, unless they are loaded.
+        dropped: So many low bits of the sum are left out of the loss.
     """
 
+    qubits: tuple[int, ...]
+    multiples: list[int]
+    bits: int = 1
+    lookup: Block | None = None
+    dropped: int = 0
+
+
+@dataclass(frozen=True)
+class RippleSum:
+    """A loss as a sum of addends, and the registers that their lookups add to the loaded ones."""
+
     encoding: Encoding
-    addends: list[tuple[tuple[int, ...], list[int]]]
-    value_bits: int
-    lookups: tuple[Block, ...] = ()
+    addends: list[Addend]
     registers: dict[str, int] = field(default_factory=dict)
 
 
@@ -69,8 +78,8 @@ class Inputs(ABC):
         registers: The size of each loaded register. They come first in every circuit.
         sources: The qubits of each.
         names: Of the variables.
-        centre: The mean of ``v``. Payloads measure from here, up and down apart, because the
-            error of an amplitude estimate shrinks with the amplitude.
+        centre: Mostly the mean of ``v``. Payloads measure from here, up and down apart,
+            because the error of an amplitude estimate shrinks with the amplitude.
     """
 
     names: tuple[str, ...]
@@ -78,6 +87,12 @@ class Inputs(ABC):
 
     #: Whether single scenarios weigh enough for their order to move the gradient.
     has_heavy_scenarios: bool
+
+    #: The share of epsilon that rounding should get at least.
+    rounding_share: float = 0.0
+
+    #: So many of the loaders are of registers that are common to all addends.
+    common_loaders: int = 0
 
     #: The class of market that a subclass is for.
     serves: ClassVar[type[Market]]
@@ -137,6 +152,19 @@ class Inputs(ABC):
     @abstractmethod
     def importance(self, sizes: Floats) -> Floats:
         """Return the most that a unit of each variable moves ``gradient @ w``, if |w| <= sizes."""
+
+    @property
+    def offset(self) -> Floats:
+        """Each asset's loss at the variables' centre, less its mean loss."""
+        return np.zeros(len(self.market.assets))
+
+    def finest_resolution(self, weights: Floats) -> float:
+        """Return the least rounding of a loss that the simulators can afford."""
+        return 0.0
+
+    def chain(self, adders: Sequence[tuple[Block, ...]], loss: tuple[int, ...]) -> Chain | None:
+        """Return the stages of a loss with these blocks for each addend, if it has several."""
+        return None
 
     def plain_payload(self, number: int) -> Payload:
         """Return the paper's payload: the variable, rescaled from its range to [0, 1]."""

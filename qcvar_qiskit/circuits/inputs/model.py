@@ -1,5 +1,6 @@
 """The circuit inputs of a model that is linear in independent registers."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,9 +9,17 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.encoding import encode_terms
 from qcvar_qiskit.circuits.gates.base import RegisterGate
 from qcvar_qiskit.circuits.gates.loader import LoaderGate
-from qcvar_qiskit.circuits.inputs.base import Inputs, LossTerms, Payload, RippleSum, own_loader
+from qcvar_qiskit.circuits.inputs.base import (
+    Addend,
+    Inputs,
+    LossTerms,
+    Payload,
+    RippleSum,
+    own_loader,
+)
 from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.circuits.problem import Block
+from qcvar_qiskit.circuits.summation import Chain, Stage
 from qcvar_qiskit.markets.registers import RegisterModel, Source
 
 #: In a larger model, no one scenario at VaR moves the gradient noticeably.
@@ -76,8 +85,13 @@ class ModelInputs(Inputs):
     def ripple_sum(self, weights: Floats, resolution: float) -> RippleSum:
         encoding, terms = encode_terms(*self.loss_terms(weights), resolution)
         by_qubit = {term.qubits[0]: int(term.table[1]) for term in terms}
-        addends = [(qubits, [by_qubit.get(q, 0) for q in qubits]) for qubits in self.sources]
-        return RippleSum(encoding, addends, value_bits=1)
+        addends = [Addend(qubits, [by_qubit.get(q, 0) for q in qubits]) for qubits in self.sources]
+        return RippleSum(encoding, addends)
+
+    def chain(self, adders: Sequence[tuple[Block, ...]], loss: tuple[int, ...]) -> Chain:
+        parts = zip(self.sources, self.loaders, adders, strict=True)
+        stages = tuple(Stage((), *part) for part in parts)
+        return Chain((), stages, loss, stages)
 
     def variable(self, number: int) -> tuple[int, tuple[int, ...], Floats]:
         source, qubits, variable = self._variables[number]

@@ -9,7 +9,14 @@ from qcvar_qiskit.circuits.encoding import QuantisedTable, encode_weights, quant
 from qcvar_qiskit.circuits.gates.base import index_qubits
 from qcvar_qiskit.circuits.gates.loader import LoaderGate
 from qcvar_qiskit.circuits.gates.lookup import LookupGate
-from qcvar_qiskit.circuits.inputs.base import Inputs, LossTerms, Payload, RippleSum, own_loader
+from qcvar_qiskit.circuits.inputs.base import (
+    Addend,
+    Inputs,
+    LossTerms,
+    Payload,
+    RippleSum,
+    own_loader,
+)
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.markets.scenarios import Scenarios
 
@@ -98,7 +105,7 @@ class TableInputs(Inputs):
         encoding, integers = encode_weights(table, weights, resolution)
         values = lookup.qubits[self.num_qubits : -self.num_qubits]
         registers = {"values": len(values), "lookup_work": self.num_qubits}
-        return RippleSum(encoding, [(values, integers)], bits, (lookup,), registers)
+        return RippleSum(encoding, [Addend(values, integers, bits, lookup)], registers)
 
     def _lookup(self, bits: int) -> tuple[QuantisedTable, Block]:
         """Return the table of ``-r`` at this many bits, and the block that looks it up."""

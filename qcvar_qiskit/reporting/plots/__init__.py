@@ -18,7 +18,7 @@ Plot = Callable[[Any, Axes], None]
 def available(item: Any) -> dict[str, Plot]:
     """Return the plots that there are data for, by kind."""
     plots: dict[str, tuple[Plot, object]]
-    match item.kind:
+    match getattr(item, "kind", None):
         case "amplitude":
             plots = {"likelihood": (estimation.likelihood, item.rounds)}
         case "risk" | "gradient":

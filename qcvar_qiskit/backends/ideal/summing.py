@@ -1,0 +1,203 @@
+"""Runs a :class:`SumProblem` on the common registers and the loss, one stage at a time.
+
+Each distinct block's gates run once, on the basis states of its own qubits. That shows what the
+block does: with which chances it loads, or by how much it moves the loss. Those maps are then
+applied to the whole array.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from qcvar_qiskit.backends.ideal.branches import Branches, register
+from qcvar_qiskit.backends.ideal.evolution import Evolver
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.fingerprint import is_edited
+from qcvar_qiskit.circuits.gates.lookup import LookupGate
+from qcvar_qiskit.circuits.problem import Block
+from qcvar_qiskit.circuits.summation import Chain, Stage, SumProblem
+from qcvar_qiskit.sums import Integers, SumLaw, Term
+
+#: A wider loss register is not held as an array.
+_MOST_LOSS_QUBITS = 27
+
+#: An adder is tried from each of these losses, as bit patterns; it has to move them all alike.
+_STARTS = (0, -1, 0x5555_5555, 0x2AAA_AAAA)
+
+
+class NotASumError(Exception):
+    """The problem has to be run branch by branch."""
+
+
+def _basis(qubits: Sequence[int]) -> Branches:
+    return register(qubits, np.arange(1 << len(qubits)), np.ones(1 << len(qubits)))
+
+
+def _select(states: Integers, within: Sequence[int], qubits: Sequence[int]) -> Integers:
+    """Return the number on some qubits in basis states of more."""
+    return sum(((states >> within.index(q) & 1) << i for i, q in enumerate(qubits)), 0 * states)
+
+
+class Summer:
+    """Finds the objective probability of sum problems, and keeps the work of the last chain.
+
+    Args:
+        load: Returns the branches that a block makes of fresh qubits.
+    """
+
+    def __init__(self, evolver: Evolver, load: Callable[[Block], Branches]) -> None:
+        self._evolver, self._load = evolver, load
+        self._by_block: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
+        self._chain: Chain | None = None
+        self._responses: tuple[Any, dict[Term, Floats]] = None, {}
+
+    def probability(self, problem: SumProblem) -> float:
+        """Return the objective's chance, or raise ``NotASumError``."""
+        chain = problem.chain
+        if chain is not self._chain:
+            self._take(chain)
+        weights = self._row_chances(problem.loaders)
+        if problem.stage is None or problem.rotation is None:
+            return self._ending_probability(problem, weights)
+        if self._responses[0] != problem.ending:
+            parts = self._terminals(problem.ending, problem.rotation.qubits[-2])
+            values = sum(chance[0] * found for chance, found in parts)
+            self._responses = problem.ending, self._law.responses(values)
+        stage, term = problem.stage, self._terms[problem.stage]
+        within, above = self._context[stage]
+        rows = np.arange(len(term.rows))
+        chances = (
+            term.chances if problem.own_loader is None else self._chances(problem.own_loader, stage)
+        )
+        joint = (
+            np.outer(weights, above).reshape(-1, 1)
+            * term.at(chances, rows)
+            * self._responses[1][term]
+        )
+        read = problem.rotation.qubits[:-2]
+        turned = self._turns(problem.rotation)
+        given = [q for q in read if q not in stage.own]
+        if list(read) != [*stage.own, *given]:
+            outcomes = _select(np.arange(joint.shape[1]), stage.own, read)
+            return float(joint.sum(axis=0) @ turned[outcomes])
+        turned = turned.reshape(-1, joint.shape[1])
+        return float((joint * (turned[_select(rows, within, given)] if given else turned)).sum())
+
+    def _take(self, chain: Chain) -> None:
+        states = len(chain.common) + sum(len(s.own) for s in chain.leaves)
+        if len(chain.loss) > _MOST_LOSS_QUBITS or states + 3 < len(chain.common) + len(chain.loss):
+            raise NotASumError  # There are fewer branches than entries.
+        self._chain, self._terms = None, dict[Stage, Term]()
+        self._context: dict[Stage, tuple[tuple[int, ...], Floats]] = {}
+        self._rows: dict[tuple[tuple[int, ...], ...], Integers] = {}
+        self._moves: dict[int, Integers] = {}
+        terms = [self._term(stage, chain, chain.common, np.ones(1)) for stage in chain.stages]
+        self._law = SumLaw(terms, 1 << len(chain.common))
+        self._responses = None, {}
+        self._marginal: tuple[bytes, Floats] = b"", np.zeros(0)
+        losses = (self._law.low + np.arange(self._law.size)) % (1 << len(chain.loss))
+        self._losses, self._chain = register(chain.loss, losses, np.ones(len(losses))), chain
+
+    def _term(self, stage: Stage, chain: Chain, within: tuple[int, ...], above: Floats) -> Term:
+        if (key := (within, stage.given)) not in self._rows:
+            self._rows[key] = _select(np.arange(1 << len(within)), within, stage.given)
+        chances = np.ones((1, 1)) if stage.loader is None else self._chances(stage.loader, stage)
+        inner = tuple(self._term(s, chain, stage.own + within, chances[0]) for s in stage.inner)
+        shifts = np.zeros((1, 1), dtype=np.int64) if inner else self._shifts(stage, chain.loss)
+        self._context[stage] = within, above
+        self._terms[stage] = Term(chances, shifts, self._rows[key], inner)
+        return self._terms[stage]
+
+    def _chances(self, loader: Block, stage: Stage) -> Floats:
+        """Return what a loader puts on a stage's own qubits, by state of those that it reads."""
+        if loader not in self._by_block:
+            given = [q for q in loader.qubits if q not in stage.own]
+            if given:
+                state = self._evolver.apply(_basis(given), loader.gate, loader.qubits)
+            else:
+                state = self._load(loader)
+            size = 1 << len(loader.qubits)
+            found = np.bincount(state.integers([*stage.own, *given]), state.probabilities, size)
+            self._by_block[loader] = found.reshape(-1, 1 << len(stage.own))
+        return self._by_block[loader]
+
+    def _shifts(self, stage: Stage, loss: tuple[int, ...]) -> Integers:
+        """Return by how much a stage's blocks move the loss, by state of what they read."""
+        first, *others = blocks = stage.adders
+        if not others and id(first.gate) in self._moves:
+            return self._moves[id(first.gate)]
+        if any(is_edited(block.gate) for block in blocks):
+            raise NotASumError
+        read = stage.own + (stage.given if set(stage.given) & set(first.qubits) else ())
+        size, starts = 1 << len(loss), np.array(_STARTS) % (1 << len(loss))
+        if isinstance(first.gate, LookupGate):
+            if first not in self._by_block:
+                self._by_block[first] = self._evolver.apply(_basis(read), first.gate, first.qubits)
+            state, blocks, starts = self._by_block[first], tuple(others), starts[:1]
+        else:
+            states = (starts[:, None] << len(read) | np.arange(1 << len(read))).ravel()
+            state = register((*read, *loss), states, np.ones(len(states)))
+        for block in blocks:
+            state = self._evolver.apply(state, block.gate, block.qubits)
+        moves = (state.integers(loss).reshape(len(starts), -1) - starts[:, None]) % size
+        if (moves != moves[0]).any():
+            raise NotASumError
+        # The register wraps round, but no stage's moves are more than half of it apart.
+        moves = moves[0, 0] + (moves[0] - moves[0, 0] + size // 2) % size - size // 2
+        moves = moves.reshape(-1, 1 << len(stage.own))
+        if not others:
+            self._moves[id(first.gate)] = moves
+        return moves
+
+    def _row_chances(self, loaders: Sequence[Block]) -> Floats:
+        weights = np.ones(1)
+        for loader in loaders:
+            weights = np.outer(
+                self._chances(loader, Stage((), loader.qubits, None)), weights
+            ).ravel()
+        return weights
+
+    def _turns(self, rotation: Block) -> Floats:
+        """Return the chance that a flagged state turns the objective, by state of what is read."""
+        *read, flag, objective = rotation.qubits
+        state = _basis(read)
+        state = self._evolver.apply(
+            state.updated({flag: state.ones}), rotation.gate, rotation.qubits
+        )
+        hits = state.probabilities * state.unpack(state.planes.get(objective, 0))
+        return np.bincount(state.integers(read), hits, 1 << len(read)).astype(float)
+
+    def _ending_probability(self, problem: SumProblem, weights: Floats) -> float:
+        total = 0.0
+        for chances, values in self._terminals(problem.ending, problem.objective_qubits[0]):
+            if len(chances) > 1:
+                total += float(weights * chances @ self._law.means(values))
+                continue
+            if self._marginal[0] != weights.tobytes():
+                self._marginal = weights.tobytes(), self._law.marginal(weights)
+            total += float(chances[0] * (self._marginal[1] @ values))
+        return total
+
+    def _terminals(self, ending: Sequence[Block], target: int) -> Iterator[tuple[Floats, Floats]]:
+        """Yield each state of the ending's own registers: its chance by row, the target by loss."""
+        assert self._chain
+        common, loss = self._chain.common, self._chain.loss
+        loaders = [block for block in ending if not set(block.qubits) & set(loss)]
+        rest = [block for block in ending if block not in loaders]
+        owns = [tuple(q for q in block.qubits if q not in common) for block in loaders]
+        tables = [
+            self._chances(b, Stage((), own, None)) for b, own in zip(loaders, owns, strict=True)
+        ]
+        for states in np.ndindex(*(table.shape[1] for table in tables)):
+            chances, planes = np.ones(1), dict[int, int]()
+            for table, own, value in zip(tables, owns, states, strict=True):
+                chances = chances * table[:, value]
+                planes |= {q: self._losses.ones * (value >> i & 1) for i, q in enumerate(own)}
+            if not chances.any():
+                continue
+            state = self._losses.updated(planes)
+            for block in rest:
+                state = self._evolver.apply(state, block.gate, block.qubits)
+            yield chances, state.unpack(state.planes.get(target, 0)).astype(float)

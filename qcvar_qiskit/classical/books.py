@@ -1,0 +1,109 @@
+"""A book's scenarios and the distribution of its loss, computed classically."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.encoding import common_unit
+from qcvar_qiskit.markets.grid_book import GridBook
+from qcvar_qiskit.sums import Integers, SumLaw, Term
+
+#: Losses are put on a lattice of at least and at most so many points. Between those, the points
+#: times the rows stay below the third number, and times the units too below the fourth.
+_LEAST_POINTS, _MOST_POINTS, _MOST_ENTRIES, _MOST_WORK = 2**13, 2**19, 2**24, 2**32
+
+
+class Distribution(NamedTuple):
+    """Losses, their probabilities, and the map from a share of each to ``E[-r share]``."""
+
+    losses: Floats
+    probabilities: Floats
+    tail_sum: Callable[[Floats], Floats]
+
+
+def returns_of(book: GridBook, states: Integers) -> tuple[Floats, Floats]:
+    """Return the returns and chances of scenarios, from the state of each factor and unit.
+
+    Args:
+        states: Shape ``(factors + units, scenarios)``.
+    """
+    chances, values = np.ones(states.shape[1]), []
+    for factor, state in zip(book.factors, states, strict=False):
+        chances *= factor[state]
+    for unit, own in zip(book.units, states[len(book.factors) :], strict=True):
+        row, stride = 0 * own, 1
+        for parent in unit.parents:
+            row, stride = row + stride * states[parent], stride * len(book.factors[parent])
+        chances *= unit.chances[row % len(unit.chances), own]
+        values.append(unit.values[row % len(unit.values), own])
+    return book.intercept + (book.loadings @ np.hstack(values).T).T, chances
+
+
+def all_scenarios(book: GridBook) -> tuple[Floats, Floats]:
+    """Return the returns and the chance of every scenario."""
+    sizes = [*map(len, book.factors), *(unit.chances.shape[1] for unit in book.units)]
+    strides = np.cumprod([1, *sizes[::-1]])[::-1]
+    return returns_of(book, np.arange(strides[0]) // strides[1:, None] % np.array(sizes)[:, None])
+
+
+def convolved(book: GridBook, weights: Floats) -> Distribution:
+    """Return the distribution of a portfolio's loss, on a lattice.
+
+    Unless all losses are multiples of one unit, each is shared between its two neighbours so that
+    its mean stays. That moves CVaR by the square of the lattice's step only.
+    """
+    tables = book.loss_tables(weights)
+    least = [float(table.min()) for table in tables]
+    rises = [table - low for table, low in zip(tables, least, strict=True)]
+    rows = len(book.row_chances) * max(map(len, book.factors[book.common :]), default=1)
+    points = min(_MOST_POINTS, _MOST_ENTRIES // rows, _MOST_WORK // (rows * len(tables)))
+    step = sum(float(rise.max()) for rise in rises) / max(points, _LEAST_POINTS) or 1.0
+    whole = (
+        common_unit([rise.ravel() for rise in rises], step / 8) if any(map(np.any, rises)) else 1.0
+    )
+    leaves, outcomes = [], []
+    for unit, rise in zip(book.units, rises, strict=True):
+        own, chances = np.arange(rise.shape[1]), unit.chances
+        cells = np.rint(rise / whole) if whole else np.floor(rise / step)
+        if not whole:
+            upper = rise / step - cells
+            split = np.flatnonzero(upper.any(axis=0))
+            chances = np.hstack([chances * (1 - upper), (chances * upper)[:, split]])
+            cells, own = np.hstack([cells, cells[:, split] + 1]), np.append(own, split)
+        leaves.append(Term(chances, cells.astype(np.int64), book.table_rows(unit)))
+        outcomes.append(own)
+    law = SumLaw(book.terms(leaves), len(book.row_chances))
+    probabilities = law.marginal(book.row_chances)
+    offset = sum(least) - float(weights @ book.intercept)
+
+    def tail_sum(shares: Floats) -> Floats:
+        responses, sums = law.responses(shares), []
+        for unit, leaf, own in zip(book.units, leaves, outcomes, strict=True):
+            joint = book.joint_chances(replace(unit, chances=leaf.chances)) * responses[leaf]
+            sums.append((joint[:, None] @ book.by_row(unit, unit.values)[:, own]).sum(axis=(0, 1)))
+        return -book.intercept * (probabilities @ shares) - book.loadings @ np.concatenate(sums)
+
+    return Distribution(
+        offset + (whole or step) * (law.low + np.arange(law.size)), probabilities, tail_sum
+    )
+
+
+def draw_states(book: GridBook, size: int, rng: np.random.Generator) -> Integers:
+    """Return independent scenarios as the state of each factor and unit."""
+    states = np.empty((len(book.factors) + len(book.units), size), dtype=np.int64)
+    for i, chances in enumerate(book.factors):
+        states[i] = rng.choice(len(chances), size, p=chances)
+    rows: dict[tuple[int, ...], Integers] = {}
+    for i, unit in enumerate(book.units, len(book.factors)):
+        if len(unit.chances) == 1:
+            states[i] = rng.choice(unit.chances.shape[1], size, p=unit.chances[0])
+            continue
+        if unit.parents not in rows:
+            strides = np.cumprod([1, *(len(book.factors[parent]) for parent in unit.parents)])
+            rows[unit.parents] = strides[:-1] @ states[list(unit.parents)]
+        ends = unit.chances.cumsum(axis=1)[:, :-1]
+        states[i] = (rng.random((size, 1)) >= ends[rows[unit.parents]]).sum(axis=1)
+    return states

@@ -1,0 +1,116 @@
+"""The law of one factor, and the grids that stand for it in a register."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from qcvar_qiskit.checks import Floats, check_array, check_probabilities
+from qcvar_qiskit.errors import InputError
+
+
+class Law(ABC):
+    """The distribution of one number."""
+
+    #: Whether every grid is the law itself.
+    is_discrete = False
+
+    @abstractmethod
+    def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
+        """Return a power of two of values and their chances, reaching well beyond a tail's mass."""
+
+
+def even_scores(qubits: int, reach: float) -> tuple[Floats, Floats]:
+    """Return even points from ``-reach`` to ``reach``, with chances as the normal density."""
+    scores = reach * (2 * np.arange(2**qubits) - (2**qubits - 1)) / (2**qubits - 1)
+    density = np.exp(-(scores**2) / 2)
+    return scores, density / density.sum()
+
+
+def _reach(qubits: int, beyond: float) -> float:
+    # On few points, the errors of cutting off and of spacing balance at a step of sqrt(2 pi / n).
+    count = 2**qubits
+    return min(float(-ndtri(beyond)), (count - 1) / 2 * math.sqrt(2 * math.pi / count))
+
+
+class Normal(Law):
+    """The standard normal law. Its grid is even, so that an adder needs no lookup."""
+
+    def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
+        beyond = tail * 10 ** -min(0.8 * qubits, 8)
+        scores, chances = even_scores(qubits, _reach(qubits, beyond))
+        return scores / np.sqrt(chances @ scores**2), chances
+
+
+@dataclass(frozen=True, eq=False)
+class Quantiles(Law):
+    """Any continuous law of SciPy's, on a grid that is even in its normal scores.
+
+    That puts points far into both tails. Each end point stands for all beyond it, at its mean.
+    """
+
+    distribution: Any
+
+    def _at(self, scores: Floats) -> Floats:
+        tails = ndtr(-np.abs(scores))
+        return np.where(scores < 0, self.distribution.ppf(tails), self.distribution.isf(tails))
+
+    def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
+        scores, chances = even_scores(qubits, _reach(qubits, tail * 3.0 ** -min(qubits, 13)))
+        values, edge = self._at(scores), (scores[-1] + scores[-2]) / 2
+        beyond = edge + (np.arange(400) + 0.5) / 50
+        weights = np.exp(-(beyond**2) / 2)
+        for end, sign in ((0, -1), (-1, 1)):
+            values[end] = np.average(self._at(sign * beyond), weights=weights)
+        chances[1:-1] *= (1 - 2 * ndtr(-edge)) / (chances[1:-1].sum() or 1)
+        chances[[0, -1]] = ndtr(-edge)
+        return values, chances
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete(Law):
+    """Some values with their chances."""
+
+    values: Floats
+    chances: Floats
+
+    is_discrete = True
+
+    def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
+        spare = (1 << (len(self.values) - 1).bit_length()) - len(self.values)
+        return np.pad(self.values, (0, spare), "edge"), np.pad(self.chances, (0, spare))
+
+
+NORMAL = Normal()
+CERTAIN = Discrete(np.zeros(1), np.ones(1))
+COIN = Discrete(np.arange(2.0), np.full(2, 0.5))
+
+
+def student(dof: float) -> Law:
+    """Return Student's t, scaled to a variance of 1."""
+    from scipy.stats import t
+
+    return Quantiles(t(dof, scale=math.sqrt((dof - 2) / dof)))
+
+
+def law_of(given: Any, what: str) -> Law:
+    """Return the law that a user means: "normal", ``{value: chance}``, or one of SciPy's."""
+    if isinstance(given, str) and given == "normal":
+        return NORMAL
+    if isinstance(given, Mapping) and 0 < len(given) <= 2**12:
+        return Discrete(check_array(what, list(given)), check_probabilities(list(given.values())))
+    if hasattr(given, "pdf") and hasattr(given, "isf"):
+        try:
+            has_mean = np.isfinite(given.mean())
+        except TypeError:
+            has_mean = False
+        if has_mean:
+            return Quantiles(given)
+    raise InputError(
+        f'{what} must be "normal", up to 4,096 values as {{value: chance}}, or a continuous '
+        "distribution of scipy.stats with a finite mean, such as stats.t(4)."
+    )

@@ -1,0 +1,105 @@
+"""A book's loss as a mixture of normal laws, from its moments in each state of the factors.
+
+This is no estimate: it sets the scale of defaults, starts the search, and tells how much a finer
+grid would change. Its cost grows with the positions, not with the scenarios.
+"""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.markets.base import TailGuess
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """A part of the loss that is independent of all others given a row.
+
+    Attributes:
+        chances: Of its outcomes, shape ``(rows or 1, outcomes)``.
+        losses: Its mean in each of them, likewise.
+        variances: What is left of its variance in each.
+        variables: Which of the book's variables are its own.
+        values: Returns their means, shape ``(rows or 1, outcomes, variables)``.
+    """
+
+    chances: Floats
+    losses: Floats
+    variances: Floats | float
+    variables: Any
+    values: Callable[[], Floats]
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """Return its mean and variance by row."""
+        mean = (self.chances * self.losses).sum(axis=1)
+        squares = (self.losses - mean[:, None]) ** 2 + self.variances
+        return mean, (self.chances * squares).sum(axis=1)
+
+
+class NormalMixture:
+    """The loss with one group as it is, and all others as one normal law in each row.
+
+    Attributes:
+        means: The loss's mean by row.
+        largest: The group of greatest variance.
+    """
+
+    _smoothing = 1.0
+
+    def __init__(self, row_chances: Floats, groups: Sequence[Group], offset: float) -> None:
+        self.row_chances, self.groups = row_chances, groups
+        self._moments = [group.moments() for group in groups]
+        zeros = np.zeros(len(row_chances))
+        self.means = sum((mean for mean, _ in self._moments), zeros + offset)
+        self._variances = sum((variance for _, variance in self._moments), zeros)
+        self.sizes = np.array([(row_chances * variance).sum() for _, variance in self._moments])
+        self.largest = int(self.sizes.argmax())
+        self.mean = float(row_chances @ self.means)
+        self.spread = math.sqrt(row_chances @ (self._variances + (self.means - self.mean) ** 2))
+
+    def with_smoothing(self, share: float) -> "NormalMixture":
+        """Return the mixture whose normal laws have this share of their variance."""
+        other = copy.copy(self)
+        other._smoothing = share
+        return other
+
+    def _components(self, focus: int) -> tuple[Floats, Floats, Floats]:
+        """Return the chance, mean and deviation by row and outcome of one group."""
+        group, (mean, variance) = self.groups[focus], self._moments[focus]
+        rest = np.maximum(self._variances - variance, 0)[:, None] + group.variances
+        centres = (self.means - mean)[:, None] + group.losses
+        return (
+            self.row_chances[:, None] * group.chances,
+            centres,
+            np.sqrt(self._smoothing * rest) + 1e-9 * self.spread,
+        )
+
+    def beyond(self, focus: int, threshold: float) -> tuple[Floats, float]:
+        """Return the chance beyond a threshold by row and outcome, and the mean excess."""
+        chances, centres, deviations = self._components(focus)
+        scores = np.clip((centres - threshold) / deviations, -40, None)
+        tails = ndtr(scores)
+        excess = deviations * (scores * tails + np.exp(-(scores**2) / 2) / math.sqrt(2 * math.pi))
+        return chances * tails, float((chances * excess).sum())
+
+    def guess(self, alpha: float) -> TailGuess:
+        """Return the mixture's own VaR, density there, and CVaR less the mean."""
+        from scipy.optimize import brentq
+
+        chances, centres, deviations = self._components(self.largest)
+        tail = 1 - alpha
+
+        def surplus(threshold: float) -> float:
+            return float((chances * ndtr((centres - threshold) / deviations)).sum()) - tail
+
+        reach = 2 * self.spread / math.sqrt(min(alpha, tail))  # Beyond Chebyshev's bound.
+        var = brentq(surplus, self.mean - reach, self.mean + reach, xtol=1e-4 * self.spread)
+        # An exponential tail has its mean excess as the scale of its density.
+        excess = max(self.beyond(self.largest, var)[1] / tail, 0.05 * self.spread)
+        return TailGuess(var, tail / excess, max(var + excess - self.mean, 0.1 * self.spread))
