@@ -23,6 +23,10 @@ SeedLike: TypeAlias = int | np.random.Generator | None
 PathLike: TypeAlias = str | os.PathLike[str]
 ConstructionName: TypeAlias = Literal["compact", "ripple", "shallow"]
 TailName: TypeAlias = Literal["fractional", "conditional"]
-EstimatorLike: TypeAlias = 'Literal["iqae", "mlae", "mc", "exact"] | AmplitudeEstimator | None'
+SearchName: TypeAlias = Literal["guided", "bisection"]
+EstimatorName: TypeAlias = Literal[
+    "iqae", "mlae", "amplified", "mc", "sobol", "importance", "exact"
+]
+EstimatorLike: TypeAlias = "EstimatorName | AmplitudeEstimator | None"
 DeviceLike: TypeAlias = "str | BackendV2 | BaseSamplerV2"
 ClusterLike: TypeAlias = "Client | str | None"

@@ -110,6 +110,18 @@ class SumLaw:
         return {term: np.concatenate(parts) for term, parts in found.items()}
 
 
+def pick(chances: Floats, rows: Integers, uniforms: Floats) -> Integers:
+    """Return the outcome that each uniform number stands for, in its row of a table of chances."""
+    count, outcomes = chances.shape
+    if outcomes == 2:
+        return (uniforms >= (chances[:, 0][rows] if count > 1 else chances[0, 0])).astype(np.int64)
+    ends = chances.cumsum(axis=1)
+    ends = ends / ends[:, -1:] + np.arange(count)[:, None]
+    rows = rows % count
+    found = np.searchsorted(ends.ravel(), np.minimum(uniforms, 1 - 1e-9) + rows, "right")
+    return found - rows * outcomes
+
+
 def _start(rows: Integers) -> _Window:
     return _Window(np.ones((len(rows), 1)), np.zeros(len(rows), dtype=np.int64))
 

@@ -4,14 +4,15 @@ import sys
 import warnings
 
 from benchmarks.charts import print_table
-from benchmarks.peers import amplitude, circuit, portfolio
+from benchmarks.peers import amplitude, baselines, circuit, portfolio
 
 PARTS = {
     "iqae": amplitude.iqae,
     "mlae": amplitude.mlae,
     "coverage": amplitude.coverage,
     "circuit": circuit.compare,
-    "gradient": portfolio.gradient,
+    "baselines": baselines.compare,
+    "methods": baselines.coverage,
     "optimize": portfolio.optimize,
     "large": portfolio.large,
     "aer": portfolio.on_aer,

@@ -44,6 +44,9 @@ def iqae() -> Iterator[Row]:
             sampler = StatevectorSampler(default_shots=shots)
             peer = cost(centre, 50, stock.IterativeAmplitudeEstimation(1e-4, 0.05, sampler=sampler))
             yield Row(f"queries x epsilon, a = {centre}, peer at {shots} shots", ours, peer, most)
+    yield Row(
+        "the same, proved; published: about 13", cost(0.5, 300, qcvar.IQAE(proved=True)), most=18
+    )
 
 
 def mlae() -> Iterator[Row]:
@@ -61,7 +64,7 @@ def mlae() -> Iterator[Row]:
         # The stock grid search would take minutes over these runs; this one is coarser.
         return float(brute(negative_log, bounds, Ns=300)[0])
 
-    for centre, most in ((0.025, 3.5), (0.3, 8)):
+    for centre, most in ((0.025, 2.6), (0.3, 7.8)):
         ours = cost(centre, 1000, budget=20_000, estimator="mlae")
         for shots in (1024, 100):
             estimator = peer(4, shots)
@@ -83,7 +86,7 @@ def mlae() -> Iterator[Row]:
 
 def coverage() -> Iterator[Row]:
     """The share of 1,000 intervals that hold, against 95% less sampling error."""
-    for name in ("iqae", "mlae"):
+    for name in ("iqae", "mlae", qcvar.IQAE(proved=True)):
         for amplitude in (0, 1e-4, 0.01, 0.05, 0.25, 0.5, 0.75, 0.99, 1):
             found = runs(amplitude, 1000, spread=0, epsilon=1e-4, estimator=name)
             share = float(np.mean([r.low <= amplitude <= r.high for _, r in found]))

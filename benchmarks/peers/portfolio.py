@@ -1,4 +1,4 @@
-"""Gradients and optimisations on real prices, beside Monte Carlo and skfolio."""
+"""Optimisations on real prices beside skfolio, and how a gradient's cost grows."""
 
 import resource
 from collections.abc import Iterator
@@ -9,11 +9,7 @@ import numpy as np
 import pandas as pd
 
 import qcvar_qiskit as qcvar
-from benchmarks.charts import FIGURES, band, crossover
 from benchmarks.peers.row import Row, timed
-from qcvar_qiskit.classical.exact import tail_shares
-
-SEEDS = range(20)
 
 
 def sp500() -> pd.DataFrame:
@@ -21,59 +17,6 @@ def sp500() -> pd.DataFrame:
     from skfolio.datasets import load_sp500_dataset
 
     return load_sp500_dataset().pct_change().dropna()
-
-
-def importance_sampled(returns: np.ndarray, samples: int, seed: int) -> np.ndarray:
-    """Return the equal-weight gradient from a proposal that favours losses, and comes free."""
-    losses = -returns.mean(axis=1)
-    proposal = 0.1 + np.clip(losses / losses.std(), 0, 3) ** 2
-    proposal /= proposal.sum()
-    counts = np.random.default_rng(seed).multinomial(samples, proposal)
-    masses = counts / (samples * proposal * len(losses))
-    tail = masses * tail_shares(losses, masses, 0.95)[1]
-    return -tail @ returns / tail.sum()
-
-
-def gradient() -> Iterator[Row]:
-    """The queries from which the median l2 error stays below Monte Carlo's."""
-    from matplotlib.figure import Figure
-
-    market = qcvar.Scenarios(sp500().tail(2048))
-    exact = qcvar.estimate_gradient(market, estimator="exact").value
-    budgets = [10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6, 3 * 10**6, 10**7]
-
-    def error(name: str, budget: int, seed: int) -> float:
-        if name == "importance sampling":
-            return float(np.linalg.norm(importance_sampled(market.returns, budget, seed) - exact))
-        found = qcvar.estimate_gradient(
-            market, budget=budget, estimator=name, seed=seed, reference=False
-        )
-        return float(np.linalg.norm(found.value - exact))
-
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
-    medians = {
-        name: band(axes, budgets, [[error(name, b, s) for s in SEEDS] for b in budgets], name)
-        for name in ("iqae", "mlae", "mc", "importance sampling")
-    }
-    axes.set(
-        xscale="log",
-        yscale="log",
-        xlabel="queries, VaR search included",
-        ylabel="l2 error of the gradient",
-    )
-    axes.legend()
-    figure.savefig(FIGURES / "crossover.png", dpi=110)
-    for name in ("iqae", "mlae"):
-        yield Row(
-            f"{name} overtakes plain Monte Carlo",
-            crossover(budgets, medians[name], medians["mc"]),
-            most=3e6,
-        )
-        yield Row(
-            f"{name} overtakes importance sampling",
-            crossover(budgets, medians[name], medians["importance sampling"]),
-        )
 
 
 def _measured(function: str, returns: Any, options: dict[str, Any]) -> tuple[float, float, Any]:

@@ -7,12 +7,13 @@ from typing import Any
 from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.backends.select import is_auto, predicted_aer_seconds, select_backend
-from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.checks import Floats, check_choice
 from qcvar_qiskit.circuits.compact import CompactCircuits
 from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import Inputs, inputs_of
 from qcvar_qiskit.classical.exact import ExactOracle
-from qcvar_qiskit.classical.monte_carlo import MonteCarloOracle
+from qcvar_qiskit.classical.monte_carlo import ImportanceOracle, MonteCarloOracle, SobolOracle
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.select import select_estimator
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
@@ -24,7 +25,7 @@ from qcvar_qiskit.risk.request import RiskRequest
 from qcvar_qiskit.runs.settings import Settings
 
 _CLASSICAL: dict[str, Callable[[Market, int], Oracle]] = {
-    "mc": MonteCarloOracle,
+    oracle.estimator: oracle for oracle in (MonteCarloOracle, SobolOracle, ImportanceOracle)
 }
 
 #: ``auto`` does not consider Aer for a market of more qubits than this.
@@ -67,12 +68,27 @@ def _on_discrete(
     if only is not None and is_auto(settings.backend):
         seconds = _aer_seconds(inputs, *only, settings.construction)
     backend = select_backend(settings.backend, seconds)
+    is_amplified = settings.is_named("amplified")
+    if is_amplified and not backend.measures_scenarios:
+        raise InputError(
+            f"Tail sampling runs on aer and ideal, not on {backend.name}: noise would pass other "
+            "scenarios off as draws from the tail. Use the estimator mlae."
+        )
+    if isinstance(settings.estimator, str):
+        check_choice(
+            "estimator", settings.estimator, ["iqae", "mlae", "amplified", *_CLASSICAL, "exact"]
+        )
+    may_pick = (
+        settings.estimator is None and backend.measures_scenarios and settings.search == "guided"
+    )
     return QuantumOracle(
         inputs,
         CONSTRUCTIONS[settings.construction or backend.construction],
-        select_estimator(settings.estimator, backend),
+        select_estimator(None if is_amplified else settings.estimator, backend),
         Runner(backend, settings.seed, journal),
         owns_backend=backend is not settings.backend and backend.can_be_copied,
+        sampling=None if may_pick else is_amplified,
+        is_guided=settings.search == "guided",
     )
 
 

@@ -9,6 +9,7 @@ from qcvar_qiskit.aliases import (
     ConstructionName,
     EstimatorLike,
     PathLike,
+    SearchName,
     SeedLike,
     WeightsLike,
 )
@@ -88,6 +89,7 @@ def minimize_cvar(
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
     construction: ConstructionName | None = None,
+    search: SearchName = "guided",
     seed: SeedLike = None,
     callback: Callable[[Step], object] | None = None,
     reference: bool = True,
@@ -119,7 +121,9 @@ def minimize_cvar(
         callback: Called with each ``Step``.
     """
     with collected_notes():
-        settings = Settings(epsilon, budget, confidence, estimator, backend, seed, construction)
+        settings = Settings(
+            epsilon, budget, confidence, estimator, backend, seed, construction, search
+        )
         problem = Problem(
             check_market(market), check_fraction("alpha", alpha), objective, constraints
         )

@@ -2,7 +2,14 @@
 
 from dataclasses import replace
 
-from qcvar_qiskit.aliases import ConstructionName, EstimatorLike, SeedLike, TailName, WeightsLike
+from qcvar_qiskit.aliases import (
+    ConstructionName,
+    EstimatorLike,
+    SearchName,
+    SeedLike,
+    TailName,
+    WeightsLike,
+)
 from qcvar_qiskit.api.answers import checked_request, gradient_result, risk_result
 from qcvar_qiskit.api.choosing import choose_oracle
 from qcvar_qiskit.backends.select import BackendLike
@@ -42,12 +49,15 @@ class CVaROracle:
         estimator: EstimatorLike = None,
         backend: BackendLike = "auto",
         construction: ConstructionName | None = None,
+        search: SearchName = "guided",
         confidence: float = 0.95,
         seed: SeedLike = None,
         reference: bool = True,
     ) -> None:
         self.market, self.alpha = check_market(market), check_fraction("alpha", alpha)
-        self._settings = Settings(None, None, confidence, estimator, backend, seed, construction)
+        self._settings = Settings(
+            None, None, confidence, estimator, backend, seed, construction, search
+        )
         self.seed: int = self._settings.seed
         self._oracle = choose_oracle(market, self._settings)
         self._reference = reference

@@ -91,6 +91,7 @@ def estimate_resources(
     for block in (*tally.problem.blocks, reflection):
         name = block.gate.label or block.gate.name
         blocks[name] = blocks.get(name, GateCounts()).then(counter.gate(block.gate))
+    blocks.setdefault("payload", GateCounts())  # A loader may have taken its place.
     logical, by_paper = paper_qubits(len(market.assets), result.epsilon or gradient.error or 1.0)
     return ResourceResult(
         **shared_fields([result]) | {"notes": tuple(notes)},

@@ -4,6 +4,7 @@ from qcvar_qiskit.aliases import (
     ConstructionName,
     EstimatorLike,
     PathLike,
+    SearchName,
     SeedLike,
     TailName,
     WeightsLike,
@@ -31,6 +32,7 @@ def estimate_risk(
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
     construction: ConstructionName | None = None,
+    search: SearchName = "guided",
     seed: SeedLike = None,
     tail: TailName = "fractional",
     gradient: bool = False,
@@ -47,12 +49,15 @@ def estimate_risk(
             the data's scale.
         budget: The most queries to spend, in place of ``epsilon``.
         confidence: The chance that all intervals of the result hold.
-        estimator: "iqae" (the default), "mlae", the classical "mc" and "exact", or an
-            ``AmplitudeEstimator``.
+        estimator: "iqae", "mlae", tail sampling ("amplified"), or an ``AmplitudeEstimator``; or
+            the classical "mc", "sobol", "importance" and "exact". By default the quantum method
+            that should take the fewest queries, which the result names.
         backend: "auto", "aer", "ideal", a backend of this package, an Aer ``NoiseModel``, or
             anything that :class:`DeviceBackend` takes.
         construction: "compact", "ripple", or the classically precomputed "shallow". By default
             the one that suits the backend.
+        search: "guided" starts from a guess of VaR and tilts a large book's loaders toward it;
+            "bisection" is the paper's plain search, on plain loaders.
         seed: An integer or a Generator.
         tail: "fractional", or "conditional" for the paper's literal ``E[. | L >= VaR]``.
         gradient: Whether to add the subgradient, and with it each asset's contribution.
@@ -61,7 +66,9 @@ def estimate_risk(
             where an earlier one stopped, or returns its result.
     """
     with collected_notes():
-        settings = Settings(epsilon, budget, confidence, estimator, backend, seed, construction)
+        settings = Settings(
+            epsilon, budget, confidence, estimator, backend, seed, construction, search
+        )
         request = checked_request(settings, alpha, tail, cvar=True, gradient=gradient)
         vector = resolve_weights(check_market(market), weights)
         oracle = choose_oracle(market, settings, current_journal.get(), (vector, request))
@@ -80,6 +87,7 @@ def estimate_gradient(
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
     construction: ConstructionName | None = None,
+    search: SearchName = "guided",
     seed: SeedLike = None,
     tail: TailName = "fractional",
     reference: bool = True,
@@ -90,7 +98,9 @@ def estimate_gradient(
     The arguments are those of :func:`estimate_risk`, but ``epsilon`` is the l2 error.
     """
     with collected_notes():
-        settings = Settings(epsilon, budget, confidence, estimator, backend, seed, construction)
+        settings = Settings(
+            epsilon, budget, confidence, estimator, backend, seed, construction, search
+        )
         request = checked_request(settings, alpha, tail, cvar=False, gradient=True)
         vector = resolve_weights(check_market(market), weights)
         oracle = choose_oracle(market, settings, current_journal.get(), (vector, request))

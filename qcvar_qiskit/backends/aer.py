@@ -16,11 +16,13 @@ from qiskit_aer.library import SaveProbabilities, SaveStatevector, SetStatevecto
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.native import compile_for_aer
-from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
+from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Round, problem_width
+from qcvar_qiskit.backends.shots import draw_flagged
 from qcvar_qiskit.checks import Floats, check_count
 from qcvar_qiskit.circuits.any_problem import safe_circuits
 from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError, InputError
+from qcvar_qiskit.sums import Integers
 
 #: Instructions per call of Aer; more would only take memory.
 _MOST_INSTRUCTIONS = 20_000
@@ -39,6 +41,7 @@ class _Evolution:
     hits: NDArray[np.bool_]
     chances: list[float] = field(default_factory=list)
     state: Any = None
+    joint: dict[tuple[Any, ...], Floats] = field(default_factory=dict)
 
 
 class AerBackend(Backend):
@@ -52,6 +55,7 @@ class AerBackend(Backend):
     """
 
     name = "aer"
+    measures_scenarios = True
 
     def __init__(self, *, max_qubits: int = 26) -> None:
         self.max_qubits = check_count("max_qubits", max_qubits)
@@ -83,6 +87,24 @@ class AerBackend(Backend):
         for problem, power, _ in job.experiments:
             chances.append(self._evolutions[problem].chances[power])
         return job.draw(chances)
+
+    def measured(
+        self,
+        experiment: Experiment,
+        registers: Sequence[tuple[int, ...]],
+        hits: int,
+        rng: np.random.Generator,
+    ) -> Integers:
+        """Draw the hits from the state after the experiment's own Grover steps."""
+        evolution = self._evolution(experiment.problem)
+        if (key := (experiment.power, *registers)) not in evolution.joint:
+            circuit = evolution.prepare.copy()
+            for _ in range(experiment.power):
+                circuit.compose(evolution.grover, inplace=True, copy=False)
+            qubits = [*(qubit for part in registers for qubit in part), *evolution.objective]
+            circuit.append(SaveProbabilities(len(qubits)), qubits)
+            evolution.joint = {key: _simulate(circuit)["probabilities"]}
+        return draw_flagged(evolution.joint[key], registers, hits, rng)
 
     def _evolution(self, problem: EstimationProblem) -> _Evolution:
         if problem not in self._evolutions:

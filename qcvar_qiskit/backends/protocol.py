@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from qcvar_qiskit.backends.records import Records
+from qcvar_qiskit.sums import Integers
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
@@ -118,6 +119,7 @@ class Backend(ABC):
         prefers_fixed_schedule: Whether every job is costly, so that few jobs beat few queries.
         runs_every_step: Whether deep circuits take long, so that default accuracies are modest.
         can_be_copied: Whether parallel workers may each take a copy.
+        measures_scenarios: Whether it has :meth:`measured`, which tail sampling needs.
     """
 
     name: str = "custom"
@@ -125,6 +127,7 @@ class Backend(ABC):
     prefers_fixed_schedule: bool = False
     runs_every_step: bool = True
     can_be_copied: bool = True
+    measures_scenarios: bool = False
 
     def __repr__(self) -> str:
         return self.name
@@ -132,6 +135,16 @@ class Backend(ABC):
     @abstractmethod
     def run(self, job: Job) -> list[Round]:
         """Return one round per experiment, in order."""
+
+    def measured(
+        self,
+        experiment: Experiment,
+        registers: Sequence[tuple[int, ...]],
+        hits: int,
+        rng: np.random.Generator,
+    ) -> Integers:
+        """Return what some registers held in each hit of an experiment, ``(registers, hits)``."""
+        raise NotImplementedError
 
     def running(self) -> AbstractContextManager[None]:
         """Return the context in which all jobs of one public call are made."""

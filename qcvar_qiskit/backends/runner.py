@@ -1,6 +1,7 @@
 """One run on a backend."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from operator import index
 
 import numpy as np
@@ -10,6 +11,7 @@ from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Noise, Roun
 from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.circuits.any_problem import fingerprint
 from qcvar_qiskit.errors import BackendError
+from qcvar_qiskit.sums import Integers
 
 
 class Runner:
@@ -44,6 +46,22 @@ class Runner:
         if self.on_job:
             self.on_job(self.queries)
         return rounds
+
+    def draw(
+        self, experiment: Experiment, registers: Sequence[tuple[int, ...]]
+    ) -> tuple[Round, Integers]:
+        """Run an experiment, and measure some registers too. To price a hit is one more query."""
+        job = Job([experiment], self._jobs, self.seed)
+        (found,) = self.sample([experiment])
+        self.queries += found.hits
+        if not found.hits:
+            return found, np.zeros((len(registers), 0), dtype=np.int64)
+        measure = partial(
+            self.backend.measured, experiment, registers, found.hits, *job.rng().spawn(1)
+        )
+        if self.journal is None:
+            return found, measure()
+        return found, np.array(self.journal.once("scenarios", job.key, lambda: measure().tolist()))
 
     def _journaled(self, job: Job, journal: Records) -> list[Round]:
         if job.key not in journal.entries("counts"):

@@ -2,10 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit_algorithms import EstimationProblem
 
+from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.problem import hit_mask
+from qcvar_qiskit.sums import Integers
 
 #: The classical register of every circuit that is measured.
 OUTCOME = "outcome"
@@ -27,3 +30,15 @@ def count_hits(problem: EstimationProblem, counts: Mapping[int, int]) -> int:
     """Return how many shots gave a good state, from the number of each outcome."""
     is_hit = hit_mask(problem)
     return int(sum(count for outcome, count in counts.items() if is_hit[outcome]))
+
+
+def draw_flagged(
+    chances: Floats, registers: Sequence[tuple[int, ...]], hits: int, rng: np.random.Generator
+) -> Integers:
+    """Return the registers' states in some hits, from the law of their qubits and then the flag."""
+    flagged = chances[len(chances) // 2 :]
+    drawn, found = rng.choice(len(flagged), hits, p=flagged / flagged.sum()), []
+    for qubits in registers:
+        drawn, state = np.divmod(drawn, 1 << len(qubits))
+        found.append(state)
+    return np.array(found)

@@ -7,6 +7,7 @@ is no worse.
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -19,6 +20,15 @@ from qcvar_qiskit.sums import Integers
 _RARITY = 1e-8
 
 
+class BookSum(NamedTuple):
+    """The encoding, each unit's multiples and what they add, and the bits that a lookup drops."""
+
+    encoding: Encoding
+    multiples: list[list[int]]
+    tables: list[Integers]
+    dropped: int
+
+
 def bit_values(values: Floats) -> Floats | None:
     """Return what each bit of ``e`` adds, if a table is the same sum of bits in every row."""
     if len(values) > 1:
@@ -26,13 +36,14 @@ def bit_values(values: Floats) -> Floats | None:
     table, count = values[0], values.shape[1].bit_length() - 1
     bits = table[1 << np.arange(count)] - table[0]
     if count > 1:
-        error = table[0] + _bits_of(count) @ bits - table
+        error = table[0] + bits_of(count) @ bits - table
         if np.abs(error).max() > 1e-12 * np.abs(table).max():
             return None
     return bits
 
 
-def _bits_of(count: int) -> Integers:
+def bits_of(count: int) -> Integers:
+    """Return the bits of every state of so many qubits, shape ``(2**count, count)``."""
     return np.arange(1 << count)[:, None] >> np.arange(count) & 1
 
 
@@ -50,8 +61,8 @@ def value_bits_for(
 
 def encode_book(
     book: GridBook, weights: Floats, resolution: float, lookups: Mapping[int, QuantisedTable]
-) -> tuple[Encoding, list[list[int]], int]:
-    """Return the encoding, each unit's multiples, and the bits that a looked-up sum drops."""
+) -> BookSum:
+    """Return the coarsest form of the loss that is found within ``resolution``."""
     tables, exposures = book.loss_tables(weights), book.exposures(weights)
     constant = -float(weights @ book.intercept)
     rises = [
@@ -63,17 +74,18 @@ def encode_book(
     span = sum(float(np.ptp(table)) for table in tables)
     if not span:
         constant += sum(float(table[0, 0]) for table in tables)
-        return Encoding(constant, 1.0, 0, 0.0), [[0] * len(rise) for rise in rises], 0
+        zeros = [np.zeros(table.shape, dtype=np.int64) for table in tables]
+        return BookSum(Encoding(constant, 1.0, 0, 0.0), [[0] * len(r) for r in rises], zeros, 0)
     dropped = max((t.bits + (5 * len(t.step)).bit_length() for t in lookups.values()), default=0)
 
-    def attempt(unit: float) -> tuple[Encoding, list[list[int]], int]:
+    def attempt(unit: float) -> BookSum:
         multiples, integers = [], []
         for i, (rise, table) in enumerate(zip(rises, tables, strict=True)):
             whole = np.rint(rise / unit * 2 ** (dropped * (i in lookups))).astype(np.int64)
             found = (
                 lookups[i].integers @ whole >> dropped
                 if i in lookups
-                else _bits_of(len(whole)) @ whole
+                else bits_of(len(whole)) @ whole
             )
             multiples.append(whole.tolist())
             integers.append(found.reshape(table.shape))
@@ -83,7 +95,9 @@ def encode_book(
         shift = sum(int(found.min()) for found in integers)
         top = sum(int(found.max()) for found in integers) - shift
         origin = constant + unit * shift + (low + high) / 2
-        return Encoding(origin, unit, top, (high - low) / 2, shift), multiples, dropped
+        return BookSum(
+            Encoding(origin, unit, top, (high - low) / 2, shift), multiples, integers, dropped
+        )
 
     count = sum(1 if i in lookups else int(np.count_nonzero(rise)) for i, rise in enumerate(rises))
     safe = max(1.5 * resolution / max(count, 1), span / 2**48)

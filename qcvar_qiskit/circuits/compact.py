@@ -5,8 +5,8 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import (
     ArithmeticCircuits,
-    Excess,
     Flagged,
+    Scaled,
     Tail,
     check_multiplexer,
 )
@@ -47,7 +47,7 @@ class CompactCircuits(ArithmeticCircuits):
         registers = self.inputs.registers | {"loss": bits, "coin": len(coin)}
         return Flagged((*toss, self._adders[bits], comparator), registers, loss, coin)
 
-    def excess(self, threshold: int, tolerance: float = 0.0) -> Excess:
+    def excess(self, threshold: int, tolerance: float = 0.0) -> Scaled:
         flagged = self._flag(Tail(threshold))
         largest = max(self.encoding.top - threshold, 0)
         bits = largest.bit_length()
@@ -55,4 +55,4 @@ class CompactCircuits(ArithmeticCircuits):
         gate = PayloadGate(np.minimum(np.arange(2**bits) / max(largest, 1), 1))
         rotation = Block(gate, (*flagged.loss[:bits], flagged.loss[-1], flagged.num_qubits))
         problem = self._problem(None, flagged, [rotation], objective=1)
-        return Excess(problem, largest * self.encoding.unit)
+        return Scaled(problem, largest * self.encoding.unit)

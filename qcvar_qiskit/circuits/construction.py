@@ -11,7 +11,7 @@ from qiskit.circuit.library import RYGate
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.encoding import Encoding
 from qcvar_qiskit.circuits.inputs.base import Inputs, Payload
-from qcvar_qiskit.circuits.problem import Block, BlockProblem
+from qcvar_qiskit.circuits.problem import Block, BlockProblem, ReloadedProblem
 from qcvar_qiskit.errors import InputError
 
 #: A multiplexer has an angle per basis state of its controls.
@@ -28,16 +28,15 @@ class Tail:
 
 
 @dataclass(frozen=True)
-class Excess:
-    """A problem for the mean excess of the loss over a threshold, in return units.
+class Scaled:
+    """A problem whose objective probability, times ``scale``, is a mean that is wanted.
 
     Attributes:
-        scale: The excess per unit of objective probability.
-        truncation: The most that is missed by leaving out low bits.
+        truncation: The most of it that is missed by leaving out low bits or far-off states.
     """
 
     problem: BlockProblem
-    scale: float
+    scale: float = 1.0
     truncation: float = 0.0
 
 
@@ -79,6 +78,22 @@ class TailCircuits(ABC):
         """Return whether losses are to be rounded so finely that only true ties remain."""
         return cls.widens_cheaply and inputs.has_heavy_scenarios
 
+    def focus(self, loss: float, negligible: float) -> None:  # noqa: B027 - most have no tilt
+        """Prepare for tails from about this loss, of which so much mass may be left out."""
+
+    @property
+    def payloads(self) -> tuple[Payload, ...]:
+        """All payloads of a gradient."""
+        return self.inputs.payloads
+
+    def mass(self, tail: Tail) -> Scaled:
+        """Return the cheapest problem for the tail's mass."""
+        return Scaled(self.probability(tail))
+
+    def moment(self, tail: Tail, payload: Payload) -> Scaled:
+        """Return the cheapest problem for a payload's part of its variable's sum over the tail."""
+        return Scaled(self.payload(tail, payload), abs(payload.scale))
+
     @abstractmethod
     def probability(self, tail: Tail) -> BlockProblem:
         """Return the problem whose objective probability is the tail's mass."""
@@ -88,7 +103,7 @@ class TailCircuits(ABC):
         """Return the problem for the mean of a payload times the tail's indicator."""
 
     @abstractmethod
-    def excess(self, threshold: int, tolerance: float = 0.0) -> Excess:
+    def excess(self, threshold: int, tolerance: float = 0.0) -> Scaled:
         """Return the problem for the mean excess, truncated by at most ``tolerance``."""
 
 
@@ -155,6 +170,9 @@ class ArithmeticCircuits(TailCircuits):
 
     def payload(self, tail: Tail, payload: Payload) -> BlockProblem:
         flagged = self._flag(tail)
+        if payload.gate is None:
+            blocks = (*payload.loaders, *flagged.blocks)
+            return ReloadedProblem(blocks, *self._layout(flagged), *self.inputs.loaders)
         rotation = Block(payload.gate, (*payload.qubits, flagged.loss[-1], flagged.num_qubits))
         return self._problem(payload, flagged, [rotation], objective=1)
 

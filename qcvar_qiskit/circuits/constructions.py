@@ -2,9 +2,9 @@
 
 from qcvar_qiskit.circuits.compact import CompactCircuits
 from qcvar_qiskit.circuits.construction import TailCircuits
-from qcvar_qiskit.circuits.ripple import RippleCircuits
 from qcvar_qiskit.circuits.shallow import ShallowCircuits
+from qcvar_qiskit.circuits.tilted import TiltedCircuits
 
 CONSTRUCTIONS: dict[str, type[TailCircuits]] = {
-    kind.name: kind for kind in (CompactCircuits, RippleCircuits, ShallowCircuits)
+    kind.name: kind for kind in (CompactCircuits, TiltedCircuits, ShallowCircuits)
 }

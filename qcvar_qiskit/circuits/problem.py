@@ -167,6 +167,26 @@ class BlockProblem(EstimationProblem):
         return circuit
 
 
+class ReloadedProblem(BlockProblem):
+    """A problem whose first block loads a register that the other blocks only read.
+
+    Args:
+        usual: Another loader of that register, which reaches every state that this one does. A
+            simulator may run the other blocks once, after it, for all problems that share them.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        registers: Mapping[str, int],
+        objective: int,
+        reflected: Sequence[int],
+        usual: Block,
+    ) -> None:
+        super().__init__(blocks, registers, objective, reflected)
+        self.usual = usual
+
+
 def hit_mask(problem: EstimationProblem) -> NDArray[np.bool_]:
     """Return which outcomes of the objective qubits are hits; qubit ``i`` is bit ``i``."""
     width = len(problem.objective_qubits)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cache
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.construction import ArithmeticCircuits, Excess, Flagged, Tail
+from qcvar_qiskit.circuits.construction import ArithmeticCircuits, Flagged, Scaled, Tail
 from qcvar_qiskit.circuits.gates.comparator import RippleComparatorGate
 from qcvar_qiskit.circuits.gates.payload import SelectorPayloadGate
 from qcvar_qiskit.circuits.gates.ripple_adder import RippleAdderGate
@@ -43,6 +43,7 @@ class RippleCircuits(ArithmeticCircuits):
                 qubits, multiples, bits = subtotal[addend.dropped :], (1,), width
             blocks.append(Block(adder(multiples, bits, width), (*qubits, *self._loss, *self._work)))
             self._adders.append(tuple(blocks))
+        self._weights, self._addends = weights, total.addends
         self._chain = inputs.chain(self._adders, self._loss)
         self.num_qubits = work[-1] + 2 + max(width.bit_length(), 1)
 
@@ -65,10 +66,10 @@ class RippleCircuits(ArithmeticCircuits):
         if payload is None:
             return SumProblem(loaders, chain, (*flagged.blocks, *rest), *layout)
         return SumProblem(
-            loaders, chain, flagged.blocks, *layout, chain.leaves[payload.source], *rest
+            loaders, chain, flagged.blocks, *layout, chain.leaves[payload.source], rest[0]
         )
 
-    def excess(self, threshold: int, tolerance: float = 0.0) -> Excess:
+    def excess(self, threshold: int, tolerance: float = 0.0) -> Scaled:
         flagged = self._flag(Tail(threshold))
         unit = self.encoding.unit
         end = max(self.encoding.top - threshold, 1).bit_length()
@@ -78,10 +79,10 @@ class RippleCircuits(ArithmeticCircuits):
             flagged.num_qubits, flagged.num_qubits + gate.registers["selector"] + 1
         )
         if len(self._loss) == 1:  # A constant loss has no bits but its flag, and no excess.
-            return Excess(self._problem(None, flagged, (), objective=1), 0.0)
+            return Scaled(self._problem(None, flagged, (), objective=1), 0.0)
         blocks = [
             Block(gate.selector_loader(), tuple(selector)),
             Block(gate, (*selector, *self._loss[start:end], self._loss[-1], objective)),
         ]
         problem = self._problem(None, flagged, blocks, selector=len(selector), objective=1)
-        return Excess(problem, unit * (2**end - 2**start), unit * (2**start - 1))
+        return Scaled(problem, unit * (2**end - 2**start), unit * (2**start - 1))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import (
-    Excess,
+    Scaled,
     Tail,
     TailCircuits,
     check_multiplexer,
@@ -65,10 +65,10 @@ class ShallowCircuits(TailCircuits):
         return self._problem(self.inputs.loaders, self._indicator(tail))
 
     def payload(self, tail: Tail, payload: Payload) -> BlockProblem:
-        values = self._by_state(payload.qubits, payload.gate.values)
+        values = self._by_state(payload.qubits, payload.gate.values) if payload.gate else 1.0
         return self._problem(payload.loaders, self._indicator(tail) * values)
 
-    def excess(self, threshold: int, tolerance: float = 0.0) -> Excess:
+    def excess(self, threshold: int, tolerance: float = 0.0) -> Scaled:
         largest = max(self.encoding.top - threshold, 0)
         values = np.clip((self._losses - threshold) / max(largest, 1), 0, 1)
-        return Excess(self._problem(self.inputs.loaders, values), largest * self.encoding.unit)
+        return Scaled(self._problem(self.inputs.loaders, values), largest * self.encoding.unit)

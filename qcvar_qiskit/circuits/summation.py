@@ -58,13 +58,15 @@ class Chain:
 
 
 class SumProblem(BlockProblem):
-    """A problem of four parts: the common loaders, a chain, an ending, and a last rotation.
+    """A problem in five parts: the common loaders, a chain, an ending, a ladder and a rotation.
 
     Args:
         loaders: Of the common registers.
         ending: Reads the loss, and the common registers only to load fresh qubits.
-        rotation: Reads the ending's last target as its flag, and the registers of ``stage``.
+        rotation: Reads the last target so far as its flag, and the registers of ``stage``.
         own_loader: Takes the place of that stage's loader.
+        ladder: Rotations that each read the last target so far as their flag, and qubits of the
+            loss or the ending.
     """
 
     def __init__(
@@ -78,10 +80,12 @@ class SumProblem(BlockProblem):
         stage: Stage | None = None,
         rotation: Block | None = None,
         own_loader: Block | None = None,
+        ladder: tuple[Block, ...] = (),
     ) -> None:
         super().__init__((), registers, objective, reflected)
         self.loaders, self.chain, self.ending = tuple(loaders), chain, ending
         self.stage, self.rotation, self.own_loader = stage, rotation, own_loader
+        self.ladder = ladder
         del self.blocks  # A book has thousands, and as many problems, so they are listed on demand.
 
     @cached_property
@@ -89,10 +93,12 @@ class SumProblem(BlockProblem):
         """The gates of A, in order."""
         replaced = {self.stage: self.own_loader} if self.stage and self.own_loader else {}
         chain = (block for stage in self.chain.stages for block in stage.blocks(replaced))
-        return (*self.loaders, *chain, *self.ending, *filter(None, [self.rotation]))
+        return (*self.loaders, *chain, *self.ending, *self.ladder, *filter(None, [self.rotation]))
 
     @cached_property
     def digest(self) -> bytes:
-        others = filter(None, (*self.loaders, *self.ending, self.rotation, self.own_loader))
+        others = filter(
+            None, (*self.loaders, *self.ending, *self.ladder, self.rotation, self.own_loader)
+        )
         marks = f"{self.objective_qubits}{len(self.reflected)}"
         return digest_of(marks, self.chain.digest, *(block.digest for block in others))

@@ -9,7 +9,7 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.encoding import common_unit
 from qcvar_qiskit.markets.grid_book import GridBook
-from qcvar_qiskit.sums import Integers, SumLaw, Term
+from qcvar_qiskit.sums import SumLaw, Term
 
 #: Losses are put on a lattice of at least and at most so many points. Between those, the points
 #: times the rows stay below the third number, and times the units too below the fourth.
@@ -24,29 +24,11 @@ class Distribution(NamedTuple):
     tail_sum: Callable[[Floats], Floats]
 
 
-def returns_of(book: GridBook, states: Integers) -> tuple[Floats, Floats]:
-    """Return the returns and chances of scenarios, from the state of each factor and unit.
-
-    Args:
-        states: Shape ``(factors + units, scenarios)``.
-    """
-    chances, values = np.ones(states.shape[1]), []
-    for factor, state in zip(book.factors, states, strict=False):
-        chances *= factor[state]
-    for unit, own in zip(book.units, states[len(book.factors) :], strict=True):
-        row, stride = 0 * own, 1
-        for parent in unit.parents:
-            row, stride = row + stride * states[parent], stride * len(book.factors[parent])
-        chances *= unit.chances[row % len(unit.chances), own]
-        values.append(unit.values[row % len(unit.values), own])
-    return book.intercept + (book.loadings @ np.hstack(values).T).T, chances
-
-
 def all_scenarios(book: GridBook) -> tuple[Floats, Floats]:
     """Return the returns and the chance of every scenario."""
     sizes = [*map(len, book.factors), *(unit.chances.shape[1] for unit in book.units)]
     strides = np.cumprod([1, *sizes[::-1]])[::-1]
-    return returns_of(book, np.arange(strides[0]) // strides[1:, None] % np.array(sizes)[:, None])
+    return book.returns_of(np.arange(strides[0]) // strides[1:, None] % np.array(sizes)[:, None])
 
 
 def convolved(book: GridBook, weights: Floats) -> Distribution:
@@ -89,21 +71,3 @@ def convolved(book: GridBook, weights: Floats) -> Distribution:
     return Distribution(
         offset + (whole or step) * (law.low + np.arange(law.size)), probabilities, tail_sum
     )
-
-
-def draw_states(book: GridBook, size: int, rng: np.random.Generator) -> Integers:
-    """Return independent scenarios as the state of each factor and unit."""
-    states = np.empty((len(book.factors) + len(book.units), size), dtype=np.int64)
-    for i, chances in enumerate(book.factors):
-        states[i] = rng.choice(len(chances), size, p=chances)
-    rows: dict[tuple[int, ...], Integers] = {}
-    for i, unit in enumerate(book.units, len(book.factors)):
-        if len(unit.chances) == 1:
-            states[i] = rng.choice(unit.chances.shape[1], size, p=unit.chances[0])
-            continue
-        if unit.parents not in rows:
-            strides = np.cumprod([1, *(len(book.factors[parent]) for parent in unit.parents)])
-            rows[unit.parents] = strides[:-1] @ states[list(unit.parents)]
-        ends = unit.chances.cumsum(axis=1)[:, :-1]
-        states[i] = (rng.random((size, 1)) >= ends[rows[unit.parents]]).sum(axis=1)
-    return states

@@ -19,6 +19,7 @@ from qcvar_qiskit.results.parts import ErrorBudget, Estimate, ExactRisk, Histogr
 from qcvar_qiskit.risk.grids import GridChooser
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import GradientEstimate, RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.samples import tail_shares
 
 #: Larger models are not listed, but convolved.
 MOST_LISTED = 2**18
@@ -26,21 +27,6 @@ MOST_LISTED = 2**18
 #: A continuous model's grid is refined until CVaR is good to this share of the tail's scale, and
 #: VaR and the gradient to the second; or until it is as large as is allowed.
 _CVAR_ACCURACY, _OTHER_ACCURACY = 3e-5, 1e-3
-
-
-def tail_shares(
-    losses: Floats, probabilities: Floats, alpha: float, conditional: bool = False
-) -> tuple[float, Floats]:
-    """Return VaR, and the share of each scenario that lies in the tail. Ties share alike."""
-    order = np.argsort(losses)
-    order = order[probabilities[order] > 0]
-    beyond = np.cumsum(probabilities[order][::-1])
-    rank = min(int(np.searchsorted(beyond, (1 - alpha) * (1 + 1e-9), "right")), len(order) - 1)
-    var = float(losses[order[-1 - rank]])
-    tied = np.abs(losses - var) <= 1e-13 * np.abs(losses).max()
-    above = (losses > var) & ~tied
-    share = (1 - alpha - probabilities @ above) / (probabilities @ tied)
-    return var, above + tied * (1.0 if conditional else max(share, 0.0))
 
 
 def book_of(market: Market) -> GridBook:

@@ -1,38 +1,41 @@
-"""Plain Monte Carlo. One sample is one query, and serves VaR, CVaR and all coordinates."""
+"""The classical baselines. One draw is one query, and serves VaR, CVaR and all coordinates."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betaincinv, ndtri
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.books import draw_states, returns_of
-from qcvar_qiskit.classical.exact import MOST_LISTED, book_of, listed, tail_shares
+from qcvar_qiskit.classical.exact import MOST_LISTED, book_of, listed
+from qcvar_qiskit.classical.proposals import BookProposal, Proposal, TableProposal
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import Scenarios
-from qcvar_qiskit.results.parts import ErrorBudget, Estimate
+from qcvar_qiskit.markets.tilting import row_tilt
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import (
-    CutEstimate,
-    CutRequest,
-    GradientEstimate,
-    RiskEstimate,
-    RiskRequest,
-)
+from qcvar_qiskit.risk.plan import check_budget
+from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.samples import Ranked, Sample, from_sample, shortfall
 
-#: A large model's returns are drawn so many at a time, and at most so many are drawn and kept.
-_CHUNK_VALUES, _MOST_SAMPLED_VALUES, _MOST_KEPT_VALUES = 2**22, 2 * 10**10, 10**8
+#: So many numbers are drawn at a time, and at most so many are drawn and kept.
+_CHUNK_VALUES, _MOST_SAMPLED_VALUES, _MOST_KEPT_VALUES = 2**23, 2 * 10**10, 10**8
 
-#: A step of a descent on such a model takes about this many, unless the user asks for more.
+#: A step of a descent on a large model takes about this many, unless the user asks for more.
 _MODEST_SAMPLES = 3 * 10**5
+
+#: Sobol points come in at least so many independent scrambles, whose spread gives the intervals.
+_REPLICATES = 16
+
+#: Further dimensions gain nothing from Sobol points, and take independent numbers.
+_MOST_SOBOL_DIMENSIONS = 128
 
 
 class MonteCarloOracle(Oracle):
-    """Draws scenarios from the market's own distribution."""
+    """Draws independent scenarios from the market's own distribution."""
 
     estimator = "mc"
+    is_tilted = is_scrambled = False
 
     def __init__(self, market: Market, seed: int) -> None:
         super().__init__(market)
@@ -42,10 +45,38 @@ class MonteCarloOracle(Oracle):
     def queries(self) -> int:
         return self._queries
 
+    def proposal(self, weights: Floats, alpha: float) -> Proposal:
+        """Return what it draws from."""
+        market = self.market
+        if isinstance(market, Scenarios):
+            tilt = row_tilt(market) if self.is_tilted else np.ones(market.scenario_count)
+            return TableProposal(market.returns, market.probabilities, tilt, weights)
+        if not self.is_scrambled and (table := listed(market)) is not None:
+            return TableProposal(*table, np.ones(len(table[1])), weights)
+        guess = market.tail_guess(weights, alpha)
+        aim = (guess.var, (1 - alpha) / guess.density) if self.is_tilted else None
+        return BookProposal(book_of(market), weights, aim)
+
     def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
-        found = _monte_carlo(self.market, weights, request, self._rng)
-        self._queries += found.queries
-        return found
+        """Answer from a sample of the budget's size, or from ever larger ones until one will do."""
+        proposal, before = self.proposal(weights, request.alpha), self._queries
+        rarity = (
+            20 if self.is_tilted and isinstance(proposal, BookProposal) else 1 / (1 - request.alpha)
+        )
+        least = max(math.ceil(10 * rarity), 2 * _REPLICATES * self.is_scrambled)
+        check_budget(request.budget, least)
+        size = request.budget or 40 * least
+        for _ in range(16):
+            sample = self._sample(proposal, size, request)
+            answer = from_sample(self.market, sample, request, self._queries - before)
+            if request.budget or (excess := shortfall(answer, request)) <= 1:
+                break
+            # Sobol points may gain faster than the root, so their number grows in stages.
+            growth = 1.2 * excess**2
+            if self.is_scrambled and growth > 12:
+                growth = min(math.sqrt(growth), 16)
+            size = min(math.ceil(growth * size), 2**60)
+        return answer
 
     def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
         finest = self.finest_epsilon(weights, request.alpha, True)
@@ -53,117 +84,88 @@ class MonteCarloOracle(Oracle):
         return super().cut(weights, replace(request, accuracy=max(request.accuracy, finest)))
 
     def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
-        if self.market.scenario_count <= MOST_LISTED or isinstance(self.market, Scenarios):
-            return 0.0  # Any number of samples is one multinomial draw.
+        is_table = isinstance(self.market, Scenarios)
+        if is_table or (self.market.scenario_count <= MOST_LISTED and not self.is_scrambled):
+            return 0.0  # A table is cheap to draw from.
         return 4 * self.market.volatility(weights) / math.sqrt(_MODEST_SAMPLES * (1 - alpha))
 
+    def _uniforms(self, dimensions: int, size: int) -> Iterator[Floats]:
+        """Yield one batch's numbers in chunks of shape ``(dimensions, draws)``."""
+        chunk = min(1 << (_CHUNK_VALUES // dimensions).bit_length() - 1, 2**18)
+        even = min(dimensions, _MOST_SOBOL_DIMENSIONS) * self.is_scrambled
+        if even:
+            from scipy.stats.qmc import Sobol
 
-def _monte_carlo(
-    market: Market, weights: Floats, request: RiskRequest, rng: np.random.Generator
-) -> RiskEstimate:
-    """Answer from a sample of the budget's size, or from ever larger ones until one is enough."""
-    least = math.ceil(10 / (1 - request.alpha))
-    if request.budget is not None:
-        if request.budget < least:
-            raise InputError(
-                f"A budget of {request.budget} samples is too small for an answer at alpha "
-                f"{request.alpha:g}. Give at least {least}."
-            )
-        return _answer(market, weights, request, request.budget, request.budget, rng)
-    size, spent = 40 * least, 0
-    for _ in range(12):
-        spent += size
-        answer = _answer(market, weights, request, size, spent, rng)
-        excess = 0.0
-        if answer.cvar and request.cvar_epsilon:
-            excess = (answer.cvar.high - answer.cvar.value) / request.cvar_epsilon
-        if answer.gradient and request.gradient_epsilon:
-            excess = max(excess, answer.gradient.error / request.gradient_epsilon)
-        if excess <= 1:
-            break
-        size = min(math.ceil(1.2 * size * excess**2), 2**60)
-    return answer
+            points = Sobol(even, seed=self._rng)
+        for start in range(0, size, chunk):
+            uniforms = self._rng.random((dimensions, min(chunk, size - start)))
+            if even:
+                uniforms[:even] = points.random(uniforms.shape[1]).T
+            yield uniforms
 
-
-def _sample(
-    market: Market, weights: Floats, alpha: float, size: int, rng: np.random.Generator
-) -> tuple[Floats, Floats]:
-    """Return sampled returns, and the share of the sample that each row stands for."""
-    if (table := listed(market)) is not None:
-        counts = rng.multinomial(size, table[1])
-        return table[0][counts > 0], counts[counts > 0] / size
-    # Only the worst losses are kept. The mildest of them stands for all others.
-    width, kept = len(market.assets), min(math.ceil(1.2 * (1 - alpha) * size) + 200, size)
-    if size * width > _MOST_SAMPLED_VALUES or kept * width > _MOST_KEPT_VALUES:
-        raise InputError(
-            f"Monte Carlo would need {size:,} samples of this model, which are too many. "
-            "Use a larger epsilon or a smaller budget."
-        )
-    parts, floor, chunk = [], -math.inf, max(_CHUNK_VALUES // width, 1)
-    for start in range(0, size, chunk):
-        drawn = draw_returns(market, min(chunk, size - start), rng)
-        parts.append(drawn[-drawn @ weights >= floor])
-        if sum(map(len, parts)) > 2 * kept or start + chunk >= size:
-            returns = np.vstack(parts)
-            losses = -returns @ weights
-            floor = np.partition(losses, -kept)[-kept]
-            parts = [returns[losses >= floor]]
-    (returns,) = parts
-    shares = np.full(len(returns), 1 / size)
-    shares[(returns @ weights).argmax()] += 1 - len(returns) / size
-    return returns, shares
+    def _sample(self, proposal: Proposal, size: int, request: RiskRequest) -> Sample:
+        if isinstance(proposal, TableProposal) and not self.is_scrambled:
+            self._queries += size
+            counts = self._rng.multinomial(size, proposal.chances)
+            rows = np.flatnonzero(counts)
+            returns, counts = proposal.returns(rows[None]), counts[rows]
+            return Sample(proposal.losses[rows], returns, counts / size, size, counts)
+        each = 1 << (size // _REPLICATES).bit_length() - 1 if self.is_scrambled else size
+        batches, target = size // each, 1 - request.alpha
+        size, width = batches * each, len(self.market.assets) if request.wants_gradient else 1
+        if size * max(proposal.dimensions, 10) > _MOST_SAMPLED_VALUES:
+            raise _too_many(size)
+        self._queries += size
+        # Only the worst losses so far are kept: more than the tail, by the error in its mass.
+        parts, floor, drawn, kept = list[list[np.ndarray]](), -math.inf, 0, 0
+        for batch in range(batches):
+            for uniforms in self._uniforms(proposal.dimensions, each):
+                losses, ratios, states = proposal.draw(uniforms)
+                counts, drawn = np.ones(len(losses), dtype=np.int64), drawn + len(losses)
+                if isinstance(proposal, TableProposal):
+                    rows, at, counts = np.unique(states[0], return_index=True, return_counts=True)
+                    losses, ratios, states = losses[at], ratios[at] * counts, rows[None]
+                elif floor == -math.inf:
+                    seen = [(losses, ratios), *((part[0], size * part[2]) for part in parts)]
+                    every, weights = map(np.concatenate, zip(*seen, strict=True))
+                    floor = _floor(every, weights / drawn, target)
+                at = np.flatnonzero(losses >= floor)
+                returns = proposal.returns(states[:, at]) if request.wants_gradient else losses[at]
+                parts.append([losses[at], returns, ratios[at] / size, counts[at], 0 * at + batch])
+                if (kept := kept + len(at)) * width > _MOST_KEPT_VALUES:
+                    raise _too_many(size)
+        losses, returns, masses, counts, labels = map(np.concatenate, zip(*parts, strict=True))
+        if self.is_scrambled:
+            return Sample(losses, returns, masses, batches, counts, labels)
+        return Sample(losses, returns, masses, size)
 
 
-def draw_returns(market: Market, size: int, rng: np.random.Generator) -> Floats:
-    """Return independent scenarios, shape ``(size, assets)``."""
-    if isinstance(market, Scenarios):
-        return rng.choice(market.returns, size, p=market.probabilities)
-    book = book_of(market)
-    return returns_of(book, draw_states(book, size, rng))[0]
+class SobolOracle(MonteCarloOracle):
+    """Draws by scrambled Sobol points, the common factors and the largest positions first."""
+
+    estimator = "sobol"
+    is_scrambled = True
 
 
-def _answer(
-    market: Market,
-    weights: Floats,
-    request: RiskRequest,
-    size: int,
-    queries: int,
-    rng: np.random.Generator,
-) -> RiskEstimate:
-    returns, shares = _sample(market, weights, request.alpha, size, rng)
-    losses, alpha = -returns @ weights, request.alpha
-    conditional = request.tail == "conditional"
-    failure = request.failure / (1 + request.wants_cvar + request.wants_gradient)
-    value, in_tail = tail_shares(losses, shares, alpha, conditional)
-    # VaR lies between the sample's quantiles at the ends of the binomial interval around alpha.
-    levels = betaincinv(alpha * size, (1 - alpha) * size, [failure / 4, 1 - failure / 4])
-    (low, outer), (high, inner) = (tail_shares(losses, shares, q, True) for q in levels)
-    var = Estimate(value, low, high)
-    mass = shares @ in_tail
+class ImportanceOracle(SobolOracle):
+    """Draws by Sobol points from tilted chances, with the same help that the circuits get."""
 
-    def tail_mean(values: Floats, count: int) -> tuple[Floats, Floats]:
-        mean = (shares * in_tail) @ values / mass
-        # The tail's boundary is itself sampled, so each row counts by its distance from there.
-        boundary = shares * outer * (losses <= high)
-        centre = mean if conditional else boundary @ values / boundary.sum()
-        spread = (shares * outer) @ (values - centre) ** 2
-        quantile = -ndtri(failure / (2 * count))
-        # The second term allows for the skew of a thin tail, as in Bernstein's inequality.
-        reach = np.abs(values - centre).max(axis=0)
-        error = (quantile * np.sqrt(spread / size) + quantile**2 * reach / (3 * size)) / mass
-        if conditional:
-            ends = [(shares * end) @ values / (shares @ end) for end in (outer, inner)]
-            error = error + np.maximum(*(np.abs(end - mean) for end in ends))
-        return mean, error
+    estimator = "importance"
+    is_tilted = True
 
-    cvar = cvar_errors = gradient = None
-    if request.wants_cvar:
-        mean, error = (float(part[0]) for part in tail_mean(losses[:, None], 1))
-        cvar, cvar_errors = Estimate(mean, mean - error, mean + error), ErrorBudget(0.0, 0.0, error)
-    if request.wants_gradient:
-        means, errors = tail_mean(-returns, len(weights))
-        norm = float(np.linalg.norm(errors))
-        gradient = GradientEstimate(
-            means, means - errors, means + errors, norm, ErrorBudget(0.0, 0.0, norm)
-        )
-    return RiskEstimate(var, queries, cvar, cvar_errors, gradient)
+
+def _floor(losses: Floats, masses: Floats, target: float) -> float:
+    """Return a loss that VaR exceeds by far more than the error of these draws."""
+    ranked = Ranked(losses, masses)
+    wider = masses * ranked.tail(1.5 * target, True)[1]
+    mass = 1.2 * target + 8 * float(np.linalg.norm(wider))
+    return (
+        ranked.tail(mass)[0] if mass < masses.sum() and np.count_nonzero(wider) > 30 else -math.inf
+    )
+
+
+def _too_many(size: int) -> InputError:
+    return InputError(
+        f"Sampling would need {size:,} draws of this market, which are too many. "
+        "Use a larger epsilon or a smaller budget."
+    )

@@ -5,7 +5,7 @@ from typing import Any
 import cvxpy as cp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.exact import ExactOracle, exact_cvar, is_normal, listed, tail_shares
+from qcvar_qiskit.classical.exact import ExactOracle, exact_cvar, is_normal, listed
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.optimize.certificate import Effort, Tolerance
@@ -13,6 +13,7 @@ from qcvar_qiskit.optimize.descent import Descent
 from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import LevelSteps
+from qcvar_qiskit.risk.samples import tail_shares
 
 #: The program starts from the scenarios of a tail this many times as heavy.
 _FIRST_TAIL = 2.0

@@ -190,8 +190,11 @@ def _add_accuracy(parser: ArgumentParser) -> None:
     add("--epsilon", type=float, help="in return units (default: by the data's scale)")
     add("--budget", type=float, help="the most queries (per step, in a descent), instead")
     add(
-        "--estimator", help="iqae (default), mlae (default under noise), or the classical mc, exact"
+        "--estimator",
+        help="iqae, mlae, amplified, or the classical mc, sobol, importance, exact "
+        "(default: the quantum one that should take the fewest queries)",
     )
+    add("--search", choices=["guided", "bisection"], help="for VaR (default: guided)")
 
 
 def _add_descent(parser: ArgumentParser) -> None:

@@ -2,9 +2,15 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from qcvar_qiskit.backends.protocol import Noise
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.estimators.base import Goal
+from qcvar_qiskit.estimators.likelihood import Likelihood
+from qcvar_qiskit.estimators.proof import ProvedLikelihood
 from qcvar_qiskit.estimators.staged import MOST_SHOTS, ScheduleState, StagedEstimator, odd_below
 
 #: The depths that are tried, as shares of the greatest that could be unambiguous.
@@ -25,11 +31,40 @@ class IQAE(StagedEstimator):
     Args:
         max_power: The most Grover steps in one circuit.
         noise_aware: Whether to fit a decay of the signal too; by default, on noisy backends.
+        proved: Whether the interval is to carry a finite-sample guarantee, for noiseless shots.
+            It takes about twice the queries.
         settings: ``epsilon`` or ``budget``, ``confidence``, ``backend`` and ``seed``, as
             for :class:`Estimator`.
     """
 
     name = "iqae"
+
+    def __init__(
+        self,
+        *,
+        max_power: int | None = None,
+        noise_aware: bool | None = None,
+        proved: bool = False,
+        **settings: Any,
+    ) -> None:
+        super().__init__(max_power=max_power, noise_aware=noise_aware, **settings)
+        self.proved = proved
+        if proved:
+            self.name = "iqae (proved)"
+
+    def __repr__(self) -> str:
+        return super().__repr__()[:-1] + ", proved=True" * self.proved + ")"
+
+    def _likelihood(self, goal: Goal, noise: Noise, fit_decay: bool) -> Likelihood:
+        if not self.proved:
+            return super()._likelihood(goal, noise, fit_decay)
+        if noise.per_query or fit_decay:
+            raise InputError(
+                "IQAE's proof holds for noiseless shots only. Drop proved, or use the backend aer "
+                "or ideal without noise_aware."
+            )
+        # Earlier counts are left out, since the goal may have been chosen by them.
+        return ProvedLikelihood(goal.failure, goal.epsilon, goal.budget)
 
     def _schedule(self, state: ScheduleState) -> Iterator[list[tuple[int, int]]]:
         likelihood = state.likelihood

@@ -10,8 +10,11 @@ _RATIO = 1.4
 
 #: Shots on the deepest rung under a budget, and more on each rung below: those are cheap, and
 #: they are what rules out the aliases of the deep ones.
-_TOP_SHOTS = 3.0
-_EXTRA_SHOTS = 1.0
+_TOP_SHOTS = 2.0
+_EXTRA_SHOTS = 0.3
+
+#: With so few shots, a budget's rungs have to lie closer.
+_BUDGET_RATIO = 1.25
 
 
 class MLAE(StagedEstimator):
@@ -55,19 +58,19 @@ def _climb(state: ScheduleState, shots: int) -> Iterator[list[tuple[int, int]]]:
         yield [(depth, shots) for depth in _rungs(state.deepest)]
 
 
-def _rungs(top: int) -> list[int]:
+def _rungs(top: int, ratio: float = _RATIO) -> list[int]:
     """Return the depths from ``top`` down to 1."""
     depths = [top]
     while depths[-1] > 1:
-        depths.append(min(depths[-1] - 2, odd_below(depths[-1] / _RATIO + 1)))
+        depths.append(min(depths[-1] - 2, odd_below(depths[-1] / ratio + 1)))
     return depths
 
 
 def _spend(budget: int, deepest: int) -> list[tuple[int, int]]:
     """Return the ladder that makes the most of a budget."""
-    share = 1 - 1 / _RATIO
-    cost_per_depth = _TOP_SHOTS / share + _EXTRA_SHOTS / (_RATIO * share**2)
-    depths = _rungs(odd_below(min(budget / cost_per_depth, deepest)))
+    share = 1 - 1 / _BUDGET_RATIO
+    cost_per_depth = _TOP_SHOTS / share + _EXTRA_SHOTS / (_BUDGET_RATIO * share**2)
+    depths = _rungs(odd_below(min(budget / cost_per_depth, deepest)), _BUDGET_RATIO)
     wanted = [_TOP_SHOTS + _EXTRA_SHOTS * rung for rung in range(len(depths))]
     ladder = []
     for rung, depth in enumerate(depths):

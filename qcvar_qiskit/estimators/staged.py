@@ -87,6 +87,11 @@ class StagedEstimator(Estimator):
         ]
         return run_together(problems, procedures, runner)
 
+    def _likelihood(self, goal: Goal, noise: Noise, fit_decay: bool) -> Likelihood:
+        found = Likelihood.for_failure(goal.failure, noise if fit_decay else None, goal.stops_early)
+        found.add(goal.earlier)
+        return found
+
     def _procedure(self, goal: Goal, noise: Noise, one_job: bool) -> Procedure:
         decay = noise.per_query
         fit_decay = decay > 0 if self.noise_aware is None else self.noise_aware
@@ -94,10 +99,7 @@ class StagedEstimator(Estimator):
         if fit_decay and decay > 0 and self.max_power is None:
             # A shot teaches K^2 exp(-2 decay K) at a cost of K; deeper ones mostly show the decay.
             deepest = max(odd_below(min(1 / decay, deepest)), 3)
-        likelihood = Likelihood.for_failure(
-            goal.failure, noise if fit_decay else None, goal.stops_early
-        )
-        likelihood.add(goal.earlier)
+        likelihood = self._likelihood(goal, noise, fit_decay)
         state = ScheduleState(goal, likelihood, goal.budget or math.inf, deepest, one_job)
         for stage, _ in zip(self._schedule(state), range(_MOST_STAGES), strict=False):
             asks, left = [], state.left

@@ -94,6 +94,11 @@ class Market(Stored, Displayed, ABC):
         count = len(self.assets)
         return np.full(count, 1 / count if self.fully_invested else 1.0)
 
+    @property
+    def spans(self) -> Floats:
+        """The most by which each asset's return can differ between two scenarios."""
+        return np.full(len(self.assets), np.inf)
+
     @abstractmethod
     def volatility(self, weights: Floats) -> float:
         """Return the standard deviation of a portfolio's loss."""

@@ -110,6 +110,23 @@ class GridBook(Market):
         )
         return rows.reshape(-1, 1) * self.by_row(unit, unit.chances)
 
+    def returns_of(self, states: Integers) -> tuple[Floats, Floats]:
+        """Return the returns and chances of scenarios, from the state of each factor and unit.
+
+        Args:
+            states: Shape ``(factors + units, scenarios)``.
+        """
+        chances, values = np.ones(states.shape[1]), []
+        for factor, state in zip(self.factors, states, strict=False):
+            chances *= factor[state]
+        for unit, own in zip(self.units, states[len(self.factors) :], strict=True):
+            row, stride = 0 * own, 1
+            for parent in unit.parents:
+                row, stride = row + stride * states[parent], stride * len(self.factors[parent])
+            chances *= unit.chances[row % len(unit.chances), own]
+            values.append(unit.values[row % len(unit.values), own])
+        return self.intercept + (self.loadings @ np.hstack(values).T).T, chances
+
     def exposures(self, weights: Floats) -> Floats:
         """Return the derivative of the loss in each variable."""
         return -(weights @ self.loadings)
@@ -128,7 +145,7 @@ class GridBook(Market):
             for sector, units in self.members
         ]
 
-    def log_mgf(self, tables: Sequence[Floats], slopes: Floats) -> Floats:
+    def log_mgf(self, tables: Sequence[Floats | Integers], slopes: Floats) -> Floats:
         """Return ``log E[exp(slope * sum of the tables)]`` by row and slope."""
         total = np.zeros((len(self.row_chances), len(slopes)))
         for sector, numbers in self.members:
@@ -268,6 +285,10 @@ class GridBook(Market):
     @cached_property
     def std(self) -> Floats:
         return np.sqrt(((self._root @ self.loadings.T) ** 2).sum(axis=0))
+
+    @cached_property
+    def spans(self) -> Floats:
+        return abs(self.loadings) @ np.concatenate([np.ptp(u.values, (0, 1)) for u in self.units])
 
     @property
     def covariance(self) -> Floats:

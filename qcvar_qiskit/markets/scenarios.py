@@ -137,6 +137,10 @@ class Scenarios(Market):
         deviations = self.returns @ weights - self.mean @ weights
         return float(np.sqrt(self.probabilities @ deviations**2))
 
+    @cached_property
+    def spans(self) -> Floats:
+        return np.ptp(self.returns, axis=0)
+
     def describe(self) -> str:
         count = len(self.assets)
         text = f"{count} asset{'s' * (count > 1)}, {self.scenario_count} scenarios"

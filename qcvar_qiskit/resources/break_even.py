@@ -1,12 +1,9 @@
 """The accuracy at which a fault-tolerant run would be sooner than Monte Carlo."""
 
 import timeit
-
-import numpy as np
+from dataclasses import replace
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.monte_carlo import draw_returns
-from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.results.costs import BreakEven
 from qcvar_qiskit.results.estimates import GradientResult
 from qcvar_qiskit.risk.oracle import Oracle
@@ -32,7 +29,7 @@ def break_even(
     pilot = baseline.estimate(weights, request)
     assert pilot.gradient
     market = baseline.market
-    sample_seconds = sample_seconds or _time_a_sample(market, weights, alpha)
+    sample_seconds = sample_seconds or _time_a_sample(baseline, weights, request)
     samples = pilot.queries * (pilot.gradient.error / epsilon) ** 2 if epsilon else 0.0
     classical = samples * sample_seconds
     measured = epsilon, seconds, classical, sample_seconds
@@ -41,12 +38,8 @@ def break_even(
     return BreakEven(*measured, epsilon * classical / seconds, seconds**2 / classical)
 
 
-def _time_a_sample(market: Market, weights: Floats, alpha: float) -> float:
-    rng = np.random.default_rng(0)
-
-    def gradient() -> Floats:
-        returns = draw_returns(market, _TIMED_SAMPLES, rng)
-        losses = -returns @ weights
-        return -returns[losses >= np.quantile(losses, alpha)].mean(axis=0)
+def _time_a_sample(baseline: Oracle, weights: Floats, request: RiskRequest) -> float:
+    def gradient() -> None:
+        baseline.estimate(weights, replace(request, budget=_TIMED_SAMPLES))
 
     return min(timeit.repeat(gradient, number=1, repeat=3)) / _TIMED_SAMPLES

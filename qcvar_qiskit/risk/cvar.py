@@ -33,7 +33,9 @@ def estimate_cvar(
     else:
         (threshold, over), under = search.best_threshold(), 0.0
         mass = Estimate(target, target, target)
-    tolerance = (_TRUNCATION_SHARE * goal.epsilon if goal.epsilon else encoding.rounding) * target
+    # A budget promises no accuracy, and leaves an error of a unit over it at the very least.
+    finest = max(encoding.rounding, encoding.unit / (goal.budget or 1))
+    tolerance = (_TRUNCATION_SHARE * goal.epsilon if goal.epsilon else finest) * target
     excess = search.circuits.excess(threshold, tolerance)
     rounding = encoding.rounding + excess.truncation / target
     value = low = high = 0.0

@@ -1,13 +1,18 @@
 """The subgradient of CVaR from the amplitudes of its payloads, with its error budget."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.inputs import Inputs
+from qcvar_qiskit.circuits.construction import TailCircuits
+from qcvar_qiskit.circuits.inputs.base import Payload
 from qcvar_qiskit.estimators.base import Goal
 from qcvar_qiskit.results.parts import ErrorBudget, Estimate
 from qcvar_qiskit.risk.plan import divisor_share
 from qcvar_qiskit.risk.request import GradientEstimate
+from qcvar_qiskit.risk.scaled import estimate_scaled
 from qcvar_qiskit.risk.search import TailSet, VarSearch
 
 #: A payload's amplitude is guessed as 0.4 + 0.33 of its most if its side of the variable raises the
@@ -18,8 +23,9 @@ _USUAL_SIDE, _LEAN = 0.4, 0.33
 _LEAST_SAMPLING_SHARE = 0.3
 
 #: The queries for a unit of error, of the search and of a payload, up to a common factor. The
-#: search weighs the tail about three times over; a payload's amplitude is a part of the tail's.
-_SEARCH_COST, _PAYLOAD_COST = 3.0, 0.7
+#: search weighs the tail about three times over. A rotation's amplitude is a part of the tail's;
+#: that of a payload in the loader a few times it.
+_SEARCH_COST, _TURNED_COST, _LOADED_COST = 3.0, 0.7, 1.65
 
 #: Queries that every payload gets under a budget.
 _LEAST_BUDGET = 4
@@ -30,13 +36,13 @@ class TailSums:
 
     def __init__(self, search: VarSearch, weights: Floats, tail: TailSet) -> None:
         self._search, self._tail, self._inputs = search, tail, search.circuits.inputs
-        payloads = self._inputs.payloads
+        payloads = search.circuits.payloads
         self.variables = np.array([payload.variable for payload in payloads], dtype=int)
         self._scales = np.array([payload.scale for payload in payloads])
         # Most of a tail lies on the side of each variable that raises the loss. The guess only
         # shares out the effort: an error goes as scale * sqrt(amplitude) / queries.
         lean = np.sign(self._inputs.exposures(weights))[self.variables] * np.sign(self._scales)
-        self.costs = np.abs(self._scales) * np.sqrt(_USUAL_SIDE + _LEAN * lean)
+        self.costs = _costs(payloads) * np.sqrt(_USUAL_SIDE + _LEAN * lean)
 
     def by_asset(self, parts: Floats, absolute: bool = False) -> Floats:
         """Return what one number per payload comes to in each asset's loss."""
@@ -55,21 +61,21 @@ class TailSums:
         Args:
             errors: What to aim at; without them, the goal's budget is spent.
         """
-        payloads, sizes = self._inputs.payloads, np.abs(self._scales)
+        payloads = self._search.circuits.payloads
         failure = goal.failure / max(len(payloads), 1)
         if errors is not None:
-            goals = [Goal(failure, min(float(e), 0.5)) for e in errors * mass.low / sizes]
+            goals = [Goal(failure, float(error)) for error in errors * mass.low]
         else:
             spare = (goal.budget or 0) - _LEAST_BUDGET * len(payloads)
             shares = (self.costs * self._inputs.leverage[self.variables]) ** (2 / 3)
             shares = spare * shares / shares.sum()
             goals = [Goal(failure, budget=_LEAST_BUDGET + int(share)) for share in shares]
-        problems = [self._search.circuits.payload(self._tail.tail, p) for p in payloads]
-        found = self._search.estimator.run(problems, goals, self._search.runner)
+        means = [self._search.circuits.moment(self._tail.tail, p) for p in payloads]
+        found = estimate_scaled(self._search.estimator, self._search.runner, means, goals)
         value, low, high = np.array([(a.value, a.low, a.high) for a in found]).reshape(-1, 3).T
         value = value / mass.value
-        errors = sizes * np.maximum(high / mass.low - value, value - low / mass.high)
-        return self.by_asset(self._scales * value), errors
+        errors = np.maximum(high / mass.low - value, value - low / mass.high)
+        return self.by_asset(np.sign(self._scales) * value), errors
 
 
 def estimate_gradient(
@@ -93,16 +99,27 @@ def estimate_gradient(
     )
     budget = ErrorBudget(rounding_error, threshold_error, float(np.linalg.norm(widths)))
     widths = widths + (tail.mismatch + misordered) * slack * inputs.reach
+    low, high = gradient - widths, gradient + widths
+    if goal.budget is not None and tail.flagged and tail.flagged.value:
+        # A set's own mean changes far less with its mass than its sum does.
+        moved = np.clip(gradient + deviation * (tail.target / tail.flagged.value - 1), low, high)
+        shift, gradient = float(np.linalg.norm(moved - gradient)), moved
+        budget = replace(budget, threshold=threshold_error + shift)
     error = budget.rounding + budget.threshold + budget.sampling
-    return GradientEstimate(gradient, gradient - widths, gradient + widths, error, budget)
+    return GradientEstimate(gradient, low, high, error, budget)
 
 
-def mismatch_share(inputs: Inputs) -> float:
+def _costs(payloads: Sequence[Payload]) -> Floats:
+    return np.array([abs(p.scale) * (_TURNED_COST if p.gate else _LOADED_COST) for p in payloads])
+
+
+def mismatch_share(circuits: TailCircuits) -> float:
     """Return the share of epsilon that is best left for an error in the tail's mass.
 
     Costs ``A / x`` and ``B / (1 - x)`` are least in sum where ``x : 1 - x`` is as their roots.
     """
-    sizes = np.array([abs(p.scale) * inputs.leverage[p.variable] for p in inputs.payloads])
-    payloads = _PAYLOAD_COST * float((sizes ** (2 / 3)).sum()) ** 1.5
+    inputs, variables = circuits.inputs, [payload.variable for payload in circuits.payloads]
+    sizes = _costs(circuits.payloads) * inputs.leverage[variables]
+    payloads = float((sizes ** (2 / 3)).sum()) ** 1.5
     search = _SEARCH_COST * inputs.radius
     return min(max(search**0.5 / ((search**0.5 + payloads**0.5) or 1), 0.1), 0.6)

@@ -104,6 +104,7 @@ class GriddedOracle(Oracle):
         else:
             allowance = self._move(weights, request.alpha, need)
         found = self._inner.cut(weights, request)
+        self.estimator = self._inner.estimator
         return CutEstimate(found.gradient, found.errors + allowance.gradient)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import TailCircuits
 from qcvar_qiskit.circuits.inputs.base import Inputs
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.results.parts import Estimate
 from qcvar_qiskit.risk.request import RiskRequest
 
@@ -63,3 +64,20 @@ def least_budget(inputs: Inputs, request: RiskRequest) -> int:
 def divisor_share(mass: Estimate) -> float:
     """Return the share of epsilon that is set aside for a tail whose mass is itself estimated."""
     return THRESHOLD_SHARE if mass.high > mass.low else 0.0
+
+
+def check_budget(budget: int | None, least: int) -> None:
+    """Refuse a budget that gives no answer."""
+    if budget is not None and budget < least:
+        raise InputError(
+            f"A budget of {budget} queries is too small for an answer here. "
+            f"Give at least {least}; useful intervals take about {100 * least}."
+        )
+
+
+def negligible_mass(inputs: Inputs, request: RiskRequest) -> float:
+    """Return a mass of the tail that is too small to matter to a request."""
+    shares = [1e-5, 0.1 / (request.budget or 1)]
+    for epsilon in (request.cvar_epsilon, request.gradient_epsilon):
+        shares += [1e-3 * epsilon / inputs.radius] if epsilon and inputs.radius else []
+    return (1 - request.alpha) * min(shares)

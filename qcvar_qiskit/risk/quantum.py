@@ -1,5 +1,6 @@
 """The quantum oracle: it plans the circuits, searches for VaR, and shares out the errors."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -11,17 +12,24 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import TailCircuits
 from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.inputs.base import Inputs
-from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Estimator, Goal
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.risk.choice import least_sampling_budget, prefers_sampling, sampling_queries
 from qcvar_qiskit.risk.cuts import cut_resolution, cut_tail, estimate_cut
 from qcvar_qiskit.risk.cvar import estimate_cvar
 from qcvar_qiskit.risk.gradient import estimate_gradient, mismatch_share
 from qcvar_qiskit.risk.hints import Hint, LastSearch
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.plan import THRESHOLD_SHARE, least_budget, plan_resolution
+from qcvar_qiskit.risk.plan import (
+    THRESHOLD_SHARE,
+    check_budget,
+    least_budget,
+    negligible_mass,
+    plan_resolution,
+)
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
 from qcvar_qiskit.risk.search import TailSet, VarSearch
+from qcvar_qiskit.risk.tail_sampling import TailSampler
 
 #: The share of the failure probability that goes to the VaR search.
 _SEARCH_FAILURE = 0.4
@@ -38,6 +46,9 @@ _MOST_REFINED_QUBITS = 21
 _MODEST_QUERIES = 200
 _ROUGH_CUT = 0.04
 
+#: Tail sampling rounds a loss by this share of the mean excess.
+_SAMPLING_ROUNDING = 0.02
+
 #: Under a budget, CVaR gets this share of what the search leaves if a gradient follows.
 _CVAR_BUDGET = 0.2
 
@@ -53,6 +64,8 @@ class QuantumOracle(Oracle):
         estimator: Turns shots into amplitudes.
         runner: Takes the shots, each job with its own random stream, and counts the queries.
         owns_backend: Whether nobody else uses the backend, so that it may keep its work.
+        sampling: Whether to use tail sampling instead; ``None`` for where it is cheaper.
+        is_guided: Whether the search starts from a guess and interpolates, or else just bisects.
     """
 
     def __init__(
@@ -62,13 +75,15 @@ class QuantumOracle(Oracle):
         estimator: Estimator,
         runner: Runner,
         owns_backend: bool = False,
+        sampling: bool | None = False,
+        is_guided: bool = True,
     ) -> None:
         super().__init__(inputs.market)
         self.estimator, self.backend = estimator.name, runner.backend.name
         self.construction, self.is_costly = construction.name, runner.backend.runs_every_step
         self.inputs, self.runner = inputs, runner
         self._construction, self._estimator = construction, estimator
-        self._owns_backend = owns_backend
+        self._owns_backend, self._sampling, self._is_guided = owns_backend, sampling, is_guided
         self._last: dict[float, LastSearch] = {}
 
     @property
@@ -88,10 +103,12 @@ class QuantumOracle(Oracle):
         return nullcontext() if self._owns_backend else self.runner.backend.running()
 
     def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
-        self._check_budget(request)
+        if self._samples(weights, request):
+            return self._sample(weights, request)
+        check_budget(request.budget, least_budget(self.inputs, request))
         before = self.runner.queries
         resolution = plan_resolution(self.inputs, weights, request, self._construction)
-        circuits = self._circuits(weights, resolution)
+        circuits = self._circuits(weights, resolution, request)
         # A register that may have misordered the scenarios at VaR gets one more try, wider.
         may_retry = (
             self._may_misorder(circuits, request)
@@ -102,7 +119,7 @@ class QuantumOracle(Oracle):
             request = replace(request, failure=request.failure / 2)
         search, tail, misordered = self._locate(circuits, weights, request)
         if may_retry and misordered:
-            circuits = self._circuits(weights, resolution / 8)
+            circuits = self._circuits(weights, resolution / 8, request)
             search, tail, misordered = self._locate(circuits, weights, request)
 
         failure = request.failure * (1 - _SEARCH_FAILURE)
@@ -129,13 +146,16 @@ class QuantumOracle(Oracle):
             budget = _MODEST_QUERIES * (len(self.inputs.payloads) + 4) / (1 - request.alpha) ** 0.5
             budget = max(budget, least_budget(self.inputs, plain))
             plain = replace(plain, gradient_epsilon=None, budget=int(budget))
-        self._check_budget(plain)
+        # Tail sampling's cuts rest on the normal approximation, so only a budget brings them in.
+        if (self._sampling or request.budget is not None) and self._samples(weights, plain):
+            return super().cut(weights, request)
+        check_budget(plain.budget, least_budget(self.inputs, plain))
         if plain.budget is not None:
             accuracy = _ROUGH_CUT * spread if self.is_costly else min(accuracy, 0.01 * spread)
         elif request.epsilon is not None:
             accuracy = request.epsilon * float(np.linalg.norm(weights))
         resolution = cut_resolution(self.inputs, weights, accuracy, self._construction)
-        search = self._search(self._circuits(weights, resolution), weights, plain)
+        search = self._search(self._circuits(weights, resolution, plain), weights, plain)
         tail = cut_tail(search, accuracy, market.tail_guess(weights, request.alpha).scale)
         goal = Goal(
             plain.failure * (1 - _SEARCH_FAILURE), request.epsilon, self._left(plain, before)
@@ -160,18 +180,42 @@ class QuantumOracle(Oracle):
         """Return what is left of the budget of a request that began at ``before`` queries."""
         return None if request.budget is None else request.budget - self.runner.queries + before
 
-    def _check_budget(self, request: RiskRequest) -> None:
-        if request.budget is not None and request.budget < (
-            least := least_budget(self.inputs, request)
-        ):
-            raise InputError(
-                f"A budget of {request.budget} queries is too small for an answer here. "
-                f"Give at least {least}; useful intervals take about {100 * least}."
-            )
+    def _samples(self, weights: Floats, request: RiskRequest) -> bool:
+        """Return whether tail sampling is to answer a request, and go by that name if so."""
+        samples = self._sampling
+        if samples is None:
+            is_short = (request.budget or math.inf) < least_budget(self.inputs, request)
+            samples = is_short or prefers_sampling(self.inputs, weights, request)
+        self.estimator = "amplified" if samples else self._estimator.name
+        return samples
 
-    def _circuits(self, weights: Floats, resolution: float) -> TailCircuits:
+    def _sample(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
+        check_budget(request.budget, least_sampling_budget(request.alpha))
+        hint, market = self._hint(weights, request.alpha), self.market
+        # Draws are priced exactly, so the loss register need only place the threshold.
+        resolution = min(
+            _SAMPLING_ROUNDING * (1 - request.alpha) / hint.density, market.loss_scale(weights)
+        )
+        circuits = self._circuits(weights, resolution * (4 if self.is_costly else 1), request)
+        expected = sampling_queries(self.inputs, weights, request)
+        found = TailSampler(circuits, self.runner, weights, request, hint, expected).run()
+        slope = found.gradient.value if found.gradient else None
+        self._last[request.alpha] = LastSearch(
+            weights.copy(), Hint(found.var.value, hint.density), slope
+        )
+        return found
+
+    def _hint(self, weights: Floats, alpha: float) -> Hint:
+        last = self._last.get(alpha)
+        hint = last.hint(self.market, weights) if last else None
+        return hint or Hint(*self.market.tail_guess(weights, alpha)[:2])
+
+    def _circuits(self, weights: Floats, resolution: float, request: RiskRequest) -> TailCircuits:
         resolution = max(resolution, self.inputs.finest_resolution(weights))
         circuits = self._construction(self.inputs, weights, resolution)
+        if self._is_guided:
+            loss = self._hint(weights, request.alpha).loss
+            circuits.focus(loss, negligible_mass(self.inputs, request))
         self.runner.backend.check_width(circuits.num_qubits)
         return circuits
 
@@ -180,9 +224,8 @@ class QuantumOracle(Oracle):
         search = VarSearch(circuits, self._estimator, self.runner, request.alpha, failure)
         if request.budget is not None:
             search.budget = int(_SEARCH_BUDGET * request.budget)
-        if (last := self._last.get(request.alpha)) is not None:
-            search.hint = last.hint(self.market, weights)
-        search.hint = search.hint or Hint(*self.market.tail_guess(weights, request.alpha)[:2])
+        if self._is_guided:
+            search.hint = self._hint(weights, request.alpha)
         return search
 
     def _may_misorder(self, circuits: TailCircuits, request: RiskRequest) -> bool:
@@ -193,9 +236,9 @@ class QuantumOracle(Oracle):
             and circuits.encoding.rounding > 1e-9 * circuits.encoding.unit
         )
 
-    def _mass_accuracy(self, request: RiskRequest, span: float = 0.0) -> float | None:
+    def _mass_accuracy(self, circuits: TailCircuits, request: RiskRequest) -> float | None:
         """Return the accuracy of a probability at which the tail's mismatch fits its share."""
-        ratios = []
+        ratios, span = [], circuits.encoding.top * circuits.encoding.unit
         if request.wants_gradient and request.gradient_epsilon and self.inputs.radius:
             ratios.append(request.gradient_epsilon / self.inputs.radius)
         if request.tail == "conditional" and request.cvar_epsilon and span:
@@ -203,9 +246,7 @@ class QuantumOracle(Oracle):
         if request.budget is not None:
             return None
         # A conditional tail's mass is also the divisor, and both its ends count.
-        share = (
-            THRESHOLD_SHARE / 8 if request.tail == "conditional" else mismatch_share(self.inputs)
-        )
+        share = THRESHOLD_SHARE / 8 if request.tail == "conditional" else mismatch_share(circuits)
         return min([*ratios, 1.0]) * share * (1 - request.alpha)
 
     def _locate(
@@ -217,7 +258,7 @@ class QuantumOracle(Oracle):
         noise = 2 * encoding.rounding / encoding.unit
         tail, misordered = None, 0.0
         if request.needs_tail:
-            accuracy = self._mass_accuracy(request, encoding.top * encoding.unit)
+            accuracy = self._mass_accuracy(circuits, request)
             ordered = circuits.orders_scenarios(self.inputs)
             tail = search.tail_set(accuracy, int(100 * noise) + 1 if ordered else 1, conditional)
             if self._may_misorder(circuits, request):
@@ -225,7 +266,10 @@ class QuantumOracle(Oracle):
         if request.wants_cvar:
             scale = self.market.tail_guess(weights, request.alpha).scale / 2
             if (epsilon := request.cvar_epsilon) is None:
-                search.narrow(int(max(noise, 20 * scale / (request.budget or 1) / encoding.unit)))
+                # CVaR is flat in the threshold: a miss of d costs about d^2 over the mean excess.
+                error = scale / ((request.budget or 1) * math.sqrt(search.target))
+                search.floor = search.target * min(math.sqrt(error / scale), 0.2)
+                search.narrow(int(max(noise, math.sqrt(error * scale) / encoding.unit)))
             else:
                 search.floor = search.target * min(epsilon / (4 * scale), 0.1)
                 search.narrow(int(epsilon / encoding.unit - noise / 2))

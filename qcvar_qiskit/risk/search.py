@@ -15,6 +15,7 @@ from qcvar_qiskit.circuits.construction import Tail, TailCircuits
 from qcvar_qiskit.estimators.base import Estimator, Goal
 from qcvar_qiskit.results.parts import Estimate, SearchStep
 from qcvar_qiskit.risk.hints import Hint
+from qcvar_qiskit.risk.scaled import estimate_scaled
 
 #: Estimate number i may fail with the share c / ((c + i) (c + i + 1)). These sum to 1 for any
 #: number of estimates, and are flattest near the length of a usual search.
@@ -144,8 +145,8 @@ class VarSearch:
             self._rounds.get(threshold, ()),
         )
         before = self.runner.queries
-        problem = self.circuits.probability(Tail(threshold))
-        (found,) = self.estimator.run([problem], [goal], self.runner)
+        mean = self.circuits.mass(Tail(threshold))
+        (found,) = estimate_scaled(self.estimator, self.runner, [mean], [goal])
         spent, self._rounds[threshold] = self.runner.queries - before, found.rounds
         if self.budget is not None:
             self.budget -= spent

@@ -24,6 +24,7 @@ class Settings:
     backend: BackendLike
     seed: Any
     construction: str | None = None
+    search: str = "guided"
 
     def __post_init__(self) -> None:
         self.epsilon, self.budget = check_accuracy(self.epsilon, self.budget)
@@ -36,6 +37,7 @@ class Settings:
                 note(f"The call's {rivals.pop()} is used, not the estimator's {name}. Drop one.")
         self.confidence = check_fraction("confidence", self.confidence)
         self.seed = check_seed(self.seed)
+        check_choice("search", self.search, ["guided", "bisection"])
         if self.construction is not None:
             check_choice("construction", self.construction, CONSTRUCTIONS)
 

@@ -14,12 +14,20 @@ from qiskit_algorithms import EstimationProblem
 from qcvar_qiskit.backends.ideal.branches import Branches, register
 from qcvar_qiskit.backends.ideal.evolution import Evolver, InterferenceError
 from qcvar_qiskit.backends.ideal.summing import NotASumError, Summer
-from qcvar_qiskit.backends.protocol import Backend, Job, Round, problem_width
+from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Round, problem_width
+from qcvar_qiskit.backends.shots import draw_flagged
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.any_problem import blocks_of, fixed
-from qcvar_qiskit.circuits.problem import Block, hit_mask, qubit_mask, safe_preparation
+from qcvar_qiskit.circuits.problem import (
+    Block,
+    ReloadedProblem,
+    hit_mask,
+    qubit_mask,
+    safe_preparation,
+)
 from qcvar_qiskit.circuits.summation import SumProblem
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.sums import Integers
 
 #: The widest circuit with interference, which has to be run as a statevector.
 MOST_DENSE_QUBITS = 26
@@ -38,15 +46,18 @@ class IdealBackend(Backend):
     name = "ideal"
     construction = "ripple"
     runs_every_step = False
+    measures_scenarios = True
 
     def __init__(self) -> None:
         self._forget()
 
     def _forget(self) -> None:
         self._angles: WeakKeyDictionary[EstimationProblem, float] = WeakKeyDictionary()
+        self._loaded: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
         self._evolver = Evolver()
         self._states: OrderedDict[Any, Branches] = OrderedDict()
         self._cached_bytes = 0
+        self._by_index: tuple[Any, Floats] = None, np.zeros(0)
         self._summer = Summer(self._evolver, self._load)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -85,7 +96,8 @@ class IdealBackend(Backend):
             with suppress(NotASumError):
                 return min(max(self._summer.probability(problem), 0.0), 1.0)
         try:
-            probability = self._sparse_probability(problem)
+            is_reloaded = isinstance(problem, ReloadedProblem)
+            probability = (self._reloaded if is_reloaded else self._sparse_probability)(problem)
         except InterferenceError as error:
             width = problem_width(problem)
             if width > MOST_DENSE_QUBITS:
@@ -99,11 +111,60 @@ class IdealBackend(Backend):
             probability = float(outcomes[hit_mask(problem)].sum())
         return min(max(probability, 0.0), 1.0)
 
+    def measured(
+        self,
+        experiment: Experiment,
+        registers: Sequence[tuple[int, ...]],
+        hits: int,
+        rng: np.random.Generator,
+    ) -> Integers:
+        """Draw the hits from A's own flagged states, whose shares no Grover step changes."""
+        problem = experiment.problem
+        if isinstance(problem, SumProblem):
+            with suppress(NotASumError):
+                return self._summer.draw(problem, registers, hits, rng)
+        qubits = [*(qubit for part in registers for qubit in part), *problem.objective_qubits]
+        try:
+            state = self._run(blocks_of(problem), qubit_mask(qubits))
+        except InterferenceError:
+            chances = _dense_probabilities(problem.state_preparation, qubits)
+            return draw_flagged(chances, registers, hits, rng)
+        chances = state.probabilities * state.integers(problem.objective_qubits)
+        drawn = rng.choice(len(chances), hits, p=chances / chances.sum())
+        return np.array([state.integers(part)[drawn] for part in registers])
+
+    def _reloaded(self, problem: Any) -> float:
+        """Find a hit's chance in each loaded state once, and weigh those by the loader."""
+        loader, *rest = problem.blocks
+        index, size = loader.qubits, 1 << len(loader.qubits)
+        if self._by_index[0] != rest:
+            state = self._run(
+                [problem.usual, *rest], loader.mask | 1 << problem.objective_qubits[0]
+            )
+            hits = state.probabilities * state.integers(problem.objective_qubits)
+            part, whole = (
+                np.bincount(state.integers(index), p, size) for p in (hits, state.probabilities)
+            )
+            self._by_index = rest, part / np.maximum(whole, 1e-300)
+        if loader not in self._loaded:
+            loaded = self._evolver.apply(Branches(), loader.gate, index)
+            self._loaded[loader] = np.bincount(loaded.integers(index), loaded.probabilities, size)
+        return float(self._loaded[loader] @ self._by_index[1])
+
     def _sparse_probability(self, problem: EstimationProblem) -> float:
-        objective = problem.objective_qubits
-        hits = hit_mask(problem)
-        blocks = _just_in_time(blocks_of(problem))
-        needed = [qubit_mask(objective)]
+        objective, hits = problem.objective_qubits, hit_mask(problem)
+        blocks, mask = _just_in_time(blocks_of(problem)), qubit_mask(objective)
+        if hits.tolist() == [False, True] and any(blocks[-1].mask & b.mask for b in blocks[:-1]):
+            state = self._run(blocks[:-1], mask | (last := blocks[-1]).mask)
+            chance = self._evolver.flip_probability(state, last.gate, last.qubits, objective[0])
+            if chance is not None:
+                return chance
+        state = self._run(blocks_of(problem), mask)
+        return float(state.probabilities @ hits[state.integers(objective)])
+
+    def _run(self, blocks: Sequence[Block], kept: int) -> Branches:
+        """Return the branches after some blocks, on the qubits of a mask."""
+        blocks, needed = _just_in_time(blocks), [kept]
         for block in reversed(blocks):
             needed.append(needed[-1] | block.mask)
         needed.reverse()
@@ -122,12 +183,6 @@ class IdealBackend(Backend):
 
         for i in range(done, len(blocks)):
             block = blocks[i]
-            if i == len(blocks) - 1 and hits.tolist() == [False, True] and block.mask & touched[i]:
-                chance = self._evolver.flip_probability(
-                    state, block.gate, block.qubits, objective[0]
-                )
-                if chance is not None:
-                    return chance
             if block.mask & touched[i]:
                 if block.mask & ~touched[i]:
                     state = state.merged()
@@ -135,9 +190,8 @@ class IdealBackend(Backend):
             else:
                 state = state.merged().times(self._load(block))
             state = state.keeping(needed[i + 1])
-            if i < len(blocks) - 1:
-                self._remember(keys[i + 1], state)
-        return float(state.probabilities @ hits[state.integers(objective)])
+            self._remember(keys[i + 1], state)
+        return state
 
     def _load(self, block: Block) -> Branches:
         """Return the branches that a block makes of fresh qubits."""

@@ -18,13 +18,17 @@ from qcvar_qiskit.circuits.fingerprint import is_edited
 from qcvar_qiskit.circuits.gates.lookup import LookupGate
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.circuits.summation import Chain, Stage, SumProblem
-from qcvar_qiskit.sums import Integers, SumLaw, Term
+from qcvar_qiskit.sums import Integers, SumLaw, Term, pick
 
 #: A wider loss register is not held as an array.
 _MOST_LOSS_QUBITS = 27
 
 #: An adder is tried from each of these losses, as bit patterns; it has to move them all alike.
 _STARTS = (0, -1, 0x5555_5555, 0x2AAA_AAAA)
+
+
+#: So many states of registers are drawn at a time.
+_MOST_DRAWN = 2**23
 
 
 class NotASumError(Exception):
@@ -55,16 +59,13 @@ class Summer:
 
     def probability(self, problem: SumProblem) -> float:
         """Return the objective's chance, or raise ``NotASumError``."""
-        chain = problem.chain
-        if chain is not self._chain:
-            self._take(chain)
+        if problem.chain is not self._chain:
+            self._take(problem.chain)
         weights = self._row_chances(problem.loaders)
-        if problem.stage is None or problem.rotation is None:
+        if problem.stage is None:
             return self._ending_probability(problem, weights)
-        if self._responses[0] != problem.ending:
-            parts = self._terminals(problem.ending, problem.rotation.qubits[-2])
-            values = sum(chance[0] * found for chance, found in parts)
-            self._responses = problem.ending, self._law.responses(values)
+        if self._responses[0] != (key := (problem.ending, problem.ladder)):
+            self._responses = key, self._law.responses(self._hit_chances(problem))
         stage, term = problem.stage, self._terms[problem.stage]
         within, above = self._context[stage]
         rows = np.arange(len(term.rows))
@@ -76,6 +77,8 @@ class Summer:
             * term.at(chances, rows)
             * self._responses[1][term]
         )
+        if problem.rotation is None:
+            return float(joint.sum())
         read = problem.rotation.qubits[:-2]
         turned = self._turns(problem.rotation)
         given = [q for q in read if q not in stage.own]
@@ -84,6 +87,50 @@ class Summer:
             return float(joint.sum(axis=0) @ turned[outcomes])
         turned = turned.reshape(-1, joint.shape[1])
         return float((joint * (turned[_select(rows, within, given)] if given else turned)).sum())
+
+    def draw(
+        self,
+        problem: SumProblem,
+        registers: Sequence[tuple[int, ...]],
+        count: int,
+        rng: np.random.Generator,
+    ) -> Integers:
+        """Return the registers' states in so many hits of a problem for a tail's mass."""
+        chance, common = self.probability(problem), problem.chain.common
+        weights, hits = self._row_chances(problem.loaders), self._hit_chances(problem)
+        parts, most = [], _MOST_DRAWN // len(registers) + 1
+        while count > 0:
+            size = min(int(1.1 * count / chance) + 10, most)
+            rows = rng.choice(len(weights), size, p=weights / weights.sum())
+            states: dict[tuple[int, ...], Integers] = {}
+            total = sum(self._draw(stage, rows, states, rng) for stage in problem.chain.stages)
+            kept = np.flatnonzero(rng.random(size) < hits.take(total - self._law.low, mode="clip"))
+            kept, count = kept[:count], count - len(kept)
+            parts.append(
+                [
+                    states[qubits][kept]
+                    if qubits in states
+                    else _select(rows[kept], common, qubits)
+                    for qubits in registers
+                ]
+            )
+        return np.hstack(parts)
+
+    def _draw(
+        self,
+        stage: Stage,
+        rows: Integers,
+        states: dict[tuple[int, ...], Integers],
+        rng: np.random.Generator,
+    ) -> Integers:
+        """Draw a stage's own register in each of some rows, and return what it adds."""
+        term = self._terms[stage]
+        at = term.rows[rows]
+        own = states[stage.own] = pick(term.chances, at, rng.random(len(rows)))
+        if not stage.inner:
+            return term.shifts[at % len(term.shifts), own]
+        inner = rows * term.chances.shape[1] + own
+        return np.sum([self._draw(part, inner, states, rng) for part in stage.inner], axis=0)
 
     def _take(self, chain: Chain) -> None:
         states = len(chain.common) + sum(len(s.own) for s in chain.leaves)
@@ -171,7 +218,7 @@ class Summer:
 
     def _ending_probability(self, problem: SumProblem, weights: Floats) -> float:
         total = 0.0
-        for chances, values in self._terminals(problem.ending, problem.objective_qubits[0]):
+        for chances, values in self._terminals(problem):
             if len(chances) > 1:
                 total += float(weights * chances @ self._law.means(values))
                 continue
@@ -180,9 +227,16 @@ class Summer:
             total += float(chances[0] * (self._marginal[1] @ values))
         return total
 
-    def _terminals(self, ending: Sequence[Block], target: int) -> Iterator[tuple[Floats, Floats]]:
-        """Yield each state of the ending's own registers: its chance by row, the target by loss."""
+    def _hit_chances(self, problem: SumProblem) -> Floats:
+        """Return the chance of a hit by loss, but for a last rotation."""
+        return np.sum([chance[0] * found for chance, found in self._terminals(problem)], axis=0)
+
+    def _terminals(self, problem: SumProblem) -> Iterator[tuple[Floats, Floats]]:
+        """Yield each state of the ending's own registers: its chance by row, a hit's by loss."""
         assert self._chain
+        ending, later = problem.ending, [*problem.ladder, *filter(None, [problem.rotation])]
+        target = later[0].qubits[-2] if later else problem.objective_qubits[0]
+        rungs = [(rung.qubits[:-2], self._turns(rung)) for rung in problem.ladder]
         common, loss = self._chain.common, self._chain.loss
         loaders = [block for block in ending if not set(block.qubits) & set(loss)]
         rest = [block for block in ending if block not in loaders]
@@ -200,4 +254,9 @@ class Summer:
             state = self._losses.updated(planes)
             for block in rest:
                 state = self._evolver.apply(state, block.gate, block.qubits)
-            yield chances, state.unpack(state.planes.get(target, 0)).astype(float)
+            hits = state.unpack(state.planes.get(target, 0)).astype(float)
+            for (first, *others), turns in rungs:
+                # All qubits that a rung reads but its first are the ending's own.
+                start = sum(bool(planes[q]) << i for i, q in enumerate(others, 1))
+                hits *= turns[start:][state.unpack(state.planes.get(first, 0))]
+            yield chances, hits

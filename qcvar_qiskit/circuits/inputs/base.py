@@ -17,6 +17,8 @@ from qcvar_qiskit.circuits.gates.payload import PayloadGate
 from qcvar_qiskit.circuits.problem import Block, safe_preparation
 from qcvar_qiskit.circuits.summation import Chain
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.grid_book import GridBook
+from qcvar_qiskit.sums import Integers
 
 LossTerms = list[tuple[tuple[int, ...], Floats]]
 
@@ -27,6 +29,7 @@ class Payload:
 
     Attributes:
         variable: Which of the market's variables it belongs to.
+        gate: Its rotation; none if a loader puts it in the amplitudes, so that the flag will do.
         source: Which addend's register it reads.
         qubits: The qubits that it reads.
         loaders: The loaders of its circuit.
@@ -34,7 +37,7 @@ class Payload:
 
     variable: int
     scale: float
-    gate: PayloadGate
+    gate: PayloadGate | None
     source: int
     qubits: tuple[int, ...]
     loaders: tuple[Block, ...]
@@ -53,6 +56,7 @@ class Addend:
         bits: The width of each of those registers.
         lookup: The block that fills them, unless they are loaded.
         dropped: So many low bits of the sum are left out of the loss.
+        table: What it adds, by state of the parents and of its own risk, if it is a book's unit.
     """
 
     qubits: tuple[int, ...]
@@ -60,6 +64,7 @@ class Addend:
     bits: int = 1
     lookup: Block | None = None
     dropped: int = 0
+    table: Integers | None = None
 
 
 @dataclass(frozen=True)
@@ -152,6 +157,25 @@ class Inputs(ABC):
     @abstractmethod
     def importance(self, sizes: Floats) -> Floats:
         """Return the most that a unit of each variable moves ``gradient @ w``, if |w| <= sizes."""
+
+    @property
+    def book(self) -> GridBook | None:
+        """The market with one unit for each addend, unless its loaders must stay as they are."""
+        return None
+
+    @property
+    def scenario_registers(self) -> Sequence[tuple[int, ...]]:
+        """The registers whose states make a scenario."""
+        return self.sources
+
+    @abstractmethod
+    def priced(self, states: Integers) -> Floats:
+        """Return the returns of scenarios, from states of shape ``(registers, scenarios)``."""
+
+    @property
+    def favouring(self) -> tuple[tuple[Block, ...], Floats] | None:
+        """Loaders that favour wild scenarios, and each state's true over its loaded chance."""
+        return None
 
     @property
     def offset(self) -> Floats:

@@ -16,6 +16,7 @@ from qcvar_qiskit.circuits.inputs.base import Addend, Inputs, LossTerms, Payload
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.circuits.summation import Chain, Stage
 from qcvar_qiskit.markets.grid_book import GridBook
+from qcvar_qiskit.sums import Integers
 
 #: A book of at most so many scenarios has its losses rounded as finely as whole numbers allow.
 _MOST_HEAVY_SCENARIOS = 2**16
@@ -94,6 +95,17 @@ class BookInputs(Inputs):
             for sector, units in self.market.members
         )
         return Chain(sum(self._factors[: self.market.common], ()), stages, loss, leaves)
+
+    @property
+    def book(self) -> GridBook:
+        return self.market
+
+    @property
+    def scenario_registers(self) -> Sequence[tuple[int, ...]]:
+        return self._factors + self.own
+
+    def priced(self, states: Integers) -> Floats:
+        return self.market.returns_of(states)[0]
 
     def _read(self, number: int, table: Floats) -> tuple[int, ...]:
         """Return the qubits on which a unit's table depends, in the order of its entries."""
@@ -188,16 +200,18 @@ class BookInputs(Inputs):
         bits = value_bits_for(self.market, looked_up, weights, resolution)
         lookups, registers = self._lookups_of(looked_up, bits)
         tables = {number: table for number, (table, _) in lookups.items()}
-        encoding, multiples, dropped = encode_book(self.market, weights, resolution, tables)
+        encoding, multiples, added, dropped = encode_book(self.market, weights, resolution, tables)
         addends = []
         for number, own in enumerate(self.own):
             if number in lookups:
                 block = lookups[number][1]
                 start = block.gate.registers["index"]
                 values = block.qubits[start:-start]
-                addends.append(Addend(values, multiples[number], bits, block, dropped))
+                addends.append(
+                    Addend(values, multiples[number], bits, block, dropped, added[number])
+                )
             else:
-                addends.append(Addend(own, multiples[number]))
+                addends.append(Addend(own, multiples[number], table=added[number]))
         return RippleSum(encoding, addends, registers)
 
     def _lookups_of(

@@ -1,11 +1,13 @@
 """The circuit inputs of a model that is linear in independent registers."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.book_encoding import bits_of
 from qcvar_qiskit.circuits.encoding import encode_terms
 from qcvar_qiskit.circuits.gates.base import RegisterGate
 from qcvar_qiskit.circuits.gates.loader import LoaderGate
@@ -20,7 +22,9 @@ from qcvar_qiskit.circuits.inputs.base import (
 from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.circuits.summation import Chain, Stage
+from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.markets.registers import RegisterModel, Source
+from qcvar_qiskit.sums import Integers
 
 #: In a larger model, no one scenario at VaR moves the gradient noticeably.
 _MOST_HEAVY_SCENARIOS = 2**16
@@ -86,7 +90,17 @@ class ModelInputs(Inputs):
         encoding, terms = encode_terms(*self.loss_terms(weights), resolution)
         by_qubit = {term.qubits[0]: int(term.table[1]) for term in terms}
         addends = [Addend(qubits, [by_qubit.get(q, 0) for q in qubits]) for qubits in self.sources]
-        return RippleSum(encoding, addends)
+        tables = [(bits_of(len(a.qubits)) @ a.multiples)[None] for a in addends]
+        pairs = zip(addends, tables, strict=True)
+        return RippleSum(encoding, [replace(addend, table=table) for addend, table in pairs])
+
+    @property
+    def book(self) -> GridBook | None:
+        is_plain = all(s.circuit is None and len(s.variables) == 1 for s in self.market.sources)
+        return self.market.book if is_plain else None
+
+    def priced(self, states: Integers) -> Floats:
+        return self.market.book.returns_of(states)[0]
 
     def chain(self, adders: Sequence[tuple[Block, ...]], loss: tuple[int, ...]) -> Chain:
         parts = zip(self.sources, self.loaders, adders, strict=True)

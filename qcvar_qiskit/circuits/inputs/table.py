@@ -19,9 +19,8 @@ from qcvar_qiskit.circuits.inputs.base import (
 )
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.markets.scenarios import Scenarios
-
-#: The calmest rows are loaded as if some asset had moved by this many standard deviations.
-_LEAST_TILT = 0.5
+from qcvar_qiskit.markets.tilting import row_tilt
+from qcvar_qiskit.sums import Integers
 
 
 class TableInputs(Inputs):
@@ -35,7 +34,6 @@ class TableInputs(Inputs):
         super().__init__(market, {"index": index_qubits(market.scenario_count)})
         self.names = market.assets
         self.centre = -market.mean
-        self.spans = np.ptp(market.returns, axis=0)
         self._lookups: dict[int, tuple[QuantisedTable, Block]] = {}
 
     @cached_property
@@ -46,25 +44,32 @@ class TableInputs(Inputs):
 
     @cached_property
     def payloads(self) -> tuple[Payload, ...]:
-        """Payloads over a loader that favours rows with large moves, whatever the weights.
+        """Each payload's loader picks a row in proportion to one asset's move, up or down.
 
-        Dividing the payload by the same tilt leaves the mean exact. It cuts the payload's range,
-        which sets the cost, from the worst day on record to a few standard deviations. A user's
-        own loader is left as it is.
+        The flag's chance is then the tail's share of those moves. The cost goes by the mean move,
+        where a rotation's goes by the worst on record. A user's own loader is left as it is.
         """
-        market = self.market
-        deviations = self._deviations()
-        tilt, loaders = np.ones(len(deviations)), self.loaders
-        if market.loader is None:
-            scores = np.abs(deviations) / np.where(market.std > 0, market.std, np.inf)
-            tilt = np.maximum(scores.max(axis=1), _LEAST_TILT)
-            tilt /= market.probabilities @ tilt
-            loaders = (Block(LoaderGate(market.probabilities * tilt), self.sources[0]),)
-        return tuple(
-            payload
-            for j in range(len(self.names))
-            for payload in self._sides(j, deviations[:, j] / tilt, loaders)
-        )
+        index, found = self.sources[0], list[Payload]()
+        for j, column in enumerate(self._deviations().T):
+            if self.market.loader is not None:
+                found += self._sides(j, column, self.loaders)
+                continue
+            for sign in (1, -1):
+                moves = self.market.probabilities * np.maximum(sign * column, 0)
+                if (mean := float(moves.sum())) > 0:
+                    loader = Block(LoaderGate(moves / mean), index)
+                    found.append(Payload(j, sign * mean, None, 0, index, (loader,)))
+        return tuple(found)
+
+    @cached_property
+    def favouring(self) -> tuple[tuple[Block, ...], Floats] | None:
+        if self.market.loader is not None:
+            return None
+        tilt = row_tilt(self.market)
+        return (Block(LoaderGate(self.market.probabilities * tilt), self.sources[0]),), 1 / tilt
+
+    def priced(self, states: Integers) -> Floats:
+        return self.market.returns[states[0]]
 
     @cached_property
     def reach(self) -> Floats:
@@ -76,7 +81,7 @@ class TableInputs(Inputs):
 
     def _deviations(self) -> Floats:
         market = self.market
-        varies = np.outer(market.probabilities > 0, self.spans > 0)
+        varies = np.outer(market.probabilities > 0, self.market.spans > 0)
         return np.where(varies, market.mean - market.returns, 0.0)
 
     def loss_terms(self, weights: Floats) -> tuple[LossTerms, float]:
@@ -100,7 +105,7 @@ class TableInputs(Inputs):
         return np.ones(len(self.names))
 
     def ripple_sum(self, weights: Floats, resolution: float) -> RippleSum:
-        bits = value_bits(self.spans, weights, resolution)
+        bits = value_bits(self.market.spans, weights, resolution)
         table, lookup = self._lookup(bits)
         encoding, integers = encode_weights(table, weights, resolution)
         values = lookup.qubits[self.num_qubits : -self.num_qubits]
