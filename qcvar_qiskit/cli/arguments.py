@@ -144,11 +144,24 @@ def _add_input(parser: ArgumentParser) -> None:
     add("--last", type=int, metavar="N", help="keep the newest N returns")
     add("--start", metavar="DATE", help="the first date of a return to keep")
     add("--end", metavar="DATE", help="the last")
-    add("--input", choices=["prices", "returns", "percent"], help="what the numbers are")
+    add(
+        "--input",
+        choices=["prices", "returns", "percent", "log", "pnl"],
+        help="what the numbers are; pnl is profit and loss in money",
+    )
+    add("--shares", metavar="A=100,B=50", help="held of each asset; the answer is then in money")
+    add("--horizon", type=int, metavar="N", help="rows in a scenario, compounded (default: 1)")
+    add("--no-overlap", action="store_true", help="lay those windows end to end")
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of a text file, such as cp1251")
-    add("--sheet", help="of an xlsx workbook")
+    add("--sheet", help="of a workbook")
+    add("--member", metavar="NAME", help="of a zip file")
+    add("--table", type=int, metavar="N", help="of a file with several, from 1")
+    add("--column", metavar="NAME", help="the price to use, of one asset's quotes or a long table")
+    add("--date-column", metavar="NAME", help="the dates to use, where there are several")
+    add("--missing", metavar="A,B", help="marks of a gap (default: -99.99, -999 and the like)")
+    add("--abs-prices", action="store_true", help="read negative prices as CRSP's bid-ask means")
 
 
 def _add_models(parser: ArgumentParser) -> None:

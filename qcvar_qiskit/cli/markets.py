@@ -1,5 +1,6 @@
 """From parsed flags to a market."""
 
+import re
 from argparse import Namespace
 from typing import Any
 
@@ -12,8 +13,11 @@ from qcvar_qiskit.markets.finance import fit_distribution
 from qcvar_qiskit.markets.options import Option, with_options
 from qcvar_qiskit.reading import load_scenarios
 from qcvar_qiskit.reading.credit import load_credit
+from qcvar_qiskit.reading.weights import parse_weights
 
-_READING = ["assets", "last", "start", "end", "input", "date_order", "decimal", "encoding", "sheet"]
+_READING = ["assets", "shares", "last", "start", "end", "horizon", "no_overlap", "input", "member"]
+_READING += ["table", "column", "date_column", "missing", "abs_prices", "date_order"]
+_READING += ["decimal", "encoding", "sheet"]
 
 _OPTIONS = ["option", "volatility_shock", "shock_correlation"]
 _CREDIT = ["dof", "z_max", "sector_correlation", "approximation"]
@@ -51,11 +55,33 @@ def _assets(args: Namespace, given: dict[str, Any]) -> Market:
         return gaussian_model(given.get("size", 10), args.qubits)
     if not args.files:
         raise InputError("Give a file of prices or returns, or --model gaussian.")
-    table = load_scenarios(args.files, **{name: getattr(args, name) for name in _READING})
+    options = {name: given[name] for name in _READING if name in given}
+    if options.pop("no_overlap", False):
+        if "horizon" not in given:
+            raise InputError("--no-overlap has no use without --horizon. Drop it.")
+        options["overlap"] = False
+    if "shares" in given:
+        if getattr(args, "weights", None):
+            raise InputError("--shares and --weights both say what is held. Drop one.")
+        options["shares"] = parse_weights(args.shares)
+    table = load_scenarios(args.files, held=_held(args), **options)
     if args.model == "factor":
         factors = given.get("factors", min(3, len(table.assets)))
         return FactorModel.fit(table, factors, qubits=args.qubits, dof=args.dof)
     return fit_distribution(table, args.model == "lognormal", args.qubits) if args.model else table
+
+
+def _held(args: Namespace) -> Any:
+    """Return the weights, or the names of the assets that they rest on."""
+    if not getattr(args, "weights", None):
+        return None
+    weights = parse_weights(args.weights)
+    if not (args.option or args.model):
+        return weights
+    if isinstance(weights, list):
+        return None
+    names = [name for name in weights.index if not re.search(r" (call|put) ", name)]
+    return [*dict.fromkeys([*names, *(_option(text).asset for text in args.option)])]
 
 
 def _credit(args: Namespace, given: dict[str, Any]) -> Market:

@@ -4,7 +4,7 @@ import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -37,8 +37,12 @@ class Market(Stored, Displayed, ABC):
 
     assets: tuple[str, ...]
 
-    #: Whether weights are shares of one unit of capital, and so should sum to 1.
+    #: Whether weights are shares of one unit of capital, and so should sum to 1. If not, they count
+    #: whole positions, and losses are in money.
     fully_invested: bool = True
+
+    #: The time that a scenario spans, in words.
+    horizon: str = "one period"
 
     #: Makes the market that the first release made of the same call, where that was another.
     _as_first_released: "Callable[[], Market] | None" = None
@@ -127,6 +131,11 @@ class Market(Stored, Displayed, ABC):
     def continuous(self) -> "Market | None":
         """The continuous model that the user meant, where this market is a fixed grid for one."""
         return None
+
+    def like(self, other: "Market") -> Self:
+        """Take the unit and the horizon of the market that this one was made from."""
+        self.fully_invested, self.horizon = other.fully_invested, other.horizon
+        return self
 
     def first_fingerprint(self) -> str:
         """Return the fingerprint that the first release gave to the market of the same call."""

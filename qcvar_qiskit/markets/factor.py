@@ -114,9 +114,8 @@ class FactorModel(RegisterModel, Model):
         common = _components(covariance)[:, : int(factors)]
         own = np.diag(covariance) - (common**2).sum(axis=1)
         own = np.sqrt(np.where(own > 1e-12 * np.diag(covariance), own, 0))
-        return cls(
-            scenarios.mean, np.hstack([common, np.diag(own)]), assets=scenarios.assets, **options
-        )
+        loadings = np.hstack([common, np.diag(own)])
+        return cls(scenarios.mean, loadings, assets=scenarios.assets, **options).like(scenarios)
 
     @property
     def is_normal(self) -> bool:  # type: ignore[override]
@@ -137,7 +136,9 @@ class FactorModel(RegisterModel, Model):
     def continuous(self) -> Market | None:
         if not self._is_fixed:
             return None
-        return FactorModel(self.intercept, self.loadings, assets=self.assets, dof=self.dof)
+        return FactorModel(self.intercept, self.loadings, assets=self.assets, dof=self.dof).like(
+            self
+        )
 
     def tail_guess(self, weights: Floats, alpha: float) -> TailGuess:
         return Market.tail_guess(self, weights, alpha)
@@ -157,12 +158,15 @@ class FactorModel(RegisterModel, Model):
         return RegisterModel(self.assets, self.sources, self.intercept, self.loadings).fingerprint()
 
     def _encode(self) -> dict[str, Any]:
-        return super()._encode() | {"dof": self.dof, "is_fixed": self._is_fixed}
+        units = {"fully_invested": self.fully_invested, "horizon": self.horizon}
+        return super()._encode() | {"dof": self.dof, "is_fixed": self._is_fixed} | units
 
     @classmethod
     def _decode(cls, content: dict[str, Any]) -> Self:
         model = super()._decode(content)
         model.dof, model._is_fixed = content["dof"], content.get("is_fixed", True)
+        model.fully_invested = content.get("fully_invested", True)
+        model.horizon = content.get("horizon", model.horizon)
         return model
 
 

@@ -158,6 +158,8 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
     With ``qubits`` it is qiskit-finance's circuit, on so many an asset and out to 3.5 deviations.
     """
     check_model_size(count := len(table.assets))
+    if not table.fully_invested and (log or qubits):
+        raise InputError("This model needs returns, not money. Use --model normal or factor.")
     values = np.log1p(table.returns) if log else table.returns
     mean = table.probabilities @ values
     covariance = np.atleast_2d(np.cov(values.T, aweights=table.probabilities, ddof=0))
@@ -166,7 +168,7 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
         meant = _lognormal(table.assets, mean, covariance, -np.ones(count))
     if qubits is None:
         meant._as_first_released = partial(fit_distribution, table, log, 4)
-        return meant
+        return meant.like(table)
 
     from qiskit_finance.circuit.library import LogNormalDistribution, NormalDistribution
 

@@ -67,6 +67,10 @@ def with_options(
         raise InputError("The model has options already. Add them all in one call.")
     if not isinstance(check_market(market), Scenarios | FactorModel):
         raise InputError("Options need a table of scenarios or a FactorModel.")
+    if not market.fully_invested:
+        raise InputError(
+            "Options need returns, and this market is in money. Read it without shares or pnl."
+        )
     checked = _completed(market, options)
     if check_number("volatility_shock", volatility_shock) < 0:
         raise InputError(f"volatility_shock cannot be negative, as {volatility_shock:g} is.")
@@ -76,7 +80,9 @@ def with_options(
         raise InputError("shock_correlation has no use without a volatility_shock. Give one.")
     if isinstance(market, FactorModel):
         return (
-            OptionBook(market, checked, volatility_shock, shock_correlation) if checked else market
+            OptionBook(market, checked, volatility_shock, shock_correlation).like(market)
+            if checked
+            else market
         )
     assert isinstance(market, Scenarios)
     if volatility_shock:

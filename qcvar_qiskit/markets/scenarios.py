@@ -22,21 +22,34 @@ if TYPE_CHECKING:
 _LARGEST_MEAN_RETURN = 0.5
 
 
+#: The usual step between rows, in days, of each period.
+_PERIODS = [("minute", 6.9e-4, 7e-4), ("hour", 0.041, 0.042), ("day", 0.9, 2), ("week", 6, 8)]
+_PERIODS += [("month", 27, 32), ("quarter", 88, 93), ("year", 360, 370)]
+
+
 @dataclass(frozen=True)
 class Reading:
     """How a table was read.
 
     Attributes:
-        kind: What the input held: "prices", "returns" or "percent".
+        kind: What the input held: "prices", "returns", "percent", "log" or "pnl".
         dropped: Returns left out because they touch a gap.
         gaps: How many of those each asset lacks.
         skipped: Title, footer and repeated rows.
+        horizon: The rows that make one scenario.
+        overlap: Whether those windows overlap.
+        positions: What each asset's shares are worth, if shares were given.
+        columns: All assets of the input, if some were left out for not being held.
     """
 
     kind: str
     dropped: int
     gaps: dict[str, int]
     skipped: int
+    horizon: int = 1
+    overlap: bool = False
+    positions: dict[str, float] | None = None
+    columns: tuple[str, ...] | None = None
 
 
 class Scenarios(Market):
@@ -96,6 +109,22 @@ class Scenarios(Market):
         if np.ptp(possible) < 1e-12 * self.smallest_probability:
             self.equally_likely = len(possible)
 
+    @property
+    def fully_invested(self) -> bool:  # type: ignore[override]
+        """A table in money has whole positions, whose weights are 1 unless given."""
+        return not self.reading or (self.reading.kind != "pnl" and self.reading.positions is None)
+
+    @property
+    def horizon(self) -> str:  # type: ignore[override]
+        """The time that a scenario spans, from the usual step between the dates."""
+        count = self.reading.horizon if self.reading else 1
+        unit = "period"
+        if isinstance(self.index, pd.DatetimeIndex) and len(self.index) > 2:
+            days = abs(self.index[1:] - self.index[:-1]).median() / pd.Timedelta(days=1)
+            days /= 1 if self.reading is None or self.reading.overlap else count
+            unit = next((name for name, low, high in _PERIODS if low <= days <= high), unit)
+        return f"one {unit}" if count == 1 else f"{count} {unit}s"
+
     def _doubts(self) -> list[str]:
         """Return a warning if the numbers look like prices."""
         values = self.returns
@@ -148,6 +177,12 @@ class Scenarios(Market):
             text += f", {self.index.min():%Y-%m-%d} to {self.index.max():%Y-%m-%d}"
         if reading := self.reading:
             text += f", from {reading.kind}; {reading.dropped} rows dropped for gaps"
+            if reading.horizon > 1:
+                kind = "overlapping" if reading.overlap else "non-overlapping"
+                text += f"; {kind} windows of {reading.horizon} rows"
+            if reading.positions is not None:
+                text += f"; shares worth {sum(reading.positions.values()):,.2f}"
+            text += "; in money" * (not self.fully_invested)
             if reading.skipped:
                 text += f", {reading.skipped} title, footer or repeated rows skipped"
         return text

@@ -48,7 +48,28 @@ def resolve_weights(market: Market, weights: WeightsLike | None) -> Floats:
     """Return the weights in the market's order. Assets that are not named get zero."""
     if weights is None:
         return market.default_weights
-    array = by_asset(market.assets, weights, "weights", 0.0)
+    reading = getattr(market, "reading", None)
+    names = market.assets
+    if (
+        reading
+        and reading.columns
+        and (
+            isinstance(weights, Mapping)
+            or np.size(weights) != len(names)
+            or isinstance(weights, pd.Series)
+        )
+    ):
+        # Assets that were left out for not being held may still be given a weight of zero.
+        names = tuple(dict.fromkeys(reading.columns + names))
+    given = pd.Series(by_asset(names, weights, "weights", 0.0), names)
+    for name in given.index[given != 0].difference(market.assets):
+        asset_position(market.assets, name)
+    array = given[list(market.assets)].to_numpy(copy=True)
+    if reading and (idle := [n for n in reading.gaps if given.get(n) == 0]):
+        note(
+            f"Gaps in {', '.join(idle[:5])}, which you do not hold, may have cost rows of history. "
+            "Give the weights to load_scenarios too, as held=."
+        )
     if market.fully_invested and abs(array.sum() - 1) > 1e-6:
         note(f"The weights sum to {array.sum():.6g}, not 1. They are used as given.")
     return array

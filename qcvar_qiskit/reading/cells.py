@@ -1,178 +1,239 @@
-"""From a file of any supported format to a grid of text cells, within the size limits."""
+"""From a source of any format to a grid of text cells.
+
+A large table's grid is a sample: its two ends. Once its layout is known from those, its columns are
+read in bulk. Whatever that reading does not expect sends the whole table through the grid.
+"""
 
 import codecs
-import csv
-import gzip
 import io
-import os
 import re
-import sys
-import zipfile
-import zlib
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+import warnings
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from typing import IO, Any
 from unicodedata import normalize
 
+import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.errors import InputError, import_extra
+from qcvar_qiskit.reading.numbers import MISSING
+from qcvar_qiskit.reading.sources import PIECE, check_shape, count_lines, opened, start
+from qcvar_qiskit.reading.text import decode, delimiter_of, split, with_line_feeds
 
-MOST_BYTES = 2**30
-MOST_ROWS = 5_000_000
-MOST_ASSETS = 10_000
-MOST_CELLS = 100_000_000
+#: A sample has about so many cells, and between so many rows at each end.
+_SAMPLE_CELLS, _LEAST_ROWS, _MOST_ROWS = 6000, 8, 200
 
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_GAPS = sorted({f(mark) for mark in MISSING for f in (str, str.upper, str.title)} | {"NaN"})
 
+#: Before 3.1, pandas rounds long numbers correctly only when it is asked to.
+_IS_EXACT = [*map(int, pd.__version__.split(".")[:2])] >= [3, 1]
+_EXACT = {} if _IS_EXACT else {"float_precision": "round_trip"}
 
-def check_size(what: str, count: int, limit: int) -> None:
-    """Refuse input beyond a limit."""
-    if count > limit:
-        raise InputError(f"The input has more than {limit:,} {what}, the limit. Split or trim it.")
+#: From the first and last row, the columns of plain numbers and their decimal mark, to the rows.
+Bulk = Callable[[int, int, Collection[int], str], pd.DataFrame]
 
 
-@contextmanager
-def naming(source: object) -> Iterator[None]:
-    """Put a file's name in front of the errors about it."""
-    try:
-        yield
-    except InputError as error:
-        is_named = isinstance(source, str | os.PathLike) and source not in ("", "-")
-        raise InputError(f"{source}: {error}" if is_named else str(error)) from None
+class IrregularError(Exception):
+    """A table is not like its sample throughout."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Stripped text cells by row number from 1 and by column from 0, less blank rows and columns.
+
+    Attributes:
+        bulk: Reads rows that the cells are just a sample of, or raises ``IrregularError``.
+        whole: Returns the grid of all cells, likewise.
+    """
+
+    cells: pd.DataFrame
+    bulk: Bulk | None = None
+    whole: "Callable[[], Grid] | None" = None
 
 
 def read_cells(source: Any, encoding: str | None, sheet: str | None) -> pd.DataFrame:
-    """Return stripped text cells, indexed by row number from 1, without blank rows or columns."""
+    """Return all cells of a source."""
+    with ExitStack() as stack:
+        grid = read_grid(source, encoding, sheet, None, stack)
+        return (grid.whole() if grid.whole else grid).cells
+
+
+def read_grid(
+    source: Any, encoding: str | None, sheet: str | None, member: str | None, stack: ExitStack
+) -> Grid:
+    """Return the grid of a source, which stays open as long as ``stack``."""
     if isinstance(source, pd.DataFrame | pd.Series):
-        grid = _frame_cells(pd.DataFrame(source))
-    elif (data := _read_bytes(source)).startswith(b"PAR1"):
-        grid = _frame_cells(_read_parquet(data))
-    elif data.startswith(b"PK\x03\x04"):
-        grid = _read_workbook(data, sheet)
-    elif data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old or encrypted Excel file. Save it as xlsx or CSV.")
-    else:
-        grid = _split(decode(data, encoding))
-    check_size("rows", len(grid), MOST_ROWS)
-    cells = grid.fillna("").astype(str).to_numpy(dtype=object)
-    cells = pd.DataFrame(
-        [[normalize("NFC", c.strip()) for c in row] for row in cells], dtype=object
-    )
-    cells.index += 1
+        return _frame_grid(pd.DataFrame(source))
+    first = start(file := opened(source, member, stack))
+    if first.startswith(b"PAR1"):
+        return _frame_grid(_read_parquet(file))
+    if first.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _frame_grid(_read_workbook(file, sheet, first.startswith(b"PK")), has_header=False)
+    if re.match(rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", start(file, 100)):
+        raise InputError("This is a web page or XML, whatever its name. Save it as xlsx or CSV.")
+    return _text_grid(file, encoding)
+
+
+def _cells(rows: Sequence[Sequence[str]], numbers: Iterable[int] | None = None) -> pd.DataFrame:
+    cells = np.full((len(rows), max(map(len, rows), default=0)), "", dtype=object)
+    for cell_row, row in zip(cells, rows, strict=True):
+        cell_row[: len(row)] = _clean(row)
     filled = cells != ""
-    return cells.loc[filled.any(axis=1), filled.any(axis=0)]
+    found = pd.DataFrame(cells, [*(numbers or range(1, len(rows) + 1))], dtype=object)
+    return found.loc[filled.any(axis=1), filled.any(axis=0)]
 
 
-def _read_bytes(source: Any) -> bytes:
+def _clean(cells: Iterable[str]) -> list[str]:
+    return [cell.strip() if cell.isascii() else normalize("NFC", cell.strip()) for cell in cells]
+
+
+def _sample_rows(width: int) -> int:
+    return min(max(_SAMPLE_CELLS // max(width, 1), _LEAST_ROWS), _MOST_ROWS)
+
+
+def _text_grid(file: IO[bytes], encoding: str | None) -> Grid:
+    lines, head = count_lines(file), start(file, PIECE // 2)
+    head = b"\n".join(head.split(b"\n", 400)[:400])
+    rough = with_line_feeds(head.replace(b"\0", b"").decode("latin-1"))
+    delimiter = delimiter_of(rough)
+    width = max(map(len, split("\n".join(rough.split("\n", 20)[:20]), delimiter)), default=0)
+    check_shape(lines, width)
+
+    def whole() -> Grid:
+        text = with_line_feeds(decode(start(file, -1), encoding))
+        return Grid(_cells(split(text, delimiter_of(text))))
+
+    count = _sample_rows(width)
+    file.seek(0)
+    top = [file.readline() for _ in range(count + 12)]
+    file.seek(max(file.seek(0, io.SEEK_END) - 2 * sum(map(len, top)), 0))
+    *end, last = file.read().split(b"\n")[1:][-count // 4 - 8 :] or [b""]
+    sample = b"".join(top) + b"\n".join([*end, last])
+    if lines < 2 * count + 40 or b"\0" in sample or b"\r" in sample.replace(b"\r\n", b""):
+        return whole()
+    numbers = [*range(1, len(top) + 1), *range(lines + 1 - len(end), lines + 1 + bool(last))]
+    rows = split(with_line_feeds(decode(sample, encoding)), delimiter)
+    if len(rows) != len(numbers):
+        return whole()
+    cells = _cells(rows, numbers)
+    bulk = partial(_text_bulk, file, encoding, delimiter, max(map(len, rows)), cells.columns)
+    return Grid(cells, bulk, whole)
+
+
+def _text_bulk(
+    file: IO[bytes],
+    encoding: str | None,
+    delimiter: str,
+    width: int,
+    kept: pd.Index,
+    first: int,
+    last: int,
+    plain: Collection[int],
+    decimal: str,
+) -> pd.DataFrame:
+    file.seek(len(codecs.BOM_UTF8) * start(file).startswith(codecs.BOM_UTF8))
+    for _ in range(first - 1):
+        file.readline()
+    numeric = {*plain, *(set(range(width)) - set(kept))}
+    # One list for all columns is the faster, but would take a ticker such as NA for a gap.
+    is_dated_only = len(numeric) >= width - 1
     try:
-        if isinstance(source, str) and source == "-":
-            source = sys.stdin.buffer
-        if hasattr(source, "read"):
-            data = source.read(MOST_BYTES + 1)
-        else:
-            check_size("bytes", os.path.getsize(source), MOST_BYTES)
-            with open(source, "rb") as file:
-                data = file.read(MOST_BYTES + 1)
-        data = data.encode() if isinstance(data, str) else data
-        if data.startswith(b"\x1f\x8b"):
-            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_BYTES + 1)
-    except (OSError, EOFError, zlib.error, UnicodeError) as error:
-        reason = getattr(error, "strerror", None) or error
-        raise InputError(f"It cannot be read: {reason}. Check the path and the file.") from None
-    check_size("bytes", len(data), MOST_BYTES)
-    return data
-
-
-def decode(data: bytes, encoding: str | None) -> str:
-    """Return the text of a file, by its byte-order mark, as UTF-8, or in a detected code page."""
-    encoding = encoding or next((name for bom, name in _BOMS.items() if data.startswith(bom)), None)
-    if encoding is None and b"\0" in data[:200]:
-        encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
-    try:
-        return data.decode(encoding or "utf-8").replace("\ufeff", "")
-    except (UnicodeError, LookupError) as error:
-        if encoding:
-            raise InputError(
-                f"It is not {encoding} text ({error}). Name the right --encoding."
-            ) from None
-    from charset_normalizer import from_bytes
-
-    # Digits say nothing about the code page, so only the lines with other bytes are shown.
-    sample = b"\n".join([line for line in data.splitlines() if not line.isascii()][:200])
-    best = from_bytes(sample).best()
-    words = re.findall(rb"[\x80-\xff]{3,}", sample)
-    return data.decode(best.encoding if best and words else "cp1252", errors="replace")
-
-
-def _split(text: str) -> pd.DataFrame:
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    check_size("rows", text.count("\n"), MOST_ROWS)
-    lines = [line for line in text[:2_000_000].split("\n")[:400] if line.strip()]
-    delimiter = _delimiter(lines)
-    if delimiter == " ":
-        text = re.sub(r"(?m)^ +| +$", "", text)
-    try:
-        rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"It is not a table of text ({error}). Check its quotes.") from None
-    width = max(map(len, rows), default=0)
-    check_size("cells", len(rows) * width, MOST_CELLS)
-    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object)
-
-
-def _delimiter(lines: list[str]) -> str:
-    """Return the mark that splits most lines alike. Commas come late: they may be decimal."""
-    numeric = [line for line in lines if re.search(r"\d", line)] or lines
-    for mark in "\t;|, ":
-        split = csv.reader([line[:100_000].strip(" ") for line in numeric], delimiter=mark)
-        counts = Counter(len(row) > 1 for row in split)
-        if counts[True] > counts[False]:
-            # One column with decimal commas has a header without any.
-            alone = mark not in lines[0] and all(
-                re.fullmatch(r"-?\d+(,\d+)?%?", x) for x in numeric
+        with warnings.catch_warnings():
+            # Pandas only warns of cells beyond the last column.
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            found = pd.read_csv(
+                file,
+                sep=r"\s+" if delimiter == " " else delimiter,
+                names=range(width),
+                index_col=False,
+                nrows=last - first + 1,
+                dtype={i: float if i in numeric else object for i in range(width)},
+                na_values=_GAPS if is_dated_only else dict.fromkeys(numeric, _GAPS),
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=width < 100,
+                decimal=decimal,
+                encoding=encoding or "utf-8",
+                **_EXACT,
             )
-            return ";" if alone else mark
-    return ";"
+    except (ValueError, pd.errors.ParserWarning):
+        raise IrregularError from None
+    texts = [i for i in kept if i not in numeric]
+    strays = found.drop(columns=kept).notna().any(axis=None)
+    if len(found) != last - first + 1 or strays or found[texts].isna().any(axis=None):
+        raise IrregularError
+    return found[kept].set_axis(pd.RangeIndex(first, last + 1))
 
 
-def _frame_cells(frame: pd.DataFrame) -> pd.DataFrame:
-    check_size("cells", frame.size, MOST_CELLS)
-    if not pd.api.types.is_numeric_dtype(frame.index) or frame.index.name is not None:
-        frame = frame.reset_index(allow_duplicates=True)
-    header = frame.columns.to_frame().T.to_numpy(dtype=object).tolist()
-    if isinstance(frame.columns, pd.RangeIndex) or any(type(name) is int for name in header[0]):
-        header = [[f"#{name}" if isinstance(name, int) else name for name in header[0]]]
-    return pd.DataFrame(header + frame.to_numpy(dtype=object).tolist(), dtype=object)
+def _as_text(frame: pd.DataFrame) -> list[list[str]]:
+    cells = frame.to_numpy(dtype=object)
+    return [[*map(str, row)] for row in np.where(pd.isna(cells), "", cells)]
 
 
-def _read_parquet(data: bytes) -> pd.DataFrame:
+def _frame_grid(frame: pd.DataFrame, has_header: bool = True) -> Grid:
+    check_shape(*frame.shape)
+    header: list[list[Any]] = []
+    if has_header:
+        if not pd.api.types.is_numeric_dtype(frame.index) or frame.index.name is not None:
+            frame = frame.reset_index(allow_duplicates=True)
+        header = frame.columns.to_frame().T.to_numpy(dtype=object).tolist()
+        if isinstance(frame.columns, pd.RangeIndex) or any(type(name) is int for name in header[0]):
+            header = [[f"#{name}" if isinstance(name, int) else name for name in header[0]]]
+    top, count = _as_text(pd.DataFrame(header, dtype=object)), _sample_rows(frame.shape[1])
+    frame = frame.set_axis(range(frame.shape[1]), axis=1).set_axis(
+        pd.RangeIndex(len(top) + 1, len(top) + len(frame) + 1)
+    )
+
+    def whole() -> Grid:
+        return Grid(_cells(top + _as_text(frame)))
+
+    if len(frame) < 2 * count + 40 or not has_header:
+        return whole()
+    sample = pd.concat([frame.head(count), frame.tail(count // 4 + 8)])
+    cells = _cells(top + _as_text(sample), [*range(1, len(top) + 1), *sample.index])
+
+    def bulk(first: int, last: int, plain: Collection[int], decimal: str) -> pd.DataFrame:
+        rows, columns = frame.loc[first:last], {}
+        for i in cells.columns:
+            if i in plain and pd.api.types.is_numeric_dtype(rows[i]):
+                columns[i] = rows[i].astype(float)
+            else:
+                columns[i] = rows[i].astype(str).astype(object).where(rows[i].notna(), "")
+        return pd.DataFrame(columns)
+
+    return Grid(cells, bulk, whole)
+
+
+def _read_parquet(file: IO[bytes]) -> pd.DataFrame:
     parquet = import_extra("pyarrow.parquet", "parquet", "Reading Parquet")
     try:
-        shape = parquet.read_metadata(io.BytesIO(data))
-        check_size("rows", shape.num_rows, MOST_ROWS)
-        check_size("cells", shape.num_rows * shape.num_columns, MOST_CELLS)
-        return pd.read_parquet(io.BytesIO(data))
+        shape = parquet.read_metadata(file)
+        check_shape(shape.num_rows, shape.num_columns)
+        return pd.read_parquet(file)
+    except InputError:
+        raise
     except (OSError, ValueError) as error:
         raise InputError(f"The Parquet file cannot be read: {error}") from None
 
 
-def _read_workbook(data: bytes, sheet: str | None) -> pd.DataFrame:
-    import_extra("openpyxl", "excel", "Reading xlsx")
+def _read_workbook(file: IO[bytes], sheet: str | None, is_new: bool) -> pd.DataFrame:
+    engine, kind = ("openpyxl", "xlsx") if is_new else ("calamine", "xls")
+    import_extra(engine if is_new else "python_calamine", "excel", f"Reading {kind}")
     try:
-        size = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        check_size("bytes", size, MOST_BYTES)
-        sheets = pd.read_excel(
-            io.BytesIO(data), None, header=None, dtype=object, engine="openpyxl", na_filter=False
-        )
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError) as error:
-        raise InputError(f"It is not a readable xlsx workbook ({error}). Save it as CSV.") from None
+        book = pd.ExcelFile(io.BytesIO(file.read()), engine)
+        for page in book.book.worksheets if is_new else ():
+            check_shape(page.max_row or 0, page.max_column or 0)
+        sheets = pd.read_excel(book, None, header=None, dtype=object, na_filter=False)
+    except InputError:
+        raise
+    except Exception as error:  # Each engine has faults of its own, with no common base.
+        raise InputError(
+            f"It is not a readable {kind} workbook ({error}), or it is encrypted. Save it as CSV."
+        ) from None
     tables = [name for name, grid in sheets.items() if len(grid) > 2] or list(sheets)[:1]
     if (sheet is None and len(tables) > 1) or (sheet is not None and sheet not in sheets):
         raise InputError(f"Choose a sheet with --sheet: {', '.join(sheets)}.")

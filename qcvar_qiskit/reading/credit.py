@@ -11,9 +11,10 @@ from qcvar_qiskit.checks import Floats, check_choice
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.credit import CreditPortfolio
 from qcvar_qiskit.notes import note
-from qcvar_qiskit.reading.cells import naming, read_cells
+from qcvar_qiskit.reading.cells import read_cells
 from qcvar_qiskit.reading.headers import key
 from qcvar_qiskit.reading.numbers import MISSING, parse_numbers
+from qcvar_qiskit.reading.sources import naming
 
 #: The spellings of each column, without case, spaces, punctuation or units.
 _COLUMNS = {

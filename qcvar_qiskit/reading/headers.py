@@ -14,11 +14,33 @@ PRICES += [
     "zuletzt",
     "zamkniecie",
 ]
-PRICES += ["último", "ultimo", "dernier"]
-RETURNS = ["return", "returns", "ret"]
+PRICES += [
+    "último",
+    "ultimo",
+    "dernier",
+    "lastprice",
+    "prc",
+    "prccd",
+    "收盘",
+    "收盘价",
+    "終値",
+    "종가",
+]
+RETURNS = ["return", "returns", "ret", "retx"]
 OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits"}
 OTHER_FIELDS |= {"openint", "hoch", "tief", "otwarcie", "wolumen", "volumen"}
 OTHER_FIELDS |= {"apertura", "máximo", "mínimo", "massimo", "minimo", "ouv", "plushaut", "plusbas"}
+OTHER_FIELDS |= {
+    "bid",
+    "ask",
+    "vwap",
+    "pxopen",
+    "pxhigh",
+    "pxlow",
+    "pxbid",
+    "pxask",
+    "capitalgains",
+}
 DATES = {
     "date",
     "datetime",
@@ -45,14 +67,57 @@ TICKERS = {
 }
 PROBABILITIES = {"probability", "probabilities", "prob"}
 
+#: These may be tickers too, so they count only over numbers that are whole or huge.
+MAYBE_COUNTS = {"vol", "cap", "mcap", "mv", "me", "amount", "qty", "size", "id", "oi", "n", "code"}
+
+_DATE_WORDS = {"dates", "dt", "caldt", "ts", "epoch", "unix", "yyyymm", "yyyymmdd", "日期", "时间"}
+_COUNT_WORDS = {"volume", "volumes", "volumen", "wolumen", "turnover", "umsatz", "trades", "count"}
+_COUNT_WORDS |= {
+    "permno",
+    "permco",
+    "gvkey",
+    "cusip",
+    "sedol",
+    "shrout",
+    "quantity",
+    "transactions",
+}
+_COUNT_PHRASES = re.compile(
+    r"m(ar)?ke?t(cap|val)|openint|sharesout|tickvol|numberof|成交[量额]|市值|出来高|거래량"
+)
+
 
 def key(name: str) -> str:
     """Return a header without case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", name.lower())
 
 
+def words(name: str) -> set[str]:
+    """Return a header's words, in lower case."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def names_a_date(name: str) -> bool:
+    """Return whether a header speaks of a date or a time."""
+    return bool(words(name) & (DATES | _DATE_WORDS)) or key(name).endswith("date")
+
+
+def names_no_asset(name: str) -> bool:
+    """Return whether a header speaks of a volume, a market value, a count or an identifier."""
+    return bool(words(name) & _COUNT_WORDS or _COUNT_PHRASES.search(key(name)))
+
+
+def names_logarithms(text: str) -> bool:
+    """Return whether a header or a title speaks of logarithms. A ticker LOG does not."""
+    found = words(text)
+    is_word = len(found) > 1 and found & {"log", "ln", "logarithmic"}
+    return bool(is_word or re.search(r"(?:log|^ln)ret|continuouslycompounded", key(text)))
+
+
 def is_fields(row: list[str]) -> bool:
     """Return whether a header row names the fields of quotes, as yfinance writes them."""
     keys = [key(cell) for cell in row[1:] if cell]
-    known = [name for name in keys if name in PRICES or name in OTHER_FIELDS]
+    known = [
+        name for name in keys if name in PRICES or name in OTHER_FIELDS or names_no_asset(name)
+    ]
     return any(name in PRICES for name in keys) and 2 * len(known) > len(keys)

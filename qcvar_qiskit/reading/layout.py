@@ -1,130 +1,242 @@
-"""Brings any layout of a table to one column per asset."""
+"""Finds, in any layout of a table, which columns hold the assets and which their dates."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.notes import note
-from qcvar_qiskit.reading.bounds import split_grid
-from qcvar_qiskit.reading.cells import MOST_CELLS, check_size
-from qcvar_qiskit.reading.dates import is_date, parse_dates
+from qcvar_qiskit.reading.bars import close_of_bars
+from qcvar_qiskit.reading.bounds import Parts
+from qcvar_qiskit.reading.columns import Column
+from qcvar_qiskit.reading.dates import parse_dates
 from qcvar_qiskit.reading.headers import (
-    DATES,
-    LABELS,
     OTHER_FIELDS,
     PRICES,
     RETURNS,
     TICKERS,
     is_fields,
     key,
+    words,
 )
-from qcvar_qiskit.reading.numbers import MISSING, is_number
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Text cells with one column per asset, indexed by words that name each row.
+@dataclass(frozen=True)
+class Choices:
+    """What the user has settled about a table."""
+
+    assets: Collection[str] = ()
+    column: str | None = None
+    date_column: str | None = None
+    date_order: str | None = None
+    decimal: str | None = None
+    kind: str | None = None
+
+
+@dataclass(eq=False)
+class Block:
+    """Columns that share their dates.
 
     Attributes:
-        dates: Of the rows, if there are any.
-        kind: "prices" where the header says so.
-        skipped: Title and footer rows.
+        assets: The name and the column of each; in a long table, of the one column of values.
+        ticker: The column that names each row's asset, in a long table.
+        kind: "prices" where the header or the layout says so.
+        left_out: Columns that are no assets, and that the user should hear of.
     """
 
-    cells: pd.DataFrame
-    dates: pd.DatetimeIndex | None
-    kind: str | None
-    skipped: int
+    date: Column | None = None
+    clock: Column | None = None
+    assets: list[tuple[str, Column]] = field(default_factory=list)
+    ticker: Column | None = None
+    kind: str | None = None
+    left_out: list[Column] = field(default_factory=list)
 
 
-def find_table(grid: pd.DataFrame, stem: str, date_order: str | None) -> Table:
-    """Return the table in a grid; ``stem`` names the asset of a file that holds just one."""
-    header, body = split_grid(grid)
-    skipped = len(grid) - len(body) - len(header)
+def find_blocks(parts: Parts, stem: str, choices: Choices) -> list[Block]:
+    """Return a table's blocks; ``stem`` names the asset of a file that holds just one."""
+    header, body, above = parts
     if len(header) == 1:
         header = _unflattened(header[0])
-    blank = pd.RangeIndex(body.index[0], body.index[-1]).difference(grid.index)
-    if 0 < 2 * len(blank) < len(body) - 1 and not any(map(is_date, body.iloc[0])):
-        # Without dates, nothing says that a blank row is not a day with no prices.
-        body = body.reindex(body.index.union(blank), fill_value="")
-    body = body.set_axis([f"row {number}" for number in body.index])
-    names = header[-1] if header else [f"#{i}" for i in range(body.shape[1])]
-    if len(header) > 1:
-        names = [
-            next((cell for cell in cells if cell), "") for cells in zip(*header[::-1], strict=True)
-        ]
-    sample = body.iloc[:200]
-    columns = list(range(body.shape[1]))
-    dated = [i for i in columns if _holds_dates(sample.iloc[:, i], key(names[i]), bool(header))]
-    dates = None
-    if dated:
-        stamps = body.iloc[:, dated[0]]
-        for clock in [i for i in columns if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", sample.iat[0, i])][
-            :1
-        ]:
-            stamps, dated = stamps + " " + body.iloc[:, clock], [*dated, clock]
-        dates = parse_dates(stamps, date_order)
-        body = body.set_axis(body.index + " (" + stamps.to_numpy(dtype=str) + ")")
-    columns = [i for i in columns if i not in dated]
-    if columns and columns[0] == 0 and header and _is_label(sample.iloc[:, 0], names[0]):
-        columns = columns[1:]
+    names = [next(filter(None, cells), "") for cells in zip(*header[::-1], strict=True)]
+    names = names or [f"#{i}" for i in range(body.shape[1])]
+    cells = body.to_numpy(dtype=object).T
+    columns = [Column(*column, choices.decimal) for column in zip(body, names, cells, strict=True)]
+    position, groups = {column: i for i, column in enumerate(columns)}, _groups(columns, choices)
+    blocks = []
+    for number, (block, members) in enumerate(groups, 1):
+        if members and members[0] is columns[0] and header and members[0].is_label:
+            members = members[1:]
+        if len(groups) > 1:
+            places = [position[column] for column in (block.date, *members) if column]
+            own = [[row[i] for i in places] for row in above]
+            titles = [cell for row in own for cell in row if cell and not _is_field(cell)]
+            name = titles[0] if titles else f"{stem}_{number}"
+            _fill(block, members, name, choices, body.index)
+        elif len(header) > 1:
+            _fill_quotes(block, members, header, position, choices)
+        else:
+            _fill(block, members, stem, choices, body.index)
+        blocks.append(block)
+    # A later date that no asset of its own follows, such as a bar's end, is just another field.
+    if blocks[0].kind and all(block.kind is None and not header for block in blocks[1:]):
+        return blocks[:1]
+    return [block for block in blocks if block.assets] or blocks[:1]
 
-    if len(header) > 1:
-        fields, tickers = header if is_fields(header[0]) else header[::-1]
-        fields, tickers = (
-            pd.Series(row).replace("", None).ffill().fillna("") for row in (fields, tickers)
-        )
-        chosen: dict[str, int] = {}
-        for field in PRICES:
-            for i in columns:
-                if key(fields[i]) == field:
-                    chosen.setdefault(tickers[i], i)
-        ordered = sorted(chosen, key=list(tickers).index)
-        return Table(
-            body.iloc[:, [chosen[t] for t in ordered]].set_axis(ordered, axis=1),
-            dates,
-            "prices",
-            skipped,
+
+def _is_field(name: str) -> bool:
+    return key(name) in {*PRICES, *RETURNS, *OTHER_FIELDS, "date", "dates", "value"}
+
+
+def _named(columns: Sequence[Column], name: str, flag: str) -> Column:
+    found = [c for c in columns if c.label == name] or [c for c in columns if c.key == key(name)]
+    if not found:
+        listed = ", ".join(column.label for column in columns[:30])
+        raise InputError(f"There is no column {name!r} for {flag}. The columns are: {listed}.")
+    return found[0]
+
+
+def _groups(columns: list[Column], choices: Choices) -> list[tuple[Block, list[Column]]]:
+    """Return each date column with the columns that go by it."""
+    chosen = {choices.column, *choices.assets}
+    dates = [c for c in columns if c.label not in chosen and c.holds_dates]
+    clocks = [c for c in columns if c.label not in chosen and c.holds_clocks and dates]
+    dates = [c for c in dates if c not in clocks or c is dates[0]]
+    others = [c for c in columns if c not in dates and c not in clocks]
+    if choices.date_column is not None:
+        dates = [_named(columns, choices.date_column, "--date-column")]
+        others = [column for column in others if column is not dates[0]]
+    if not dates:
+        return [(Block(), others)]
+    clock = next((column for column in clocks if column is not dates[0]), None)
+    if len(dates) > 1 and others:
+        is_trailing = others[0].place < dates[0].place and others[-1].place < dates[-1].place
+        owners: dict[Column, list[Column]] = {}
+        for column in others:
+            before = [date for date in dates if date.place < column.place]
+            owner = dates[len(before)] if is_trailing else before[-1] if before else dates[0]
+            owners.setdefault(owner, []).append(column)
+        held = {d: own for d, own in owners.items() if any(map(_may_be_asset, own))}
+        has_tickers = any(c.key in TICKERS for c in others) and len({d.key for d in held}) > 1
+        if len(held) > 1 and not has_tickers:
+            _check_own_dates(held)
+            return [
+                (Block(date, next((c for c in clocks if c.place == date.place + 1), None)), own)
+                for date, own in held.items()
+            ]
+    return [(Block(dates[0], clock), others)]
+
+
+def _may_be_asset(column: Column) -> bool:
+    return not (column.is_text or column.is_no_asset)
+
+
+def _check_own_dates(groups: dict[Column, list[Column]]) -> None:
+    """Refuse date columns whose names say that they are dates of different kinds."""
+    kinds = {
+        frozenset(words(date.name).difference(*(words(column.name) for column in own)))
+        for date, own in groups.items()
+    }
+    if len(kinds - {frozenset()}) > 1 and len({tuple(date.present) for date in groups}) > 1:
+        raise InputError(
+            f"The columns {', '.join(date.label for date in groups)} all hold dates. If each "
+            "belongs to the prices beside it, give them one name; or choose one with --date-column."
         )
 
-    keys = {key(names[i]): i for i in reversed(columns)}
-    price = next((keys[field] for field in PRICES if field in keys), None)
-    words = [i for i in columns if _is_text(sample.iloc[:, i])]
-    ticker = next((i for i in columns if key(names[i]) in TICKERS), None)
-    if ticker is None and dates is not None and dates.has_duplicates and words:
-        ticker = words[0]
-    if ticker is not None and dates is not None:
-        values = [i for i in columns if i != ticker and i not in words]
-        value = price if price is not None else next((keys[f] for f in RETURNS if f in keys), None)
-        if value is None and len(values) != 1:
+
+def _fill_quotes(
+    block: Block,
+    columns: list[Column],
+    header: list[list[str]],
+    position: dict[Column, int],
+    choices: Choices,
+) -> None:
+    """Take each ticker's best price, from a header row of fields and one of tickers."""
+    rows = header if is_fields(header[0]) else header[::-1]
+    fields, tickers = (pd.Series(row).replace("", None).ffill().fillna("").tolist() for row in rows)
+    chosen: dict[str, Column] = {}
+    keys = [key(name) for name in fields]
+    for wanted in PRICES if choices.column is None else [key(choices.column)]:
+        for column in columns:
+            if keys[position[column]] == wanted:
+                chosen.setdefault(tickers[position[column]], column)
+    block.assets = [(name, chosen[name]) for name in dict.fromkeys(tickers) if name in chosen]
+    block.kind = "prices"
+
+
+def _fill(block: Block, columns: list[Column], stem: str, choices: Choices, rows: pd.Index) -> None:
+    """Find the assets of a long table, of one asset's quotes, or of a column for each."""
+    keys = {column.key: column for column in reversed(columns)}
+    price = next((keys[name] for name in PRICES if name in keys), None)
+    change = next((keys[name] for name in RETURNS if name in keys), None)
+    value = price
+    # CRSP's price is not adjusted for splits and dividends, and its return is.
+    wants_change = choices.kind != "prices" and (choices.kind or (price and price.key == "prc"))
+    if change and (price is None or wants_change):
+        value = change
+    if choices.column is not None:
+        value = _named(columns, choices.column, "--column")
+    texts = [column for column in columns if column.is_text]
+    numeric = [column for column in columns if not column.is_text]
+    if block.date and (ticker := _ticker(block, columns, texts)):
+        numeric = [c for c in numeric if c is not ticker and not c.is_no_asset]
+        if value is None and len(numeric) != 1:
+            raise InputError("This long table has no clear price column. Name it with --column.")
+        value, block.ticker = value or numeric[0], ticker
+    elif any(column.label in choices.assets for column in numeric) and choices.column is None:
+        value = None
+    elif choices.column is None:
+        fields = [c for c in numeric if c.key in OTHER_FIELDS or c.is_no_asset]
+        known = [c for c in numeric if c in fields or c.key in PRICES or c.key in RETURNS]
+        is_quotes = len(fields) > max(1, len(keys) / 4) or len(known) == len(numeric)
+        if price is None or not is_quotes:
+            newest_first = _is_newest_first(block.date, rows, choices)
+            rest = [column for column in numeric if not column.is_no_asset]
+            value = price = close_of_bars(rest, newest_first)
+            if value is None and (keys.keys() >= {"high", "low"} or keys.keys() >= {"bid", "ask"}):
+                raise InputError(
+                    "These are one asset's quotes, with no closing price. Name the price to use "
+                    "with --column, or name assets with --assets."
+                )
+    if value is not None:
+        block.assets, block.kind = [(stem, value)], "prices" if value is price else None
+        return
+    for column in numeric:
+        if column.label not in choices.assets and column.is_no_asset:
+            block.left_out += [column] * (column.key != "volume" and not column.counts_rows)
+        elif column.name:
+            block.assets.append((column.label, column))
+        else:
+            row = rows[next(i for i, cell in enumerate(column.cells) if cell)]
             raise InputError(
-                'This long table has no clear price column. Call it "price" or "return".'
+                f"row {row} has a value under no name. Check the header and the separators."
             )
-        wide, days = _pivot(
-            body.iloc[:, ticker], dates, body.iloc[:, values[0] if value is None else value]
-        )
-        return Table(wide, days, None if price is None else "prices", skipped)
-    if price is not None and (
-        len(keys.keys() & OTHER_FIELDS) > max(1, len(keys) / 4)
-        or keys.keys() <= {*PRICES, *OTHER_FIELDS}
-    ):
-        return Table(body.iloc[:, [price]].set_axis([stem], axis=1), dates, "prices", skipped)
-    notes = [i for i in words if not body.iloc[:, i].str.contains(r"^\W*\d").any()]
-    if notes:
-        listed = ", ".join(names[i] for i in notes)
-        note(f"Left out columns with no numbers: {listed}.")
-    columns = [i for i in columns if key(names[i]) != "volume" and i not in notes]
-    for i in columns:
-        if not names[i]:
-            row = (body.iloc[:, i] != "").idxmax()
-            raise InputError(
-                f"{row} has a value under no name. Check the header and the separators."
-            )
-    labels = [re.sub(r"^#(?=\d+$)", "", names[i]) for i in columns]
-    return Table(body.iloc[:, columns].set_axis(labels, axis=1), dates, None, skipped)
+    block.left_out += texts
+
+
+def _ticker(block: Block, columns: list[Column], texts: list[Column]) -> Column | None:
+    named = [column for column in columns if column.key in TICKERS]
+    # A ticker may change, and CRSP's number does not.
+    if named:
+        return min(named, key=lambda column: column.key != "permno")
+    assert block.date
+    stamps = [*zip(block.date.cells, (block.clock or block.date).cells, strict=True)]
+    has_runs = bool(texts) and 1 < len(set(texts[0].cells)) < len(stamps) / 2
+    is_long = len(set(stamps)) < len(stamps) or (
+        has_runs and texts[0].place < 2 and len(columns) == 2
+    )
+    return texts[0] if texts and is_long else None
+
+
+def _is_newest_first(date: Column | None, rows: pd.Index, choices: Choices) -> bool:
+    if date is None:
+        return False
+    cells = pd.Series(date.cells, rows, dtype=object)
+    try:
+        dates = parse_dates(cells[cells != ""].head(300), choices.date_order)
+    except InputError:
+        return False  # The whole column is read later, and may settle it.
+    return bool(dates[-1] < dates[0])
 
 
 def _unflattened(names: list[str]) -> list[list[str]]:
@@ -137,50 +249,3 @@ def _unflattened(names: list[str]) -> list[list[str]]:
         if len(parts) == len(found) and len(set(rows[0][1:])) > 1 and is_fields(rows[0]):
             return rows
     return [names]
-
-
-def _is_text(column: pd.Series) -> bool:
-    present = [cell for cell in column if cell.lower() not in MISSING]
-    return bool(present) and not any(map(is_number, present))
-
-
-def _holds_dates(column: pd.Series, name: str, has_header: bool) -> bool:
-    digits = column.str.fullmatch(r"[\d.]+").all() and not column.str.count(r"\.").max() > 1
-    if digits and name in DATES:
-        return bool(column.str.fullmatch(r"\d{5}(\.\d+)?|\d{6}|\d{8,13}").all())
-    if digits and name not in LABELS and has_header:
-        return bool(column.str.len().eq(8).all() and column.map(is_date).all())
-    return bool(column.map(is_date).mean() > 0.5)
-
-
-def _is_label(column: pd.Series, name: str) -> bool:
-    """Return whether a first column numbers or names the rows."""
-    counts = column.str.fullmatch(r"\d+").all()
-    if key(name) in LABELS | DATES and (counts or not name or _is_text(column)):
-        return True
-    if counts and not name.startswith("#"):
-        return (
-            column.iloc[0] in ("0", "1")
-            and len(column) > 2
-            and bool((np.diff(column.astype(float)) == 1).all())
-        )
-    return _is_text(column) and column.is_unique and key(name) not in TICKERS
-
-
-def _pivot(
-    tickers: pd.Series, dates: pd.DatetimeIndex, values: pd.Series
-) -> tuple[pd.DataFrame, pd.DatetimeIndex]:
-    long = pd.DataFrame({"date": dates, "ticker": tickers.to_numpy(), "value": values.to_numpy()})
-    long = long.drop_duplicates()
-    if (repeats := long[long.duplicated(["date", "ticker"])]).size:
-        date, ticker, _ = repeats.iloc[0]
-        raise InputError(f"{ticker} has two different values on {date_label(date)}. Keep one.")
-    check_size("cells", long["date"].nunique() * long["ticker"].nunique(), MOST_CELLS)
-    wide = long.pivot(index="date", columns="ticker", values="value")[long["ticker"].unique()]
-    days = pd.DatetimeIndex(wide.index)
-    return wide.fillna("").set_axis([f"the row of {date_label(day)}" for day in days]), days
-
-
-def date_label(label: object) -> str:
-    """Return a row's label, without a time of midnight."""
-    return str(label).removesuffix(" 00:00:00")

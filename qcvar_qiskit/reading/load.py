@@ -1,8 +1,9 @@
 """From tables of prices or returns to scenarios, saying what was read and what was dropped."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import IO, Any
@@ -10,84 +11,128 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from qcvar_qiskit.aliases import PathLike, TableLike
+from qcvar_qiskit.aliases import PathLike, TableLike, WeightsLike
 from qcvar_qiskit.checks import check_choice, check_count
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import Reading, Scenarios
-from qcvar_qiskit.markets.weights import asset_position
-from qcvar_qiskit.notes import note
-from qcvar_qiskit.reading.cells import MOST_ASSETS, check_size, naming, read_cells
+from qcvar_qiskit.markets.weights import asset_position, by_asset
+from qcvar_qiskit.notes import collected_notes, note
+from qcvar_qiskit.reading.cells import read_grid
 from qcvar_qiskit.reading.headers import PROBABILITIES, key
-from qcvar_qiskit.reading.layout import Table, date_label, find_table
-from qcvar_qiskit.reading.numbers import parse_numbers
-
-_ASK = "Say which with --input prices, --input returns or --input percent (input= in Python)."
-
-#: Holds the probabilities among the assets' columns, none of which can have this name.
-_PROBABILITY = "probability"
-
-
-@dataclass(frozen=True, eq=False)
-class _Part:
-    """One source's numbers, oldest first, and what they are."""
-
-    values: pd.DataFrame
-    kind: str
-    skipped: int
+from qcvar_qiskit.reading.history import Span, changes, complete_rows, over_horizon, warn_of_jumps
+from qcvar_qiskit.reading.layout import Choices
+from qcvar_qiskit.reading.sources import MOST_ASSETS, check_size, naming
+from qcvar_qiskit.reading.tables import read_tables
+from qcvar_qiskit.reading.values import KINDS, PROBABILITY, Part, read_part
 
 
 def load_scenarios(
     source: PathLike | Sequence[PathLike] | IO[Any] | TableLike,
     *,
     assets: Sequence[str] | str | None = None,
+    held: WeightsLike | Sequence[str] | None = None,
+    shares: WeightsLike | None = None,
     last: int | None = None,
     start: str | date | None = None,
     end: str | date | None = None,
+    horizon: int = 1,
+    overlap: bool = True,
     input: str | None = None,
     date_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    member: str | None = None,
+    table: int | None = None,
+    column: str | int | None = None,
+    date_column: str | int | None = None,
+    missing: Sequence[str | float] | str | float | None = None,
+    abs_prices: bool = False,
 ) -> Scenarios:
-    """Read prices or returns as scenarios of simple returns.
+    """Read prices, returns or profits as scenarios.
 
     Args:
         source: A path, "-" for standard input, an open file, a DataFrame or an array; or a list
             of paths, which are joined by date.
         assets: The assets to keep, in this order. They are chosen before gaps are dropped.
-        last: Keep the newest so many returns.
+        held: A portfolio's weights, or the names of its assets. Only their gaps then cost rows;
+            other assets are kept if they have a number in all rows that are left.
+        shares: The number held of each asset. The scenarios are then each position's profit in
+            money, at its last price.
+        last: Keep the newest so many scenarios.
         start: The first date of a return to keep.
         end: The last.
-        input: "prices", "returns" or "percent", where the numbers do not make it clear.
+        horizon: So many rows make a scenario. Returns are compounded, and profits summed.
+        overlap: Whether a window of that length ends at every row, or they lie end to end.
+        input: "prices", "returns" or "percent", where the numbers do not make it clear; "log" for
+            log returns; "pnl" for profit and loss in money.
         date_order: "dmy", "mdy" or "ymd", where the dates do not.
         decimal: "." or ",", where the numbers do not.
         encoding: Of a text file, if it is detected wrongly.
         sheet: Of a workbook with several.
+        member: Of a zip file with several.
+        table: Of a file with several, from 1.
+        column: The one to use, of one asset's quotes or of a long table. Without a header, columns
+            are numbered from 0.
+        date_column: The one with the dates, where there are several.
+        missing: What marks a gap, in place of -99.99, -999 and the like; "none" for no number.
+        abs_prices: Whether a negative price is CRSP's mean of bid and ask.
     """
-    for name, value, choices in (
-        ("input", input, ["prices", "returns", "percent"]),
+    for name, value, allowed in (
+        ("input", input, KINDS),
         ("date order", date_order, ["dmy", "mdy", "ymd"]),
         ("decimal mark", decimal, [".", ","]),
     ):
         if value is not None:
-            check_choice(name, value, choices)
+            check_choice(name, value, allowed)
+    span = Span(start, end, last, check_count("horizon", horizon), overlap)
+    if isinstance(shares, Mapping | pd.Series) and assets is None:
+        assets = [*shares.keys()]
+    named = _listed(assets)
+    columns = (None if given is None else str(given) for given in (column, date_column))
+    choices = Choices(set(named or ()), next(columns), next(columns), date_order, decimal, input)
     tables = []
     for name, item in _sources(source):
+        with naming(name), ExitStack() as stack:
+            stem = Path(name).name.removesuffix(".gz").removesuffix(".zip").rsplit(".", 1)[0]
+            grid = read_grid(item, encoding, sheet, member, stack)
+            number = None if table is None else check_count("table", table)
+            found = read_tables(grid, stem or "asset", choices, number)
+            tables += [(name, each, each.names) for each in found]
+    wanted = _wanted([asset for *_, names in tables for asset in names], named)
+    parts, chosen = [], set(wanted)
+    for name, each, names in tables:
         with naming(name):
-            stem = Path(name).name.removesuffix(".gz").rsplit(".", 1)[0] if name else "asset"
-            tables.append((name, find_table(read_cells(item, encoding, sheet), stem, date_order)))
-    wanted = _wanted([table for _, table in tables], assets)
-    parts = []
-    for name, table in tables:
-        with naming(name):
-            if any(column in wanted for column in table.cells):
-                parts.append(_numbers(table, wanted, input, decimal))
+            if chosen.intersection(names):
+                parts.append(read_part(each, chosen, choices, _listed(missing), abs_prices))
     if len(parts) > 1 and not all(isinstance(p.values.index, pd.DatetimeIndex) for p in parts):
         raise InputError("Several files are joined by date, so each needs a date column.")
     if len({part.kind == "prices" for part in parts}) > 1:
         raise InputError("Some files hold prices and others returns. Give one kind.")
-    values = pd.concat([part.values for part in parts], axis=1, sort=len(parts) > 1)
-    return _scenarios(values, wanted, parts, last, start, end)
+    limiting = _held(wanted, shares if held is None else held)
+    market = _scenarios(parts, wanted, limiting, span, shares)
+    if limiting != wanted:
+        market._as_first_released = _AllLimiting(parts, wanted, span)
+    return market
+
+
+class _AllLimiting:
+    """Makes the market in which every asset's gaps cost rows."""
+
+    def __init__(self, parts: list[Part], wanted: list[str], span: Span) -> None:
+        self._arguments = parts, wanted, wanted, span, None
+
+    def __call__(self) -> Scenarios:
+        with collected_notes(issue=False):
+            return _scenarios(*self._arguments)
+
+
+def _listed(given: Any) -> list[str] | None:
+    if isinstance(given, str):
+        return [name.strip() for name in given.split(",")]
+    return (
+        None if given is None else [str(item) for item in np.ravel(np.array(given, dtype=object))]
+    )
 
 
 def _sources(source: Any) -> list[tuple[str, Any]]:
@@ -106,10 +151,8 @@ def _sources(source: Any) -> list[tuple[str, Any]]:
         raise InputError("Give a path, an open file, a DataFrame or a 2-D array.") from None
 
 
-def _wanted(tables: list[Table], assets: Sequence[str] | str | None) -> list[str]:
-    names = [name for table in tables for name in table.cells if key(name) not in PROBABILITIES]
-    if isinstance(assets, str):
-        assets = [name.strip() for name in assets.split(",")]
+def _wanted(columns: list[str], assets: list[str] | None) -> list[str]:
+    names = [name for name in columns if key(name) not in PROBABILITIES]
     wanted = names if assets is None else [names[asset_position(names, name)] for name in assets]
     check_size("assets", len(wanted), MOST_ASSETS)
     for listed in (pd.Index(wanted), pd.Index(names)[pd.Index(names).isin(wanted)]):
@@ -124,128 +167,63 @@ def _wanted(tables: list[Table], assets: Sequence[str] | str | None) -> list[str
     return wanted
 
 
-def _numbers(table: Table, wanted: list[str], kind: str | None, decimal: str | None) -> _Part:
-    cells = table.cells
-    values, percent = parse_numbers(cells.loc[:, cells.columns.isin(wanted)], decimal)
-    if (empty := values.columns[values.isna().all()]).size:
-        raise InputError(f"{empty[0]} has no values. Leave it out with --assets.")
-    if percent and kind == "prices":
-        raise InputError("The cells have percent signs, so they are not prices. Drop --input.")
-    kind = "returns" if percent else kind or table.kind or _kind(values)
-    bad = values <= 0 if kind == "prices" else values < (-100 if kind == "percent" else -1)
-    if bad.any(axis=None):
-        row, column = np.argwhere(bad.to_numpy())[0]
-        where = f"{values.columns[column]}, {values.index[row]}: {values.iat[row, column]:g}"
-        if kind == "prices":
-            raise InputError(f"{where} is not a price above zero. Correct or empty the cell.")
-        note(f"{where} is a loss of more than 100%. Check the unit.")
-    if kind == "percent":
-        values = values / 100
-    for name in [name for name in cells if key(name) in PROBABILITIES][:1]:
-        if kind == "prices":
-            raise InputError(f"The column {name!r} fits returns, not prices. {_ASK}")
-        values[_PROBABILITY] = parse_numbers(cells[[name]], decimal)[0][name]
-    if table.dates is None:
-        return _Part(values.reset_index(drop=True), kind, table.skipped)
-    values = values.set_axis(table.dates)
-    values = values[~values.reset_index(allow_duplicates=True).duplicated().to_numpy()]
-    if values.index.has_duplicates:
-        day = date_label(values.index[values.index.duplicated()][0])
-        raise InputError(f"The date {day} appears twice with different values. Keep one row.")
-    return _Part(values.sort_index(), kind, table.skipped + len(cells) - len(values))
+def _held(wanted: list[str], held: Any) -> list[str]:
+    """Return the assets whose gaps cost rows."""
+    if held is None:
+        return wanted
+    if isinstance(held, str) or (
+        isinstance(held, list | tuple) and held and isinstance(held[0], str)
+    ):
+        held = dict.fromkeys(_listed(held) or (), 1)
+    sizes = by_asset(wanted, held, "weights", 0.0)
+    return [name for name, size in zip(wanted, sizes, strict=True) if size] or wanted
 
 
-def _kind(values: pd.DataFrame) -> str:
-    """Tell prices from returns where that is clear."""
-    negative = (values < 0).sum() / values.count()
-    moves = np.log(values.where(values > 0)).diff().abs().median()
-    like_prices = (negative < 0.05) & (moves < 0.25)
-    moving = values.max() > values.min()
-    if like_prices.all():
-        # Prices remember their level; gross returns around 1 do not.
-        forgetful = len(values) > 20 and (values.diff().std() / values.std())[moving].min() > 1.1
-        if forgetful and ((values - 1).abs().max() < 0.5).all():
-            raise InputError(f"These may be gross returns (1 + r); if so, subtract 1. {_ASK}")
-        return "prices"
-    if (like_prices & moving & (values.median() > 1)).any():
-        name = like_prices.idxmax()
-        raise InputError(
-            f"{name} looks like prices, and {like_prices.idxmin()} does not. Choose --assets. "
-            f"{_ASK}"
-        )
-    typical = values.abs().where(values != 0).median().max()
-    if (negative >= 0.05).any() and typical < 0.1 and values.min(axis=None) >= -1:
-        return "returns"
-    raise InputError(f"It is not clear whether the numbers are prices, returns or percent. {_ASK}")
+def _joined(parts: list[Part], held: list[str]) -> pd.DataFrame:
+    """Return all parts on the dates of those that are held."""
+    if len(parts) == 1:
+        return parts[0].values
+    own = [part.values.index for part in parts if part.values.columns.isin(held).any()]
+    dates = own[0].append(own[1:]).unique().sort_values()
+    return pd.concat([part.values.reindex(dates) for part in parts], axis=1)
 
 
 def _scenarios(
-    values: pd.DataFrame, wanted: list[str], parts: list[_Part], last: Any, start: Any, end: Any
+    parts: list[Part], wanted: list[str], held: list[str], span: Span, shares: Any
 ) -> Scenarios:
-    kind = parts[0].kind
-    returns = (values / values.shift() - 1).iloc[1:] if kind == "prices" else values
-    if kind == "prices" and isinstance(values.index, pd.DatetimeIndex) and len(values) > 2:
-        _warn_of_missing_dates(values.index)
-    if start is not None or end is not None:
-        if not isinstance(returns.index, pd.DatetimeIndex):
-            raise InputError("--start and --end need a date column. Use --last instead.")
-        try:
-            if not all(str(day)[:4].isdigit() for day in (start, end) if day is not None):
-                raise ValueError
-            returns = returns.loc[start and str(start) : end and str(end)]
-        except (TypeError, ValueError, KeyError):
-            raise InputError("Write --start and --end as dates such as 2020-01-31.") from None
-    complete = returns.notna().all(axis=1).to_numpy()
-    if last is not None and complete.any():
-        if check_count("last", last) > complete.sum():
-            note(f"Only {complete.sum()} returns are there, fewer than the last {last} asked for.")
-        first = np.flatnonzero(complete)[-int(last) :][0] if last < complete.sum() else 0
-        returns, complete = returns.iloc[first:], complete[first:]
-    gaps = {str(name): int(count) for name, count in returns.isna().sum().items() if count}
-    named = ", ".join(
-        f"{name} ({count})" for name, count in sorted(gaps.items(), key=lambda g: -g[1])[:20]
+    kind, values = parts[0].kind, _joined(parts, held)
+    for name in values.columns[values.isna().all()].intersection(held)[:1]:
+        raise InputError(f"{name} has no values. Leave it out with --assets.")
+    single = changes(values, kind, span)
+    rows = over_horizon(single, kind, span)
+    complete, dropped, gaps = complete_rows(
+        rows[held + [PROBABILITY] * (PROBABILITY in rows)], span.last
     )
-    if not complete.any():
-        cause = f"every row has a gap, in {named}" if gaps else "a return takes two prices in range"
-        raise InputError(f"No scenario is left: {cause}. Check --assets, --start and --end.")
-    if gaps:
-        if _PROBABILITY in returns:
-            raise InputError(
-                f"Rows with probabilities cannot be dropped, but {named} has gaps. Fill them."
-            )
-        note(
-            f"Dropped {(~complete).sum()} of {len(returns)} rows that touch a gap in {named}. "
-            "Gaps are never filled or bridged."
-        )
-    returns = returns[complete]
-    _warn_of_jumps(returns[wanted])
-    market = Scenarios.of_returns(returns[wanted], returns.get(_PROBABILITY))
-    market.reading = Reading(
-        kind, int((~complete).sum()), gaps, sum(part.skipped for part in parts)
-    )
+    returns, left_out = complete[held], []
+    if held != wanted:
+        returns = rows.loc[complete.index, wanted]
+        left_out = returns.columns[returns.isna().any()].tolist()
+        returns = returns.drop(columns=left_out)
+        if left_out:
+            note(f"Left out assets that are not held and have gaps: {', '.join(left_out[:20])}.")
+    if kind != "pnl":
+        warn_of_jumps(returns if span.horizon == 1 else single[returns.columns])
+    reading = Reading(kind, dropped, gaps, sum(part.skipped for part in parts), span.horizon)
+    reading = replace(reading, overlap=span.overlap and span.horizon > 1)
+    if left_out:
+        reading = replace(reading, columns=tuple(wanted))
+    if shares is not None:
+        if kind != "prices":
+            raise InputError("Shares are valued at the last price, so they need a file of prices.")
+        counts = pd.Series(by_asset(wanted, shares, "shares", 0.0), wanted)[returns.columns]
+        worth = counts * _last_prices(span.within(values, from_start=False)[returns.columns])
+        returns, reading = returns * worth, replace(reading, positions=worth.to_dict())
+    market = Scenarios.of_returns(returns, complete.get(PROBABILITY))
+    market.reading = reading
     return market
 
 
-def _warn_of_missing_dates(dates: pd.DatetimeIndex) -> None:
-    steps = dates[1:] - dates[:-1]
-    if (longest := steps.max()) > max(4 * steps.median(), pd.Timedelta(days=8)):
-        note(
-            f"One return spans {longest.days} days, up to "
-            f"{date_label(dates[steps.argmax() + 1])}. Rows may be missing."
-        )
-
-
-def _warn_of_jumps(returns: pd.DataFrame) -> None:
-    ratios = np.log(np.maximum(1 + returns.to_numpy(), 1e-9))
-    rows, columns = np.nonzero(
-        np.abs(ratios) > np.maximum(0.58, 8 * np.median(np.abs(ratios), axis=0))
-    )
-    if len(rows):
-        moves = [
-            f"{returns.columns[j]} {returns.iat[i, j]:+.0%} at {date_label(returns.index[i])}"
-            for i, j in zip(rows[:3], columns[:3], strict=True)
-        ]
-        note(
-            f"{len(rows)} move(s) may be a split or a unit error: {'; '.join(moves)}. Check that "
-            "prices are adjusted."
-        )
+def _last_prices(prices: pd.DataFrame) -> pd.Series:
+    if stale := prices.columns[prices.iloc[-1].isna()].tolist():
+        note(f"The last row has no price for {', '.join(stale[:20])}, so an earlier one is used.")
+    return prices.ffill().iloc[-1]

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Collection
 from typing import NoReturn
 
 import numpy as np
@@ -13,6 +14,9 @@ MISSING = frozenset(
     {"", "-", "--", "\u2013", "\u2014", ".", "..", "?", "na", "n/a", "n.a.", "#n/a", "#n/a n/a"}
     | {"#na", "nan", "nat", "null", "none", "<na>", "nd", "missing", "#nv", "\\n"}
 )
+
+#: What CRSP and SAS write in place of a number that is missing for some reason.
+LETTER_CODES = frozenset(dot + letter for letter in "ABCDEPST" for dot in ("", "."))
 
 _DECORATION = re.compile(r"[A-Z]{0,2}\$|[€£¥₹₩₽%'\u2019\s]|\b(USD|EUR|GBP|JPY|CHF|CAD|AUD|kr|zł)\b")
 _SHAPE = re.compile(r"[+-]?[.,]?\d[\d.,]*([eE][+-]?\d+)?")
@@ -37,19 +41,53 @@ def _bare(cell: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Return whether a cell is a number under either decimal mark."""
+    if cell.replace(".", "", 1).isdecimal():
+        return True
     text = _bare(cell)
     return bool(_SHAPE.fullmatch(text)) and any(s.fullmatch(text) for s in _SPELLING.values())
 
 
-def parse_numbers(cells: pd.DataFrame, decimal: str | None) -> tuple[pd.DataFrame, bool]:
-    """Return the cells as floats with NaN for gaps, and whether they carried percent signs."""
+def plain_columns(cells: pd.DataFrame, decimal: str | None) -> tuple[list[int], str]:
+    """Return the columns that hold nothing but bare numbers and gaps, and their decimal mark."""
+    columns = {
+        i: [cell for cell in column if cell.lower() not in MISSING]
+        for i, column in zip(cells, cells.to_numpy().T, strict=True)
+    }
+    texts = {i: "\n".join([*column, ""]) for i, column in columns.items()}
+    is_comma = any(re.search(r"(?m)^-?\d+,(\d\d?|\d{4,})$", text) for text in texts.values())
+    mark = decimal or ("," if is_comma else ".")
+    form = re.compile(rf"(?:[+-]?\d*\{mark}?\d+(?:[eE][+-]?\d+)?\n)*+")
+    plain = [i for i, text in texts.items() if form.fullmatch(text)]
+    # The decimal mark is settled over all cells, so one adorned column leaves them all as text.
+    others = (cell for i in texts.keys() - set(plain) for cell in columns[i])
+    return [] if any(map(is_number, others)) else plain, mark
+
+
+def parse_numbers(
+    cells: pd.DataFrame,
+    decimal: str | None,
+    where: Callable[[int], str] | None = None,
+    gaps: Collection[str] = (),
+) -> tuple[pd.DataFrame, bool]:
+    """Return the cells as floats with NaN for gaps, and whether they carried percent signs.
+
+    Args:
+        where: Names the row at a position; the index does by default.
+        gaps: Further cells that stand for one.
+    """
+    is_parsed = all(kind == np.float64 for kind in cells.dtypes)
+    if is_parsed and not np.isinf(array := cells.to_numpy()).any():
+        return pd.DataFrame(array, cells.index, cells.columns, copy=False), False
     flat = cells.to_numpy(dtype=object).ravel()
+    if any(kind == np.float64 for kind in cells.dtypes):
+        flat = np.array([*map(str, flat)], dtype=object)
     values = np.full(len(flat), np.nan)
-    present = np.flatnonzero([cell.lower() not in MISSING for cell in flat])
+    present = np.flatnonzero([c.strip().lower() not in MISSING and c not in gaps for c in flat])
 
     def refuse(position: int | np.integer, cause: str) -> NoReturn:
         row, column = divmod(int(position), cells.shape[1])
-        raise InputError(f"{cells.columns[column]}, {cells.index[row]}: {flat[position]!r} {cause}")
+        place = where(row) if where else cells.index[row]
+        raise InputError(f"{cells.columns[column]}, {place}: {flat[position]!r} {cause}")
 
     percent = np.array(["%" in cell for cell in flat[present]], dtype=bool)
     try:

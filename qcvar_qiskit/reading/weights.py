@@ -11,7 +11,7 @@ import pandas as pd
 
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import write_atomically
-from qcvar_qiskit.reading.cells import decode
+from qcvar_qiskit.reading.text import decode
 from qcvar_qiskit.storage import FORMAT
 
 #: A spreadsheet runs a cell that starts with one of these; a leading quote keeps it text.
@@ -47,7 +47,7 @@ def _is_number(cell: str) -> bool:
 
 
 def _read_file(path: Path) -> pd.Series | list[float]:
-    text = decode(path.read_bytes(), None).strip()
+    text = decode(path.read_bytes(), None).strip(" \r\n")
     if text.startswith(("{", "[")):
         try:
             found = json.loads(text)
@@ -57,16 +57,29 @@ def _read_file(path: Path) -> pd.Series | list[float]:
             found = found["weights"]
         elif isinstance(found, dict) and found.get("format") == FORMAT:
             raise InputError(f"{path} is a saved {found.get('kind')}, which has no one portfolio.")
+        if isinstance(found, dict) and isinstance(found.get("data"), list) and "index" in found:
+            found = dict(zip(map(str, found["index"]), found["data"], strict=False))
+        if isinstance(found, dict) and [*found] == [str(i) for i in range(len(found))]:
+            found = [*found.values()]
         return pd.Series(found, dtype=object) if isinstance(found, dict) else found
-    delimiter = next((mark for mark in "\t;" if mark in text), ",")
-    rows = [
-        row for row in csv.reader(io.StringIO(text), delimiter=delimiter) if "".join(row).strip()
-    ]
-    if len(rows) == 2 and len(rows[0]) == len(rows[1]) and all(map(_is_number, rows[1])):
+    # What pandas prints under a Series is no row, and what it prints has no separator but spaces.
+    text = re.sub(r"(?m)^(Name: .*)?dtype: \w+\s*$", "", text)
+    if not (delimiter := next((mark for mark in "\t;," if mark in text), None)):
+        rows = [line.rsplit(None, 1) for line in text.splitlines() if line.strip()]
+    else:
+        rows = [r for r in csv.reader(io.StringIO(text), delimiter=delimiter) if "".join(r).strip()]
+    if len(rows) == 2 and len(rows[0]) == len(rows[1]) > 2 and not rows[0][0]:
+        rows = [row[1:] for row in rows]  # One row of a DataFrame, after its index.
+    if len(rows) == 2 and len(rows[0]) == len(rows[1]) > 1 and all(map(_is_number, rows[1])):
         down = len(rows[0]) == 2 and (_is_number(rows[0][1]) or "weight" in rows[0][1].lower())
         rows = rows if down else [list(pair) for pair in zip(*rows, strict=True)]
-    if rows and not _is_number(rows[0][-1]):
+    # Pandas heads a Series without a name by 0. An asset with that weight need not be named.
+    is_zero = len(rows) > 1 and rows[0][-1] == "0" and rows[0][:-1] != ["0"]
+    if rows and (not _is_number(rows[0][-1]) or not rows[0][0].strip() or is_zero):
         rows = rows[1:]
+    counted = [row[:-1] for row in rows] == [[str(i)] for i in range(len(rows))]
+    if rows and (counted or all(len(row) == 1 for row in rows)):
+        return [_number(row[-1]) for row in rows]
     if not rows or any(len(row) != 2 for row in rows):
         raise InputError(f"Cannot read weights from {path}: give two columns, asset and weight.")
     names = [name[1:] if name[:1] == "'" and _FORMULA.match(name) else name for name, _ in rows]

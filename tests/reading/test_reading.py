@@ -9,7 +9,7 @@ import pytest
 
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.cli import main
-from qcvar_qiskit.reading import cells
+from qcvar_qiskit.reading import sources
 
 INPUTS = Path(__file__).parent / "inputs"
 EXPECTED = json.loads((INPUTS / "expected.json").read_text())["files"]
@@ -159,6 +159,6 @@ def test_a_split_is_flagged():
 
 
 def test_the_byte_limit_holds_after_decompression(monkeypatch):
-    monkeypatch.setattr(cells, "MOST_BYTES", 1000)
+    monkeypatch.setattr(sources, "MOST_BYTES", 1000)
     with pytest.raises(ValueError, match="1,000 bytes"):
         qcvar.load_scenarios(io.BytesIO(gzip.compress(b"1\n" * 1000)))

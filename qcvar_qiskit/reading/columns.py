@@ -1,0 +1,180 @@
+"""What a column holds, by its name and by its values."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.reading.dates import is_clock, is_date, numbered_dates
+from qcvar_qiskit.reading.headers import (
+    DATES,
+    LABELS,
+    MAYBE_COUNTS,
+    TICKERS,
+    key,
+    names_a_date,
+    names_no_asset,
+)
+from qcvar_qiskit.reading.numbers import MISSING, is_number, parse_numbers
+
+#: So many cells of a column are looked at.
+_LOOKED_AT = 250
+
+
+class Column:
+    """A column's name, and what its first cells say of it.
+
+    Attributes:
+        place: Its number in the file, from 0.
+    """
+
+    def __init__(self, place: int, name: str, cells: Sequence[str], decimal: str | None) -> None:
+        self.place, self.name, self.key = place, name, key(name)
+        self.cells, self._decimal = cells, decimal
+        self.present = [cell for cell in cells[:_LOOKED_AT] if cell.lower() not in MISSING]
+
+    @property
+    def label(self) -> str:
+        """Its name as an asset."""
+        return self.name[1:] if self.name[:1] == "#" and self.name[1:].isdecimal() else self.name
+
+    @cached_property
+    def is_text(self) -> bool:
+        """Whether it has cells, and no number."""
+        return bool(self.present) and not any(
+            is_number(cell) for cell in self.cells if cell.lower() not in MISSING
+        )
+
+    @cached_property
+    def numbers(self) -> Floats:
+        """Its first cells as numbers, with NaN for all that are none."""
+        cells = [cell if is_number(cell) else "" for cell in self.cells[:_LOOKED_AT]]
+        for mark in self._decimal, ".", ",":
+            try:
+                return parse_numbers(pd.DataFrame(cells, dtype=object), mark)[0].to_numpy()[:, 0]
+            except InputError:
+                pass
+        return np.full(len(cells), np.nan)
+
+    @cached_property
+    def _whole(self) -> Floats | None:
+        """Its numbers, if all are written as whole ones."""
+        if self.present and all(cell.removesuffix(".0").isdecimal() for cell in self.present):
+            return np.array(self.present, dtype=float)
+        return None
+
+    @cached_property
+    def holds_dates(self) -> bool:
+        """Whether it holds dates, in any spelling and under any name."""
+        if not self.present:
+            return False
+        is_named = names_a_date(self.name)
+        if not is_number(self.present[0]) or not is_number(self.present[-1]):
+            return 2 * sum(map(is_date, self.present)) > len(self.present)
+        if self._whole is None and not is_named:
+            return False
+        numbers = self.numbers[~np.isnan(self.numbers)] if self._whole is None else self._whole
+        if (dates := numbered_dates(numbers)) is None:
+            # One faulty date is to be named, and not to turn the others into prices.
+            is_calendar = sum(map(is_date, self.present)) > 0.9 * len(self.present)
+            return is_calendar and (is_named or len(set(self.present)) > 12)
+        steps = np.diff(numbers)
+        is_ordered = max((steps >= 0).sum(), (steps <= 0).sum()) >= 0.9 * len(steps) > 0
+        if numbers.max() < 1e5:
+            is_regular = len(steps) > 4 and np.isin(np.abs(steps), _DAY_STEPS).mean() > 0.95
+            return (
+                (is_named and self.key != "time")
+                or (is_regular and is_ordered)
+                or (is_named and is_ordered and numbers.max() < 6e4)
+            )
+        if is_named or self.key in LABELS or numbers.max() < 1e8:
+            return is_named or dates.nunique() > 1
+        is_round = bool((dates == dates.floor("min")).all())
+        return dates.nunique() > (1 if is_round else 4) and (is_ordered or is_round)
+
+    @property
+    def holds_clocks(self) -> bool:
+        """Whether it holds times of day."""
+        if self._whole is not None and self.key in ("time", "hhmm", "hhmmss"):
+            return bool(self._whole.max() <= 240000 and (self._whole % 100 < 60).all())
+        return bool(self.present) and all(map(is_clock, self.present[:20]))
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether it goes up or down by one in every row, as no price would."""
+        if (whole := self._whole) is None or len(whole) < 3 or self.name.startswith("#"):
+            return False
+        steps = np.diff(whole)  # A sample's two ends meet in one other step.
+        is_steady = max((steps == 1).mean(), (steps == -1).mean()) > 0.9
+        return bool(is_steady and (whole[0] <= 1 or len(whole) > 9))
+
+    @property
+    def is_label(self) -> bool:
+        """Whether, as a first column, it numbers or names the rows."""
+        if self.key in LABELS | DATES and (
+            self._whole is not None or not self.name or self.is_text
+        ):
+            return True
+        return (
+            self.is_text and len(set(self.present)) == len(self.present) and self.key not in TICKERS
+        )
+
+    @property
+    def is_no_asset(self) -> bool:
+        """Whether its name and its values both say so."""
+        if self.counts_rows:
+            return True
+        if names_no_asset(self.name):
+            return not (self.numbers < 0).any() or bool((self.numbers < -90).any())
+        if self.key in MAYBE_COUNTS | {"year", "ignore"} or names_a_date(self.name):
+            return self._whole is not None or bool((self.numbers > 1e6).any())
+        return False
+
+
+_DAY_STEPS = (1, 2, 3, 4, 7, 28, 29, 30, 31)
+
+
+def medians(numbers: Floats) -> Floats:
+    """Return each column's lower median, leaving out gaps; NaN if it has nothing else."""
+    middles = np.maximum((~np.isnan(numbers)).sum(axis=0) - 1, 0) // 2
+    return np.sort(numbers, axis=0)[middles, np.arange(numbers.shape[1])]
+
+
+def refuse_doubtful(values: pd.DataFrame) -> None:
+    """Refuse columns whose numbers are more like a volume, a market value or an identifier."""
+    if values.shape[1] < 2 or len(values) < 6:
+        return
+    numbers = values.to_numpy()[-300:]
+    changes = np.diff(np.log(np.where(numbers > 0, numbers, np.nan)), axis=0)
+    levels, moves = medians(numbers), medians(np.abs(changes))
+    is_whole = ~(np.nan_to_num(numbers) % 1).any(axis=0) & (levels > 0)
+    is_signed, is_fixed = (numbers < 0).any(axis=0), ~(np.abs(numbers - levels) > 0).any(axis=0)
+    calmest = moves[(moves > 0) & ~is_signed].min(initial=np.inf)
+    doubts = {
+        "a volume or a count": ~is_signed
+        & (
+            ((is_whole | (levels > 1e4)) & (moves > max(0.06, 3 * calmest)))
+            | (is_whole & ~is_fixed & (is_signed & ~is_whole).any())
+        ),
+        "an identifier": is_whole & is_fixed & (levels > 1000) & (levels % 100 != 0),
+        "a market value": _follows_a_price(np.nan_to_num(changes), levels),
+    }
+    for what, doubtful in doubts.items():
+        if doubtful.any():
+            raise InputError(
+                f"The column {values.columns[doubtful.argmax()]} looks like {what}, and not like "
+                "an asset. Name the assets with --assets, or one asset's prices with --column."
+            )
+
+
+def _follows_a_price(changes: Floats, levels: Floats) -> np.ndarray:
+    """Return which columns are a large multiple of another on most days."""
+    found = np.zeros(len(levels), dtype=bool)
+    for i in np.flatnonzero(levels > 1e5)[:50]:
+        small = changes[:, levels < levels[i] / 1000]
+        misses = np.median(np.abs(small - changes[:, i, None]), axis=0)
+        found[i] = (misses < 0.3 * np.median(np.abs(changes[:, i]))).any()
+    return found
