@@ -7,6 +7,7 @@ import re
 from collections import Counter
 
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.reading.numbers import MISSING
 from qcvar_qiskit.reading.sources import check_shape
 
 _BOMS = {
@@ -15,6 +16,9 @@ _BOMS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+
+
+_ONE_NUMBER = re.compile(r"-?(\d+|\d{1,3}(,\d{3})+\.\d+|\d{1,3}(\.\d{3})+)([.,]\d+)?%?")
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -66,9 +70,9 @@ def delimiter_of(text: str) -> str:
         cells = csv.reader([line[:100_000].strip(" ") for line in numeric], delimiter=mark)
         counts = Counter(len(row) > 1 for row in cells)
         if counts[True] > counts[False]:
-            # One column with decimal commas has a header without any.
-            alone = mark not in lines[0] and all(
-                re.fullmatch(r"-?\d+(,\d+)?%?", x) for x in numeric
-            )
+            # One column of numbers with commas in them has a header without any.
+            rows = [i for i, line in enumerate(lines) if _ONE_NUMBER.fullmatch(line.strip())]
+            above = [line for line in lines[: min(rows, default=0)] if line.lower() not in MISSING]
+            alone = len(rows) >= 0.8 * (len(numeric) - 1) and above and mark not in above[-1]
             return ";" if alone else mark
     return ";"
