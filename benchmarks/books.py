@@ -23,8 +23,10 @@ def loans(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return chances, rng.uniform(0.12, 0.24, count), exposures
 
 
-def quadrature(chances: np.ndarray, rhos: np.ndarray, exposures: np.ndarray) -> float:
-    """Return CVaR at 0.999 in plain NumPy, on 201 points of the factor."""
+def quadrature(
+    chances: np.ndarray, rhos: np.ndarray, exposures: np.ndarray, alpha: float = 0.999
+) -> float:
+    """Return CVaR in plain NumPy, on 201 points of the factor."""
     z = np.linspace(-7, 7, 201)[:, None]
     defaults = ndtr((ndtri(chances) - np.sqrt(rhos) * z) / np.sqrt(1 - rhos))
     law = np.eye(1, exposures.sum() + 1).repeat(len(z), axis=0)
@@ -33,8 +35,8 @@ def quadrature(chances: np.ndarray, rhos: np.ndarray, exposures: np.ndarray) -> 
         law[:, : end - size] -= moved
         law[:, size:end] += moved
     law = np.average(law, axis=0, weights=np.exp(-(z[:, 0] ** 2) / 2))
-    var = np.searchsorted(law.cumsum(), 0.999)
-    return float(var + law[var:] @ np.arange(len(law) - var) / 0.001)
+    var = np.searchsorted(law.cumsum(), alpha)
+    return float(var + law[var:] @ np.arange(len(law) - var) / (1 - alpha))
 
 
 def _measured(call: Callable[..., Any], market: Any, options: dict[str, Any]) -> tuple[Any, ...]:

@@ -1,5 +1,6 @@
 from .api.amplitude import estimate_amplitude as estimate_amplitude
 from .api.backtest import backtest as backtest
+from .api.counts import estimate_from_counts as estimate_from_counts
 from .api.frontier import efficient_frontier as efficient_frontier
 from .api.minimize import minimize_cvar as minimize_cvar
 from .api.oracle import CVaROracle as CVaROracle

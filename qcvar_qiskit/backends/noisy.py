@@ -13,6 +13,7 @@ from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_w
 from qcvar_qiskit.backends.shots import count_hits, measured_power
 from qcvar_qiskit.checks import check_fraction
 from qcvar_qiskit.circuits.any_problem import elementary_circuits
+from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError
 
 #: Every shot is a statevector run of its own, or all share one density matrix.
@@ -54,7 +55,9 @@ class NoisyAerBackend(Backend):
             for circuit in self._circuits(problem)
         )
         return Noise.from_losses(
-            first + self._gate_decay["measure"] * len(problem.objective_qubits), step
+            first + self._gate_decay["measure"] * len(problem.objective_qubits),
+            step,
+            float(hit_mask(problem).mean()),
         )
 
     def run(self, job: Job) -> list[Round]:

@@ -57,20 +57,33 @@ class Noise(NamedTuple):
     Attributes:
         per_query: Half of one Grover step's loss; 0 without noise.
         start: The loss of A and the readout, in units of ``per_query``.
+        floor: The chance of a hit once no signal is left.
+        false_hit: The chance that the readout turns a miss into a hit.
+        false_miss: The reverse.
+        is_predicted: Whether the losses are known; if not, they are fitted from the counts alone.
     """
 
     per_query: float = 0.0
     start: float = 1.0
+    floor: float = 0.5
+    false_hit: float = 0.0
+    false_miss: float = 0.0
+    is_predicted: bool = True
+
+    def observed(self, ideal: Any, signal: Any) -> Any:
+        """Return the chance of a hit, from the noiseless one and the share of the signal left."""
+        before_readout = self.floor + signal * (ideal - self.floor)
+        return self.false_hit + (1 - self.false_hit - self.false_miss) * before_readout
 
     def exposure(self, power: Any) -> Any:
         """Return the loss at a power, or at an array of them, in units of ``per_query``."""
         return self.start + 2 * power
 
     @classmethod
-    def from_losses(cls, first: float, step: float) -> "Noise":
+    def from_losses(cls, first: float, step: float, *others: Any) -> "Noise":
         """Return the noise of a circuit A, with its readout, and of one Grover step."""
         per_query = step / 2 or first * 1e-6
-        return cls(per_query, first / per_query) if per_query else cls()
+        return cls(per_query, first / per_query, *others) if per_query else cls()
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.book_encoding import bits_of
 from qcvar_qiskit.circuits.construction import (
     ArithmeticCircuits,
     Flagged,
@@ -11,15 +12,24 @@ from qcvar_qiskit.circuits.construction import (
     check_multiplexer,
 )
 from qcvar_qiskit.circuits.encoding import encode_terms
+from qcvar_qiskit.circuits.gates.bit_adder import BitAdderGate, BitComparatorGate
 from qcvar_qiskit.circuits.gates.comparator import FourierComparatorGate
 from qcvar_qiskit.circuits.gates.fourier_adder import FourierAdderGate
-from qcvar_qiskit.circuits.gates.payload import PayloadGate
+from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
+from qcvar_qiskit.circuits.gates.payload import PayloadGate, rotation_angles
 from qcvar_qiskit.circuits.inputs.base import Inputs
 from qcvar_qiskit.circuits.problem import Block
 
+#: A sum by columns is tried for losses of up to so many bits.
+_MOST_COLUMNS = 5
+
 
 class CompactCircuits(ArithmeticCircuits):
-    """A Fourier-basis adder with no work qubits, for statevector simulators and devices."""
+    """The narrowest arithmetic, for statevector simulators and devices.
+
+    That is a Fourier-basis adder with no work qubits; or, for a few bits with small whole weights,
+    a sum by columns.
+    """
 
     name = "compact"
     # Each further bit doubles a statevector, so rounding gets more than elsewhere.
@@ -32,8 +42,33 @@ class CompactCircuits(ArithmeticCircuits):
         self.encoding, self._terms = encode_terms(*inputs.loss_terms(weights), resolution)
         self.num_qubits = inputs.num_qubits + self.encoding.top.bit_length() + 3
         self._adders: dict[int, Block] = {}
+        self._columns = self._column_adder()
+
+    def _column_adder(self) -> BitAdderGate | None:
+        """Return the sum by columns, if it and its comparator are no wider than the Fourier one."""
+        width, weights = self.encoding.top.bit_length(), [0] * self.inputs.num_qubits
+        if not 0 < width <= _MOST_COLUMNS or any(len(term.qubits) > 1 for term in self._terms):
+            return None
+        for (qubit,), table in self._terms:
+            weights[qubit] += int(table[-1])
+        adder = BitAdderGate(weights)
+        return adder if adder.registers.get("sum", 0) + max(width - 1, 1) <= width + 2 else None
+
+    def _column_sum(self) -> tuple[Block, dict[int, int], dict[str, int]]:
+        """Return its block, the qubit at each place of the sum, and the registers so far."""
+        assert self._columns
+        gate = self._columns
+        bits = {place: qubit for place, qubit in enumerate(gate.sum_bits) if qubit is not None}
+        registers = self.inputs.registers | {"loss": gate.registers.get("sum", 0)}
+        return Block(gate, tuple(range(gate.num_qubits))), bits, registers
 
     def _build_flag(self, tail: Tail) -> Flagged:
+        if self._columns and tail.coin_threshold is None:
+            adder_block, places, registers = self._column_sum()
+            gate, start = BitComparatorGate([*places], tail.threshold), len(adder_block.qubits)
+            flags = tuple(range(start, start + gate.registers["flags"]))
+            blocks = adder_block, Block(gate, (*places.values(), *flags))
+            return Flagged(blocks, registers | {"flags": len(flags)}, flags, ())
         # The register need only hold the loss less the threshold, as a signed number.
         lowest = tail.threshold if tail.coin_threshold is None else tail.coin_threshold
         bits = max(self.encoding.top - lowest, tail.threshold - 1, 0).bit_length() + 1
@@ -48,8 +83,20 @@ class CompactCircuits(ArithmeticCircuits):
         return Flagged((*toss, self._adders[bits], comparator), registers, loss, coin)
 
     def excess(self, threshold: int, tolerance: float = 0.0) -> Scaled:
-        flagged = self._flag(Tail(threshold))
         largest = max(self.encoding.top - threshold, 0)
+        if self._columns:
+            # The sum is still there to be read, so one rotation on its bits compares it too.
+            adder, places, registers = self._column_sum()
+            sums = bits_of(len(places)) @ (1 << np.array([*places]))
+            angles = rotation_angles(np.clip((sums - threshold) / max(largest, 1), 0, 1))
+            turn = MultiplexerGate("y", angles)
+            turn.label = "payload"
+            rotation = Block(turn, (*places.values(), len(adder.qubits)))
+            problem = self._problem(
+                None, Flagged((adder,), registers, (), ()), [rotation], objective=1
+            )
+            return Scaled(problem, largest * self.encoding.unit)
+        flagged = self._flag(Tail(threshold))
         bits = largest.bit_length()
         check_multiplexer(bits, "compact", "Use a larger epsilon, or the ripple construction.")
         gate = PayloadGate(np.minimum(np.arange(2**bits) / max(largest, 1), 1))

@@ -3,10 +3,21 @@
 import io
 
 from qiskit import QuantumCircuit, qasm3, qpy
+from qiskit.circuit import Gate, Operation
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.checks import check_count
 from qcvar_qiskit.circuits.any_problem import elementary_circuits
+from qcvar_qiskit.circuits.lowering import assemble, expand, is_standard, operations
+
+_STEP = "grover"
+
+#: The newest version that our lowest Qiskit is known to read.
+_QPY_VERSION = 13
+
+#: What OpenQASM 3's own library holds, and so needs no definition.
+_QASM_GATES = {"global_phase", "u", "p", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "id"}
+_QASM_GATES |= {"rx", "ry", "rz", "cx", "cy", "cz", "cp", "ch", "crx", "cry", "crz", "swap", "ccx"}
 
 
 def amplified(problem: EstimationProblem, power: int) -> QuantumCircuit:
@@ -14,7 +25,7 @@ def amplified(problem: EstimationProblem, power: int) -> QuantumCircuit:
     power = check_count("power", power, least=0)
     circuit, grover = elementary_circuits(problem)
     step = grover.to_gate()
-    step.name = "grover"
+    step.name = _STEP
     for _ in range(power):
         circuit.append(step, circuit.qubits)
     circuit.metadata = {"objective_qubits": list(problem.objective_qubits), "power": power}
@@ -24,11 +35,34 @@ def amplified(problem: EstimationProblem, power: int) -> QuantumCircuit:
 def to_qasm(circuit: QuantumCircuit) -> bytes:
     """Return OpenQASM 3, which starts with the circuit's metadata as comments."""
     comments = "".join(f"// {key}: {value}\n" for key, value in circuit.metadata.items())
-    return (comments + qasm3.dumps(circuit)).encode()
+    return (comments + qasm3.dumps(_with_phase_as_gates(circuit, {}))).encode()
+
+
+def _with_phase_as_gates(circuit: QuantumCircuit, done: dict[str, Gate]) -> QuantumCircuit:
+    """Return the same unitary with no global phase at any level, since the writer drops those.
+
+    A phase matters once a circuit is controlled, as Q is in phase estimation.
+    """
+
+    def is_kept(gate: Operation) -> bool:
+        return gate.name == _STEP or (is_standard(gate) and gate.name in _QASM_GATES)
+
+    placed = []
+    for gate, qubits in expand(operations(circuit), is_kept):
+        if gate.name == _STEP and _STEP not in done:
+            done[_STEP] = _with_phase_as_gates(gate.definition, done).to_gate()
+            done[_STEP].name = _STEP
+        placed.append((done.get(gate.name, gate), qubits))
+    plain = assemble(circuit, placed)
+    phase, plain.global_phase = plain.global_phase, 0
+    for _ in range(2 * bool(phase)):
+        plain.p(phase, 0)
+        plain.x(0)
+    return plain
 
 
 def to_qpy(circuit: QuantumCircuit) -> bytes:
     """Return Qiskit's binary format."""
     buffer = io.BytesIO()
-    qpy.dump(circuit, buffer)
+    qpy.dump(circuit, buffer, version=_QPY_VERSION)
     return buffer.getvalue()

@@ -13,12 +13,13 @@ from qcvar_qiskit.checks import Floats
 _KEPT_NATS = 12.0
 
 _TINY = 1e-30
+_NO_NOISE = Noise()
 
 #: The most shots in a round, and the widest span of a phase, for single precision.
 _SINGLE_SHOTS, _SINGLE_PHASE = 200, 100
 
 
-#: Faults do not pull a shot's chance exactly toward one half. The chance is taken to stray from
+#: Faults do not pull a shot's chance exactly toward the floor. The chance is taken to stray from
 #: the decay model with a deviation of this share of the signal that is predicted to be lost.
 _MODEL_ERROR = 0.03
 
@@ -46,15 +47,17 @@ def weighed(rounds: Iterable[Round], noise: Noise) -> Floats:
     return np.column_stack([powers, worth * shots, worth * hits])
 
 
-def log_likelihood(angles: Floats, counts: Any, signal: Floats | float = 1.0) -> Floats:
+def log_likelihood(
+    angles: Floats, counts: Any, signal: Floats | float = 1.0, noise: Noise = _NO_NOISE
+) -> Floats:
     """Return the log-likelihood of each angle, given rows of power, shots and hits.
 
-    A shot of ``K`` queries hits with probability ``sin^2(K theta)``, pulled toward one half by
+    A shot of ``K`` queries hits with probability ``sin^2(K theta)``, pulled toward the floor by
     the factor ``signal``, whose last axis runs over the rows.
     """
     powers, shots, hits = np.array(counts, dtype=float).T
-    contrast = np.cos(angles[..., None] * (4 * powers + 2)) / 2 * signal
-    return np.log(0.5 - contrast + _TINY) @ hits + np.log(0.5 + contrast + _TINY) @ (shots - hits)
+    chance = noise.observed(np.sin(angles[..., None] * (2 * powers + 1)) ** 2, signal)
+    return np.log(chance + _TINY) @ hits + np.log(1 - chance + _TINY) @ (shots - hits)
 
 
 def _noiseless_scores(angles: Floats, rounds: list[Round]) -> Floats:
@@ -85,7 +88,7 @@ def profile_likelihood(angles: Floats, counts: Floats, noise: Noise) -> tuple[Fl
     for _ in range(6):
         trials = np.minimum(centres[:, None] + np.linspace(-reach, reach, 9), greatest)
         signal = np.exp(-np.exp(trials)[..., None] * exposure)
-        scores = log_likelihood(angles[:, None], counts, signal)
+        scores = log_likelihood(angles[:, None], counts, signal, noise)
         best = scores.argmax(axis=1)
         centres, reach = trials[rows, best], reach / 4
     return scores[rows, best], np.exp(centres)

@@ -145,7 +145,7 @@ def medians(numbers: Floats) -> Floats:
 
 def refuse_doubtful(values: pd.DataFrame) -> None:
     """Refuse columns whose numbers are more like a volume, a market value or an identifier."""
-    if values.shape[1] < 2 or len(values) < 6:
+    if values.shape[1] < 2 or len(values) < 3:
         return
     numbers = values.to_numpy()[-300:]
     changes = np.diff(np.log(np.where(numbers > 0, numbers, np.nan)), axis=0)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from qcvar_qiskit.backends.protocol import Noise, Round
 from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.estimators.counts import CountsFit
 from qcvar_qiskit.estimators.likelihood import log_likelihood, profile_likelihood, weighed
 from qcvar_qiskit.results.base import MarketResult, Result
 from qcvar_qiskit.results.parts import (
@@ -59,6 +60,8 @@ class AmplitudeResult(Result):
         angles = np.arcsin(np.sqrt(np.atleast_1d(check_array("amplitudes", amplitudes))))
         if self.noise is None:
             return log_likelihood(angles, self.rounds)
+        if not self.noise.is_predicted:
+            return CountsFit(self.rounds, self.noise).profile(angles)[0]
         return profile_likelihood(angles, weighed(self.rounds, self.noise), self.noise)[0]
 
 

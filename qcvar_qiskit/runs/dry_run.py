@@ -13,6 +13,7 @@ from qcvar_qiskit.backends.devices.device import DeviceBackend
 from qcvar_qiskit.backends.devices.packing import shots_taken
 from qcvar_qiskit.backends.ideal.backend import IdealBackend
 from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Noise, Round
+from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.results.base import Result, shared_fields
@@ -106,7 +107,9 @@ class _Rehearsal(Backend):
             size = price.two_qubit_gates, price.gates
             if self.largest is None or size > self.largest[0]:
                 self.largest = size, self.device.compiled(problem), power
-            contrast = math.cos((4 * power + 2) * self._ideal.angle(problem))
+            ideal = math.sin((2 * power + 1) * self._ideal.angle(problem)) ** 2
             experiments.append(Experiment(problem, power, shots))
-            chances.append((1 - price.signal * contrast) / 2)
+            chances.append(
+                Noise(floor=float(hit_mask(problem).mean())).observed(ideal, price.signal)
+            )
         return replace(job, experiments=experiments).draw(chances)

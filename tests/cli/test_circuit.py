@@ -1,11 +1,13 @@
+import io
 import json
 
 import numpy as np
 import pytest
 from qiskit import qasm3, qpy
-from qiskit.quantum_info import Statevector
+from qiskit.quantum_info import Operator, Statevector
 
 import qcvar_qiskit as qcvar
+from qcvar_qiskit.circuits.export import amplified, to_qasm, to_qpy
 from qcvar_qiskit.cli import main
 
 MODEL = ["--model", "gaussian", "--size", "2", "--qubits", "2"]
@@ -39,3 +41,15 @@ def test_noise_flag(capsys):
     assert (found["backend"], found["estimator"]) == ("aer (noise 0.002)", "mlae")
     assert found["cvar"]["low"] <= found["exact"]["cvar"] <= found["cvar"]["high"]
     assert main([*flags, "--backend", "ideal"]) == 2
+
+
+@pytest.mark.parametrize("construction", ["compact", "shallow"])
+def test_an_exported_step_keeps_its_phase(construction, tmp_path):
+    book = qcvar.CreditPortfolio([0.15, 0.25], [0.1, 0.05], [1, 1])
+    problem = qcvar.tail_problem(book, threshold=1, construction=construction)
+    circuit = amplified(problem, 1)
+    for again in (qasm3.loads(to_qasm(circuit).decode()), qpy.load(io.BytesIO(to_qpy(circuit)))[0]):
+        (step,) = [item.operation for item in again.data if "grover" in item.name]
+        assert Operator(step) == Operator(problem.grover_operator)
+        assert Operator(again) == Operator(circuit)
+    assert qpy.get_qpy_version(io.BytesIO(to_qpy(circuit))) == 13

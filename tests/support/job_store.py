@@ -3,6 +3,7 @@
 import base64
 import copy
 import json
+import math
 import os
 import pickle
 import signal
@@ -20,6 +21,7 @@ from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM
 from qiskit_ibm_runtime.results.quantum_program import QuantumProgramResult
 
 CHARGE = 3.0
+STOPPED = {"status": "Cancelled", "reason": "too long", "reason_code": 1305}
 heron = cache(FakeBoston)
 
 
@@ -29,12 +31,20 @@ class Unpickler:
 
 
 class JobStore(QiskitRuntimeService):
-    """Runs each job at once, without noise.
+    """Runs each job at once, without noise, and bills as IBM's guides describe.
+
+    A job is billed for what it used, whether it ended well or not, and is stopped at its limit. A
+    session is billed for its jobs and the time between them, up to its own limit. A private job's
+    result can be read once.
 
     Attributes:
         states: The state of some jobs by number, or an error that asking for it raises.
         kill_after: The job after whose arrival the process is killed.
         lose_reply: The job after whose arrival the connection breaks.
+        wanted: The seconds that a job takes.
+        idle: The seconds that a session waits before each job.
+        pending: Whether charges are still pending.
+        on_call: Called with the name of each request, before it is served.
     """
 
     def __init__(self, folder):
@@ -42,6 +52,15 @@ class JobStore(QiskitRuntimeService):
         folder.mkdir(exist_ok=True)
         self.states, self.sessions, self.circuits = {}, [], []
         self.kill_after = self.lose_reply = None
+        self.wanted, self.idle, self.pending = CHARGE, 0.0, False
+        self.on_call = lambda name: None
+        self.opened, self.read = {}, set()
+
+    @property
+    def bill(self):
+        dedicated = {name: s for name, s in self.opened.items() if name.startswith("dedicated")}
+        jobs = [r["used"] for r in self.records if r["session"] not in dedicated]
+        return sum(jobs) + sum(session["elapsed"] for session in dedicated.values())
 
     @property
     def records(self):
@@ -60,6 +79,7 @@ class JobStore(QiskitRuntimeService):
         return self.backend("ibm_heron")
 
     def _run(self, program_id, options, inputs, session_id=None, **_):
+        self.on_call("run")
         converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[Executor._SCHEMA_VERSION]
         program, _ = converter.decoder(converter.model.model_validate(inputs))
         number, items = len(self.records), []
@@ -73,13 +93,23 @@ class JobStore(QiskitRuntimeService):
             items += run_quantum_program(AerSimulator(), single, seeded)
         result = QuantumProgramResult(items, None, passthrough_data=program.passthrough_data)
         result._semantic_role = "sampler_v2"
+        limit = options["max_execution_time"] or math.inf
+        if session := self.opened.get(session_id):
+            session["elapsed"] = min(session["elapsed"] + self.idle, session["limit"])
+            limit = min(limit, session["limit"] - session["elapsed"])
+            session["elapsed"] += min(self.wanted, limit)
         record = {
+            "used": min(self.wanted, limit),
+            "stopped": self.wanted > limit,
+            "private": options.get("private"),
+            "bytes": len(json.dumps(inputs, default=str)),
             "tags": options["job_tags"],
             "max_seconds": options["max_execution_time"],
             "session": session_id,
             "result": base64.b64encode(pickle.dumps(result)).decode(),
         }
         (self.folder / f"{number:04}").write_text(json.dumps(record))
+        self.on_call("arrived")
         if number == self.kill_after:
             os.kill(os.getpid(), signal.SIGKILL)
         if number == self.lose_reply:
@@ -99,21 +129,46 @@ class JobStore(QiskitRuntimeService):
     def _get_api_client(self, instance):
         return self
 
+    def _record(self, job_id):
+        return json.loads((self.folder / job_id).read_text())
+
     def job_get(self, job_id):
-        state = self.states.get(int(job_id), {"status": "Completed"})
-        if isinstance(state, Exception):
+        self.on_call("status")
+        usual = STOPPED if self._record(job_id)["stopped"] else {"status": "Completed"}
+        if isinstance(state := self.states.get(int(job_id), usual), Exception):
             raise state
         return {"state": state}
 
     def job_results(self, job_id):
-        return json.loads((self.folder / job_id).read_text())["result"]
+        self.on_call("results")
+        record, was_read = self._record(job_id), job_id in self.read
+        self.read.add(job_id)
+        return None if was_read and record["private"] else record["result"]
 
     def job_metadata(self, job_id):
-        return {"usage": {"status": "complete", "qpu_charge_time_seconds": CHARGE}}
+        self.on_call("usage")
+        if self.pending:
+            return {"usage": {"status": "pending", "qpu_charge_time_seconds": 0}}
+        return {
+            "usage": {"status": "complete", "qpu_charge_time_seconds": self._record(job_id)["used"]}
+        }
 
     def create_session(self, backend, instance, max_time, mode):
+        self.on_call("open")
+        name = mode + "'" * len(self.opened)
         self.sessions.append(mode)
-        return {"id": mode}
+        self.opened[name] = {"limit": max_time or math.inf, "elapsed": 0.0, "state": "active"}
+        return {"id": name}
+
+    def session_details(self, session_id):
+        self.on_call("usage")
+        session = self.opened[session_id]
+        return {
+            "state": session["state"],
+            "elapsed_time": None if self.pending else session["elapsed"],
+        }
 
     def close_session(self, session_id):
+        self.on_call("close")
         self.sessions.append("closed")
+        self.opened[session_id]["state"] = "closed"

@@ -24,6 +24,7 @@ from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.backends.shots import OUTCOME, count_hits
 from qcvar_qiskit.checks import check_choice, check_positive
 from qcvar_qiskit.circuits.any_problem import fixed
+from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError, InputError, import_extra
 from qcvar_qiskit.notes import note
 
@@ -73,7 +74,14 @@ class DeviceBackend(Backend):
         self.twirling, self.dynamical_decoupling = twirling, dynamical_decoupling
         self.confirmed, self.force, self.limits = confirmed, force, limits or DeviceLimits()
         self._compiled: WeakKeyDictionary[EstimationProblem, CompiledProblem] = WeakKeyDictionary()
-        self._spender = Spender(self.max_seconds, timeout)
+        self._spender: Spender | None = None
+        if isinstance(queue := self._connection, Queue):
+            self._spender = Spender(queue, self.max_seconds, timeout)
+            if queue.is_in_own_session and max_seconds is not None:
+                raise InputError(
+                    "A session is charged while it is open, so no cap can hold in one that you "
+                    'have opened. Give the device with mode="session", or drop max_seconds.'
+                )
 
     def __repr__(self) -> str:
         flags = [name for name in ("twirling", "dynamical_decoupling") if getattr(self, name)]
@@ -86,8 +94,8 @@ class DeviceBackend(Backend):
 
     @property
     def seconds_spent(self) -> float:
-        """The device time of the jobs so far: as charged where that is known, else as predicted."""
-        return self._spender.spent
+        """The device time so far: as charged where that is final, and else as it is allowed."""
+        return self._spender.ledger.spent if self._spender else 0.0
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -95,11 +103,13 @@ class DeviceBackend(Backend):
         try:
             yield
         finally:
-            self._connection.close()
+            if self._spender:
+                self._spender.close()
 
     def recall(self, journal: Records) -> None:
         """Count the journal's jobs toward the cap."""
-        self._spender.recall(journal)
+        if self._spender:
+            self._spender.ledger.recall(journal)
 
     def check_width(self, qubits: int) -> None:
         """Refuse a circuit that is wider than the device."""
@@ -125,13 +135,18 @@ class DeviceBackend(Backend):
                 f"{self.name} states no error rates, so it is taken for noiseless. Noise would "
                 "make the interval wrong: give a backend whose target has error rates."
             )
-        return Noise.from_losses(compiled.price(0).decay, compiled.step.decay)
+        first, hits, errors = compiled.price(0).decay, hit_mask(problem), (0.0, 0.0)
+        if hits.tolist() == [False, True] and compiled.step.decay:
+            # One qubit's readout is corrected by its calibration, and so is no part of the decay.
+            errors = self._connection.readout_errors(*compiled.objective)
+            first -= compiled.readout_decay if any(errors) else 0
+        return Noise.from_losses(first, compiled.step.decay, float(hits.mean()), *errors)
 
     def plan(self, job: Job) -> tuple[list[Price], list[Submission]]:
         """Return the price of each experiment's circuit, and the submissions that carry them."""
         prices = [self.compiled(problem).price(power) for problem, power, _ in job.experiments]
         shots = [experiment.shots for experiment in job.experiments]
-        return prices, pack(shots, prices, self.limits, self.twirling)
+        return prices, pack(shots, prices, self.limits, self._connection.overheads)
 
     def check_signal(self, signal: float) -> None:
         """Refuse a circuit that keeps too little of its signal, unless forced."""
@@ -185,7 +200,7 @@ class DeviceBackend(Backend):
         return _tallies(job, [member], result)[0]
 
     def _submit(self, job: Job, planned: list[Submission]) -> Iterator[tuple[int, Sequence[int]]]:
-        assert isinstance(self._connection, Queue)
+        assert self._spender
         if not self.confirmed:
             raise InputError(
                 f"Jobs on {self.name} may cost money or quota, so none was submitted. See the "
@@ -196,7 +211,6 @@ class DeviceBackend(Backend):
         plan = journal.once("plan", job.key, lambda: {"submissions": planned})
         submissions = [Submission(*fields) for fields in plan["submissions"]]
         found = self._spender.collect(
-            self._connection,
             journal,
             job.key,
             submissions,

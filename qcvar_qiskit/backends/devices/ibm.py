@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import qiskit_ibm_runtime as runtime
@@ -19,14 +19,12 @@ from qiskit_ibm_runtime import exceptions, fake_provider
 from qiskit_ibm_runtime.accounts import AccountManager, AccountNotFoundError
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
 
-from qcvar_qiskit.backends.devices.packing import RANDOMISATIONS
+from qcvar_qiskit.backends.devices.packing import RANDOMISATIONS, Overheads
 from qcvar_qiskit.backends.devices.samplers import Connection, JobEndedError, Queue, Simulator
 from qcvar_qiskit.backends.noise_models import gate_decays, noise_model_of
 from qcvar_qiskit.checks import suggestion
 from qcvar_qiskit.errors import BackendError, InputError, QcvarError
 from qcvar_qiskit.notes import note
-
-_MODES = {"batch": runtime.Batch, "session": runtime.Session}
 
 
 def connect_ibm(device: Any, mode: str, twirling: bool, decoupling: bool) -> Connection:
@@ -40,9 +38,25 @@ def connect_ibm(device: Any, mode: str, twirling: bool, decoupling: bool) -> Con
     if decoupling:
         options.dynamical_decoupling.enable = True
     template = type(sampler)(mode=sampler.mode or sampler.backend(), options=options)
-    if isinstance(sampler.backend(), runtime.IBMBackend):
-        return IbmQueue(template, mode, twirling)
-    return LocalMode(template, twirling)
+    is_remote = isinstance(sampler.backend(), runtime.IBMBackend)
+    connection = IbmQueue(template, mode) if is_remote else LocalMode(template)
+    connection.overheads = _overheads(template)
+    return connection
+
+
+def _overheads(sampler: BaseSamplerV2) -> Overheads:
+    """Return the delay that the sampler or else its device states, and what is twirled."""
+    options, delay = sampler.options, sampler.options.execution.rep_delay
+    if not isinstance(delay, int | float):
+        configuration = getattr(sampler.backend(), "configuration", lambda: None)()
+        delay = getattr(configuration, "default_rep_delay", None)
+        if delay is None:
+            delay = max(getattr(configuration, "rep_times", None) or [Overheads().delay])
+    return Overheads(delay, _is_twirled(options), options.twirling.enable_gates is True)
+
+
+def _is_twirled(options: Any) -> bool:
+    return True in (options.twirling.enable_gates, options.twirling.enable_measure)
 
 
 def _fake_device(name: str) -> BackendV2:
@@ -100,9 +114,9 @@ def _without_token(error: Exception) -> str:
     return re.sub(r"(?i)(bearer|apikey)[ =:]+\S+", r"\1 ***", text)
 
 
-def _options(template: BaseSamplerV2, shots: int, twirling: bool) -> Any:
+def _options(template: BaseSamplerV2, shots: int) -> Any:
     options = copy.deepcopy(template.options)
-    if twirling:
+    if _is_twirled(options):
         # Left to itself, twirling rounds the shots up, which would break a budget.
         count = math.gcd(shots, RANDOMISATIONS) if shots > RANDOMISATIONS else shots
         options.twirling.num_randomizations = count
@@ -113,16 +127,16 @@ def _options(template: BaseSamplerV2, shots: int, twirling: bool) -> Any:
 class LocalMode(Simulator):
     """The runtime's local mode, in which Aer simulates a fake device's noise."""
 
-    def __init__(self, template: BaseSamplerV2, twirling: bool) -> None:
+    def __init__(self, template: BaseSamplerV2) -> None:
         self._device = template.backend()
         super().__init__(self._device.name, self._device.target)
-        self._template, self._twirling = template, twirling
+        self._template = template
         if (model := noise_model_of(self._device)) is not None:
             self.gate_decays = gate_decays(model)
         self._patches: dict[frozenset[int], BackendV2] = {}
 
     def sampler(self, seed: int, shots: int, qubits: frozenset[int]) -> BaseSamplerV2:
-        options = _options(self._template, shots, self._twirling)
+        options = _options(self._template, shots)
         options.simulator.seed_simulator = seed
         if qubits not in self._patches:
             self._patches[qubits] = patch_simulator(self._device, qubits)
@@ -151,25 +165,57 @@ def patch_simulator(device: BackendV2, qubits: frozenset[int]) -> BackendV2:
 class IbmQueue(Queue):
     """A device of IBM Quantum. Every job carries a tag, by which it can be found without its id."""
 
-    def __init__(self, template: BaseSamplerV2, mode: str, twirling: bool) -> None:
+    stops_jobs = True
+
+    def __init__(self, template: BaseSamplerV2, mode: str) -> None:
         self._device = template.backend()
         with _guarded(f"Could not read {self._device.name}'s properties", "Try again."):
             super().__init__(self._device.name, self._device.target)
-        self._template, self._mode, self._twirling = template, mode, twirling
+        self._template, self._mode = template, mode
         self._context: Any = None
+        self.opens_sessions = mode == "session" and template.mode is None
+        self.is_in_own_session = type(template.mode) is runtime.Session
+
+    def readout_errors(self, qubit: int) -> tuple[float, float]:
+        if self._template.options.twirling.enable_measure is not True:  # That makes them alike.
+            with suppress(Exception):
+                stated = self._device.properties().qubit_property(qubit)
+                return stated["prob_meas1_prep0"][0], stated["prob_meas0_prep1"][0]
+        return super().readout_errors(qubit)
+
+    def open_session(self, seconds: int | None) -> str:
+        with _guarded("Could not open a session", "The Open plan has no sessions."):
+            self._context = runtime.Session(self._device, max_time=seconds)
+            return self._context.session_id
+
+    def session_charge(self, session_id: str) -> float | None:
+        with suppress(Exception):
+            session = runtime.Session(self._device, create_new=False)
+            session._session_id = session_id  # Session.from_id would fetch the device again.
+            if session.details()["state"] not in ("closed", None):
+                session.close()
+            if (details := session.details())["state"] in ("closed", None):
+                return float(details["usage_time"])
+        return None
+
+    def charge(self, job_id: str) -> float | None:
+        with suppress(Exception):
+            job = self._device.service.job(job_id)
+            # ``job.usage()`` would not tell a pending charge from none.
+            if job.in_final_state() and (usage := job.metrics()["usage"])["status"] != "pending":
+                return float(usage["qpu_charge_time_seconds"])
+        return None
 
     def submit(
         self, circuits: Sequence[QuantumCircuit], shots: int, tag: str, seconds: float | None
     ) -> Any:
-        options = _options(self._template, shots, self._twirling)
+        options = _options(self._template, shots)
         options.environment.job_tags = [*(options.environment.job_tags or []), tag]
         if seconds is not None:
             options.max_execution_time = min(int(seconds), options.max_execution_time or 2**31)
-        if self._context is None and self._mode in _MODES and self._template.mode is None:
-            with _guarded(f"Could not open a {self._mode}", "The Open plan has no sessions."):
-                # A session is charged for as long as it is open.
-                limit = int(seconds) if seconds and self._mode == "session" else None
-                self._context = _MODES[self._mode](self._device, max_time=limit)
+        if self._context is None and self._mode == "batch" and self._template.mode is None:
+            with _guarded("Could not open a batch", "Try again."):
+                self._context = runtime.Batch(self._device)
         with _guarded(f"Could not submit a job to {self.name}", "It may have arrived."):
             mode = self._context or self._template.mode or self._device
             return type(self._template)(mode=mode, options=options).run(circuits, shots=shots)
@@ -186,12 +232,14 @@ class IbmQueue(Queue):
                     f"IBM Quantum has no job {job_id}: it was deleted, or is of another account."
                 ) from None
 
-    def wait(self, job: Any, timeout: float | None) -> tuple[Any, float]:
+    def wait(self, job: Any, timeout: float | None) -> Any:
         name = f"Job {job.job_id()}"
         with _guarded(f"Lost the connection while waiting for job {job.job_id()}", "It goes on."):
             try:
                 job.wait_for_final_state(timeout=timeout)
-                return job.result(), float(job.usage() or 0)
+                if (result := job.result()) is None:
+                    raise JobEndedError(f"{name} has no result left; a private one is read once.")
+                return result
             except exceptions.RuntimeJobTimeoutError:
                 raise BackendError(
                     f"{name} has not finished after {timeout:g} s of waiting. It goes on."
@@ -206,6 +254,11 @@ class IbmQueue(Queue):
                 raise JobEndedError(
                     f"{name} failed on {self.name}: {_without_token(error)}."
                 ) from None
+            except Exception:
+                # The runtime itself fails on a private job whose reason was read before.
+                if getattr(job, "_status", None) in ("ERROR", "CANCELLED"):
+                    raise JobEndedError(f"{name} failed on {self.name}.") from None
+                raise
 
     def close(self) -> None:
         context, self._context = self._context, None

@@ -9,12 +9,11 @@ from qcvar_qiskit.backends.devices.compiling import Price
 from qcvar_qiskit.checks import check_positive
 from qcvar_qiskit.errors import InputError
 
-#: IBM's rule of thumb for usage: this much a job, and this much a shot on top of the circuit.
+#: IBM's rule of thumb for usage: this much a job, on top of its shots.
 _JOB_SECONDS = 2.0
-_SHOT_SECONDS = 250e-6
 
-#: A generous size of one gate in a submitted job.
-_GATE_BYTES = 64
+#: A generous size of one gate in a submitted job, and of one that the client has twirled.
+_GATE_BYTES, _TWIRLED_GATE_BYTES = 64, 1250
 
 #: An experiment keeps at least this share of its shots when they are made equal.
 _KEPT_SHARE = 0.9
@@ -46,6 +45,23 @@ class DeviceLimits:
             check_positive(f"The limit on {name}", value)
 
 
+class Overheads(NamedTuple):
+    """The seconds between shots, whether shots are twirled at all, and whether their gates are."""
+
+    delay: float = 250e-6
+    twirled: bool = False
+    twirled_gates: bool = False
+
+    def bytes(self, prices: Sequence[Price]) -> int:
+        """Return the size of a job of some circuits."""
+        each = _TWIRLED_GATE_BYTES if self.twirled_gates else _GATE_BYTES
+        return each * sum(price.gates for price in prices)
+
+    def seconds(self, prices: Sequence[Price], shots: int) -> float:
+        """Return its device time."""
+        return _JOB_SECONDS + shots * sum(self.delay + price.seconds for price in prices)
+
+
 class Submission(NamedTuple):
     """One job for the device, all of whose circuits take equal shots.
 
@@ -60,37 +76,42 @@ class Submission(NamedTuple):
 
 
 def pack(
-    shots: Sequence[int], prices: Sequence[Price], limits: DeviceLimits, twirled: bool
+    shots: Sequence[int], prices: Sequence[Price], limits: DeviceLimits, overheads: Overheads
 ) -> list[Submission]:
     """Return the submissions for experiments of these shots and prices.
 
     Shots are only ever rounded down, so a budget holds.
     """
     for price in prices:
-        if not _fits([price], 1, limits) or price.two_qubit_gates > limits.two_qubit_gates:
+        if (
+            not _fits([price], 1, limits, overheads)
+            or price.two_qubit_gates > limits.two_qubit_gates
+        ):
             raise InputError(
                 f"A circuit of {price.gates:,} gates, {price.two_qubit_gates:,} of them on two "
                 "qubits, is beyond the device's limits. Use a larger epsilon, a lower max_power, "
                 "or the shallow construction."
             )
     # No circuit may take more shots than fit in one job.
-    longest = max(price.seconds for price in prices) + _SHOT_SECONDS
-    most = int(min(limits.executions, (limits.seconds - _JOB_SECONDS) / longest))
+    longest = max(price.seconds for price in prices) + overheads.delay
+    most = int(min(limits.executions, (limits.seconds - _JOB_SECONDS) / (longest or 1e-9)))
     waiting = sorted(range(len(shots)), key=lambda i: -shots[i])
     submissions = []
     while waiting:
         # Experiments with very few shots would split the others into too many circuits.
         for count in range(len(waiting), 0, -1):
             group = waiting[:count]
-            unit = _unit([shots[i] for i in group], most, twirled)
+            unit = _unit([shots[i] for i in group], most, overheads.twirled)
             copies = {i: shots[i] // unit for i in group}
-            size = sum(copies[i] * prices[i].gates for i in group) * _GATE_BYTES
+            size = sum(copies[i] * overheads.bytes([prices[i]]) for i in group)
             if shots[group[0]] == shots[group[-1]] or (
                 sum(copies.values()) <= limits.circuits and size <= limits.bytes
             ):
                 break
         waiting = waiting[count:]
-        submissions += _fill([i for i in group for _ in range(copies[i])], unit, prices, limits)
+        submissions += _fill(
+            [i for i in group for _ in range(copies[i])], unit, prices, limits, overheads
+        )
     return submissions
 
 
@@ -116,24 +137,26 @@ def _unit(shots: Sequence[int], most: int, twirled: bool) -> int:
 
 
 def _fill(
-    members: Sequence[int], shots: int, prices: Sequence[Price], limits: DeviceLimits
+    members: Sequence[int],
+    shots: int,
+    prices: Sequence[Price],
+    limits: DeviceLimits,
+    overheads: Overheads,
 ) -> list[Submission]:
     groups: list[list[int]] = [[]]
     for member in members:
-        if not _fits([prices[i] for i in (*groups[-1], member)], shots, limits):
+        if not _fits([prices[i] for i in (*groups[-1], member)], shots, limits, overheads):
             groups.append([])
         groups[-1].append(member)
-    return [Submission(shots, g, _seconds([prices[i] for i in g], shots)) for g in groups if g]
+    return [
+        Submission(shots, g, overheads.seconds([prices[i] for i in g], shots)) for g in groups if g
+    ]
 
 
-def _seconds(prices: Sequence[Price], shots: int) -> float:
-    return _JOB_SECONDS + shots * sum(_SHOT_SECONDS + price.seconds for price in prices)
-
-
-def _fits(prices: Sequence[Price], shots: int, limits: DeviceLimits) -> bool:
+def _fits(prices: Sequence[Price], shots: int, limits: DeviceLimits, overheads: Overheads) -> bool:
     return (
         len(prices) <= limits.circuits
         and len(prices) * shots <= limits.executions
-        and sum(price.gates for price in prices) * _GATE_BYTES <= limits.bytes
-        and _seconds(prices, shots) <= limits.seconds
+        and overheads.bytes(prices) <= limits.bytes
+        and overheads.seconds(prices, shots) <= limits.seconds
     )

@@ -16,6 +16,7 @@ from qiskit.transpiler import Target
 from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.primitives import SamplerV2 as AerSampler
 
+from qcvar_qiskit.backends.devices.packing import Overheads
 from qcvar_qiskit.backends.noise_models import gate_decays, noise_model_of
 from qcvar_qiskit.errors import BackendError
 
@@ -33,12 +34,20 @@ class Connection:
         name: What results call it.
         target: Its gates and error rates, if it states them.
         gate_decays: Each gate's ``-log`` fidelity, where a simulator has a noise model.
+        overheads: What a job takes besides its gates.
     """
 
+    overheads = Overheads()
     gate_decays: Mapping[str, float] = MappingProxyType({})
 
     def __init__(self, name: str, target: Target | None) -> None:
         self.name, self.target = name, target
+
+    def readout_errors(self, qubit: int) -> tuple[float, float]:
+        """Return the chance that a qubit's 0 is read as 1, and that its 1 is read as 0."""
+        known = self.target["measure"].get((qubit,)) if self.target else None
+        error = (known and known.error) or 0.0
+        return error, error
 
     def close(self) -> None:
         """End the batch or session, if one is open."""
@@ -56,7 +65,15 @@ class Simulator(Connection, ABC):
 
 
 class Queue(Connection, ABC):
-    """A connection whose jobs may cost money, and may outlive this process."""
+    """A connection whose jobs may cost money, and may outlive this process.
+
+    Attributes:
+        stops_jobs: Whether a job is stopped at the seconds that it is allowed.
+        opens_sessions: Whether its jobs need :meth:`open_session`.
+        is_in_own_session: Whether they go into one that the user has opened.
+    """
+
+    stops_jobs = opens_sessions = is_in_own_session = False
 
     @abstractmethod
     def submit(
@@ -69,8 +86,20 @@ class Queue(Connection, ABC):
         """Return a job of an earlier process, or ``None`` if it was surely never submitted."""
 
     @abstractmethod
-    def wait(self, job: Any, timeout: float | None) -> tuple[Any, float]:
-        """Return a job's result and the device seconds that it was charged, 0 if unknown."""
+    def wait(self, job: Any, timeout: float | None) -> Any:
+        """Return a job's result, which may be readable only once."""
+
+    def charge(self, job_id: str) -> float | None:
+        """Return the seconds that a job was charged, if that is final. It never raises."""
+        return None
+
+    def open_session(self, seconds: int | None) -> str:
+        """Open a session that is closed by force after so many seconds, and return its id."""
+        raise NotImplementedError
+
+    def session_charge(self, session_id: str) -> float | None:
+        """Close a session, and return its seconds if those are final. It never raises."""
+        return None
 
 
 class QiskitSimulator(Simulator):
@@ -112,9 +141,9 @@ class OtherProvider(Queue):
             "looked up. It may have been charged."
         )
 
-    def wait(self, job: Any, timeout: float | None) -> tuple[Any, float]:
+    def wait(self, job: Any, timeout: float | None) -> Any:
         try:
-            return job.result(), 0.0
+            return job.result()
         except Exception as error:
             raise JobEndedError(f"Job {job.job_id()} failed on {self.name}: {error}") from error
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from qcvar_qiskit.checks import check_array
 from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate
-from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
+from qcvar_qiskit.circuits.gates.loader import fresh_rotation
 from qcvar_qiskit.errors import InputError
 
 
@@ -43,4 +43,4 @@ class ConditionalLoaderGate(RegisterGate):
         for bit in reversed(range(len(index))):
             split = np.sqrt(self.probabilities.reshape(-1, 2, 2**bit).sum(axis=2))
             angles = 2 * np.arctan2(split[:, 1], split[:, 0])
-            yield MultiplexerGate("y", angles), (*index[bit + 1 :], *given, index[bit])
+            yield from fresh_rotation(angles, [*index[bit + 1 :], *given], index[bit])

@@ -1,14 +1,16 @@
 """The distribution loader."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.circuit import Qubit
+from qiskit.circuit.library import CXGate
 
-from qcvar_qiskit.checks import check_probabilities
-from qcvar_qiskit.circuits.gates.base import RegisterGate, index_qubits
+from qcvar_qiskit.checks import Floats, check_probabilities
+from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate, index_qubits, place
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate, padded, relevant_controls
 
 
@@ -37,16 +39,23 @@ class LoaderGate(RegisterGate):
             weights = weights[: len(weights) // 2]
         for bit in reversed(range(len(index))):
             split = np.sqrt(weights.reshape(-1, 2, 2**bit).sum(axis=2))
-            kept, angles = relevant_controls(2 * np.arctan2(split[:, 1], split[:, 0]))
-            controls = [index[bit + 1 + i] for i in kept]
-            if controls:
-                # On a fresh target, RY(pi - angle) then X equals RY(angle). The CX that supplies
-                # the X cancels the multiplexer's own last CX.
-                angles[len(angles) // 2 :] = np.pi - angles[len(angles) // 2 :]
-            circuit.append(MultiplexerGate("y", angles), [*controls, index[bit]])
-            if controls:
-                circuit.cx(controls[-1], index[bit])
+            angles = 2 * np.arctan2(split[:, 1], split[:, 0])
+            for gate, wires in fresh_rotation(angles, index[bit + 1 :], index[bit]):
+                place(circuit, gate, wires)
         if mirrored:
             circuit.h(mirror)
             for qubit in index:
                 circuit.cx(mirror, qubit)
+
+
+def fresh_rotation(angles: Floats, controls: Sequence[Any], target: Any) -> Iterator[Placed]:
+    """Yield a multiplexed RY of a qubit that is still zero, which takes one CX fewer."""
+    kept, angles = relevant_controls(angles)
+    controls = [controls[i] for i in kept]
+    if controls:
+        # On a fresh target, RY(pi - angle) then X equals RY(angle). The CX that supplies the X
+        # cancels the multiplexer's own last CX.
+        angles[len(angles) // 2 :] = np.pi - angles[len(angles) // 2 :]
+    yield MultiplexerGate("y", angles), (*controls, target)
+    if controls:
+        yield CXGate(), (controls[-1], target)
