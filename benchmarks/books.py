@@ -66,26 +66,28 @@ def credit() -> None:
     print_table([*headers, "with contributions: seconds", "MB"], rows)
 
 
-def options() -> None:
-    """50 options on 10 underlyings, beside 4 million draws of the continuous model."""
-    rng, volatility = np.random.default_rng(0), np.linspace(0.01, 0.025, 10)
-    terms = [
-        ("put", 0.92, 2),
-        ("call", 0.96, 5),
-        ("put", 1.0, 20),
-        ("call", 1.04, 20),
-        ("put", 1.08, 60),
-    ]
+#: The kind, strike and days of the five options on each underlying.
+TERMS = [("put", 0.92, 2), ("call", 0.96, 5), ("put", 1, 20), ("call", 1.04, 20), ("put", 1.08, 60)]
+
+
+def option_book() -> tuple[Any, np.ndarray]:
+    """Return 50 options on 10 underlyings, and weights that hold the options alone."""
     held = [
         qcvar.Option(f"A{i + 1}", kind, strike, expiry=days)
         for i in range(10)
-        for kind, strike, days in terms
+        for kind, strike, days in TERMS
     ]
     book = qcvar.with_options(
         qcvar.gaussian_model(10), held, volatility_shock=0.1, shock_correlation=-0.5
     )
-    sizes = rng.normal(size=(10, 5))
-    weights = np.append(np.zeros(10), sizes)
+    return book, np.append(np.zeros(10), np.random.default_rng(0).normal(size=50))
+
+
+def options() -> None:
+    """That book, beside 4 million draws of the continuous model."""
+    rng, volatility = np.random.default_rng(1), np.linspace(0.01, 0.025, 10)
+    book, weights = option_book()
+    sizes = weights[10:].reshape(10, 5)
     seconds, megabytes, risk = alone(qcvar.estimate_risk, book, weights=weights, alpha=0.99)
 
     def value(kind: str, price: Any, strike: float, deviation: Any) -> Any:
@@ -100,7 +102,7 @@ def options() -> None:
     shock, losses = np.exp(0.1 * (0.75**0.5 * other - 0.5 * market) - 0.005), 0.0
     for sigma, row in zip(volatility, sizes, strict=True):
         price = 1 + sigma * (0.03 + 0.3**0.5 * market + 0.7**0.5 * rng.normal(size=len(market)))
-        for (kind, strike, days), size in zip(terms, row, strict=True):
+        for (kind, strike, days), size in zip(TERMS, row, strict=True):
             later = value(kind, price, strike, sigma * (days - 1) ** 0.5 * shock)
             losses = losses + size * (value(kind, 1.0, strike, sigma * days**0.5) - later)
     truth = np.sort(losses)[-len(market) // 100 :].mean()

@@ -46,6 +46,13 @@ def _gradients(axes: Axes, market: Any, budgets: list[int], title: str) -> dict[
 def _stocks(axes: Axes) -> Iterator[Row]:
     budgets, limits = [2000, 10**4, 10**5, 3 * 10**6], [1, 0.85, 0.75, 0.12]
     medians = _gradients(axes, qcvar.Scenarios(sp500().tail(2048)), budgets, "Gradient, 20 stocks")
+    axes.text(
+        0.03,
+        0.03,
+        "All 2,048 rows in turn\ngive the exact answer.",
+        transform=axes.transAxes,
+        size=8,
+    )
     axes.set_ylim(medians[None][-1] / 10, 2 * medians["mc"][0])
     ratios = {"last": medians[None] / medians["mc"]}
     first = qcvar.Scenarios(sp500().head(2048))
@@ -79,6 +86,8 @@ def _credit(axes: Axes) -> Iterator[Row]:
         axes.plot(medians[name], 100 * shares, **METHODS[name])
         axes.fill_betweenx(100 * shares, low, high, color=METHODS[name]["color"], alpha=0.2, lw=0)
     axes.set(xscale="log", yscale="log", xlabel="queries", ylabel="half-width, in % of CVaR")
+    axes.set_yticks(100 * shares, [f"{100 * share:g}" for share in shares])
+    axes.set_yticks([], minor=True)
     axes.set_title("CVaR at 99.9%, 1,000 obligors")
     for share, ours, theirs in zip(shares, *medians.values(), strict=True):
         most = min(theirs, 7e6) / 3 if share == shares[-1] else None

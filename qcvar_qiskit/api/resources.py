@@ -1,6 +1,10 @@
 """The public call that prices a run on a fault-tolerant machine."""
 
+import time
+from dataclasses import replace
 from typing import Any, Literal
+
+import numpy as np
 
 from qcvar_qiskit.aliases import (
     WeightsLike,
@@ -8,18 +12,19 @@ from qcvar_qiskit.aliases import (
 from qcvar_qiskit.api.minimize import DESCENT_ARGUMENTS, minimize_cvar, refuse_unused
 from qcvar_qiskit.api.risk import estimate_gradient, estimate_risk
 from qcvar_qiskit.checks import check_choice, check_fraction, check_positive
-from qcvar_qiskit.classical.monte_carlo import MonteCarloOracle
+from qcvar_qiskit.classical.exact import exact_risk
+from qcvar_qiskit.classical.monte_carlo import ImportanceOracle, MonteCarloOracle, SobolOracle
 from qcvar_qiskit.errors import InputError, MissingExtraError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.notes import collected_notes, note
-from qcvar_qiskit.resources.break_even import break_even
+from qcvar_qiskit.resources.break_even import QuantumRun, break_even
 from qcvar_qiskit.resources.counting import GateCounter
-from qcvar_qiskit.resources.physical import HARDWARE, Machine, paper_qubits
+from qcvar_qiskit.resources.physical import HARDWARE, Machine, machines, paper_qubits
 from qcvar_qiskit.resources.tally import Tally
 from qcvar_qiskit.results.base import shared_fields
-from qcvar_qiskit.results.costs import GateCounts, ResourceResult
-from qcvar_qiskit.results.estimates import GradientResult
+from qcvar_qiskit.results.costs import BreakEven, GateCounts, ResourceResult
+from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.risk.gridded import need_of
 from qcvar_qiskit.risk.grids import GridChooser
 from qcvar_qiskit.risk.request import RiskRequest
@@ -37,7 +42,8 @@ def estimate_resources(
 ) -> ResourceResult:
     """Count the gates of a run, and estimate the fault-tolerant machine that it would need.
 
-    The run is made on the ideal backend, and every circuit that it asks for is counted.
+    The run is made on the ideal backend, and every circuit that it asks for is counted. The
+    construction is "fault-tolerant" unless another is given.
 
     Args:
         market: A scenario table or a market model.
@@ -46,7 +52,7 @@ def estimate_resources(
         hardware: QDK's "qubit_gate_ns_e3" (50 ns gates that fail once in 1,000), or the same with
             "us" for 100 us gates or "e4" for ten times fewer faults.
         error_budget: The chance that one shot of the deepest circuit fails.
-        sample_seconds: The time of one Monte Carlo sample. By default it is timed here.
+        sample_seconds: The time of one classical sample. By default it is timed here.
         options: As for :func:`estimate_gradient`, :func:`estimate_risk` or :func:`minimize_cvar`,
             but for ``backend``.
     """
@@ -66,54 +72,78 @@ def estimate_resources(
     with collected_notes() as notes:
         arguments = (market,) if task == "optimize" else (market, weights)
         one, result = tally, call(*arguments, backend=tally, **options)
-        gradient = result
         if tally.problem is None:
             raise InputError(
                 "The run has no circuit to count: its estimator is classical, or its loss constant."
             )
-        if task != "gradient":
-            # The comparison is always over one gradient, which is what either side repeats.
+        raced = result
+        if task == "optimize" or options.get("gradient"):
+            # The comparison is then over one gradient, which is what either side repeats.
             same = {k: v for k, v in options.items() if k not in (*DESCENT_ARGUMENTS, "gradient")}
             one, same["seed"] = Tally(counter), result.seed
             with collected_notes(issue=False):
-                gradient = estimate_gradient(market, result.weights, backend=one, **same)
-        physical = compared = None
+                raced = estimate_gradient(market, result.weights, backend=one, **same)
+        frontier, fastest, compared = [], None, None
         try:
-            machine = Machine(result.qubits, tally.deepest, hardware, error_budget)
-            physical = machine.cost(tally.total, tally.shots)
-            baseline = MonteCarloOracle(market.discrete or _grid(market, gradient), result.seed)
-            seconds = machine.seconds(one.total, one.shots)
-            compared = break_even(baseline, gradient, seconds, sample_seconds)
+            found = machines(result.qubits, tally.deepest, hardware, error_budget)
+            frontier = [machine.cost(tally.total, tally.shots) for machine in found]
+            fastest = min(frontier, key=lambda cost: cost.seconds)
+            compared = _race(market, raced, found[frontier.index(fastest)], one, sample_seconds)
         except MissingExtraError as error:
             note(str(error))
-    blocks: dict[str, GateCounts] = {}
-    reflection = tally.problem.grover_blocks[-len(tally.problem.blocks) - 1]
-    for block in (*tally.problem.blocks, reflection):
+    problem, blocks = tally.problem, dict[str, GateCounts]()
+    for block in (*problem.setup, *problem.blocks, problem.grover_blocks[-len(problem.blocks) - 1]):
         name = block.gate.label or block.gate.name
         blocks[name] = blocks.get(name, GateCounts()).then(counter.gate(block.gate))
     blocks.setdefault("payload", GateCounts())  # A loader may have taken its place.
-    logical, by_paper = paper_qubits(len(market.assets), result.epsilon or gradient.error or 1.0)
+    logical, by_paper = paper_qubits(len(market.assets), result.epsilon or _error(raced) or 1.0)
     return ResourceResult(
         **shared_fields([result]) | {"notes": tuple(notes)},
         task=task,
         shots=tally.shots,
         power=tally.power,
         blocks=blocks,
-        step=counter.blocks(tally.problem.grover_blocks),
+        step=counter.blocks(problem.grover_blocks),
         deepest=tally.deepest,
         total=tally.total,
-        physical=physical,
+        physical=next(iter(frontier), None),
+        fastest=fastest,
+        frontier=tuple(frontier),
         race=compared,
         paper_logical_qubits=logical,
         paper_physical_qubits=by_paper,
     )
 
 
-def _grid(model: Market, gradient: GradientResult) -> Market:
-    """Return a grid of a continuous model that is as fine as a gradient's."""
-    assert isinstance(model, Model)
-    weights = gradient.weights.to_numpy()
-    request = RiskRequest(gradient.alpha, 0, "fractional", False, True, None, gradient.error)
-    return GridChooser(model).choose(
-        weights, gradient.alpha, need_of(model, weights, request, False)
-    )[0]
+def _error(result: GradientResult | RiskResult) -> float:
+    if isinstance(result, GradientResult):
+        return result.error
+    return (result.cvar.high - result.cvar.low) / 2
+
+
+def _race(
+    market: Market,
+    result: GradientResult | RiskResult,
+    machine: Machine,
+    tally: Tally,
+    sample_seconds: float | None,
+) -> BreakEven:
+    """Compare an estimate on a machine with the classical samplers, on a grid that is as fine."""
+    weights, error = result.weights.to_numpy(), _error(result)
+    is_cvar = isinstance(result, RiskResult)
+    request = RiskRequest(
+        result.alpha, 1 - result.confidence, "fractional", is_cvar, not is_cvar, error, error
+    )
+    if (grid := market.discrete) is None:
+        assert isinstance(market, Model)
+        need = need_of(market, weights, request, False)
+        grid = GridChooser(market).choose(weights, result.alpha, need)[0]
+    size = np.linalg.norm(result.cvar.value if isinstance(result, RiskResult) else result.value)
+    cycles, cost = machine.cycles(tally.total, tally.shots), machine.cost(tally.total, tally.shots)
+    baselines = [
+        kind(grid, result.seed) for kind in (MonteCarloOracle, SobolOracle, ImportanceOracle)
+    ]
+    run = QuantumRun(float(size), error, cycles, cost.seconds)
+    found, start = break_even(baselines, weights, request, run, sample_seconds), time.process_time()
+    exact_risk(market, weights, result.alpha)
+    return replace(found, exact_seconds=time.process_time() - start)

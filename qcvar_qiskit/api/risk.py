@@ -54,8 +54,8 @@ def estimate_risk(
             that should take the fewest queries, which the result names.
         backend: "auto", "aer", "ideal", a backend of this package, an Aer ``NoiseModel``, or
             anything that :class:`DeviceBackend` takes.
-        construction: "compact", "ripple", or the classically precomputed "shallow". By default
-            the one that suits the backend.
+        construction: "compact", "ripple", "fault-tolerant", or the classically precomputed
+            "shallow". By default the one that suits the backend.
         search: "guided" starts from a guess of VaR and tilts a large book's loaders toward it;
             "bisection" is the paper's plain search, on plain loaders.
         seed: An integer or a Generator.

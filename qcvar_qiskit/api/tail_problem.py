@@ -1,8 +1,5 @@
 """One estimation problem about a portfolio's tail, for users who want the circuit itself."""
 
-from functools import partial
-from operator import mul
-
 from qcvar_qiskit.aliases import (
     ConstructionName,
     WeightsLike,
@@ -44,7 +41,8 @@ def tail_problem(
             a factor, in a model) for ``E[(v - min v) 1(L >= threshold)]``, where ``v`` is the
             asset's loss ``-r`` or the factor.
         share: Below 1, a coin qubit counts the lowest encoded loss of the tail by this share.
-        construction: "compact", "ripple", or the classically precomputed "shallow".
+        construction: "compact", "ripple", "fault-tolerant", or the classically precomputed
+            "shallow".
         resolution: The largest rounding error of a loss, which sets the register widths. By
             default 2% of the portfolio's scale. A model's grid moves CVaR by about as much.
     """
@@ -62,18 +60,17 @@ def tail_problem(
     tail = Tail(integer)
     if share < 1 and integer <= circuits.encoding.top:
         tail = Tail(integer + 1, integer, share)
+    below = 0.0
     if payload == "probability":
-        problem = circuits.probability(tail)
+        mean = circuits.mass(tail)
     elif payload == "excess":
-        excess = circuits.excess(integer)
-        problem = excess.problem
         # Below every loss, the excess has a constant part that no register holds.
-        below = max(circuits.encoding.origin - threshold, 0.0)
-        problem.post_processing = lambda a: below + excess.scale * a
+        mean, below = circuits.excess(integer), max(circuits.encoding.origin - threshold, 0.0)
     else:
-        plain = inputs.plain_payload(inputs.names.index(payload))
-        problem = circuits.payload(tail, plain)
-        problem.post_processing = partial(mul, plain.scale)
+        mean = circuits.moment(tail, inputs.plain_payload(inputs.names.index(payload)))
+    problem = circuits.finished(mean).problem
+    if payload != "probability":
+        problem.post_processing = lambda a: below + mean.scale * a
     problem.construction = construction
     return problem
 

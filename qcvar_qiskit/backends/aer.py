@@ -168,7 +168,7 @@ def outcome_probabilities(circuit: QuantumCircuit, qubits: Sequence[int]) -> Flo
 
 def statevectors(*circuits: QuantumCircuit) -> list[NDArray[np.complex128]]:
     """Return the state after each of some circuits that follow one another."""
-    joined = QuantumCircuit(circuits[0].num_qubits)
+    joined = QuantumCircuit(circuits[0].num_qubits, 1)
     for i, circuit in enumerate(circuits):
         joined.compose(compile_for_aer(circuit), inplace=True)
         joined.append(SaveStatevector(joined.num_qubits, label=str(i)), joined.qubits)

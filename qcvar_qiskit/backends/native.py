@@ -13,6 +13,7 @@ from qcvar_qiskit.circuits.gates.base import InverseGate, Placed
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
 from qcvar_qiskit.circuits.gates.reflection import ZeroReflectionGate
 from qcvar_qiskit.circuits.lowering import assemble, expand, is_standard, operations
+from qcvar_qiskit.circuits.tolerant.ands import is_undoing, with_measurements
 
 Phases = NDArray[np.complex128]
 
@@ -36,7 +37,9 @@ class _Diagonal(Gate):
 
 def compile_for_aer(circuit: QuantumCircuit) -> QuantumCircuit:
     """Return the circuit in Aer's own gates, with neighbouring diagonal gates multiplied out."""
-    return assemble(QuantumCircuit(circuit.num_qubits), _fuse(_translate(circuit)))
+    return with_measurements(
+        assemble(QuantumCircuit(circuit.num_qubits, 1), _fuse(_translate(circuit)))
+    )
 
 
 def _is_direct(operation: Operation) -> bool:
@@ -44,6 +47,7 @@ def _is_direct(operation: Operation) -> bool:
     return (
         (isinstance(base, MultiplexerGate | ZeroReflectionGate) and not is_edited(base))
         or isinstance(base, DiagonalGate)
+        or is_undoing(operation)
         or (isinstance(operation, MCXGate) and operation.name == "mcx")
         or (operation.name in _AER_GATES and is_standard(operation))
     )

@@ -33,11 +33,19 @@ class Scaled:
 
     Attributes:
         truncation: The most of it that is missed by leaving out low bits or far-off states.
+        blur: The most by which rounded angles move the root of the objective probability.
     """
 
     problem: BlockProblem
     scale: float = 1.0
     truncation: float = 0.0
+    blur: float = 0.0
+
+    def interval(self, low: float, high: float) -> tuple[float, float]:
+        """Return the interval of the mean, from that of the objective probability."""
+        if self.blur:
+            low, high = max(low**0.5 - self.blur, 0) ** 2, min(high**0.5 + self.blur, 1) ** 2
+        return self.scale * low, self.scale * high + self.truncation
 
 
 class TailCircuits(ABC):
@@ -78,8 +86,12 @@ class TailCircuits(ABC):
         """Return whether losses are to be rounded so finely that only true ties remain."""
         return cls.widens_cheaply and inputs.has_heavy_scenarios
 
-    def focus(self, loss: float, negligible: float) -> None:  # noqa: B027 - most have no tilt
-        """Prepare for tails from about this loss, of which so much mass may be left out."""
+    def focus(self, loss: float | None, negligible: float, blur: float) -> None:  # noqa: B027
+        """Prepare for tails from about a loss, if known, with so much mass left out and blur."""
+
+    def finished(self, mean: Scaled) -> Scaled:
+        """Return a problem from any other method in the gates that are to be run."""
+        return mean
 
     @property
     def payloads(self) -> tuple[Payload, ...]:

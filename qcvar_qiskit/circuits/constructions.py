@@ -4,7 +4,9 @@ from qcvar_qiskit.circuits.compact import CompactCircuits
 from qcvar_qiskit.circuits.construction import TailCircuits
 from qcvar_qiskit.circuits.shallow import ShallowCircuits
 from qcvar_qiskit.circuits.tilted import TiltedCircuits
+from qcvar_qiskit.circuits.tolerant.circuits import FaultTolerantCircuits
 
 CONSTRUCTIONS: dict[str, type[TailCircuits]] = {
-    kind.name: kind for kind in (CompactCircuits, TiltedCircuits, ShallowCircuits)
+    kind.name: kind
+    for kind in (CompactCircuits, TiltedCircuits, FaultTolerantCircuits, ShallowCircuits)
 }

@@ -7,8 +7,9 @@ from qiskit.circuit import Gate, Operation
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.checks import check_count
-from qcvar_qiskit.circuits.any_problem import elementary_circuits
+from qcvar_qiskit.circuits.any_problem import safe_circuits
 from qcvar_qiskit.circuits.lowering import assemble, expand, is_standard, operations
+from qcvar_qiskit.circuits.tolerant.ands import UNAND, is_undoing, with_measurements
 
 _STEP = "grover"
 
@@ -21,13 +22,22 @@ _QASM_GATES |= {"rx", "ry", "rz", "cx", "cy", "cz", "cp", "ch", "crx", "cry", "c
 
 
 def amplified(problem: EstimationProblem, power: int) -> QuantumCircuit:
-    """Return ``Q^power A`` in standard gates, with Q defined once and no measurement."""
+    """Return ``Q^power A`` in standard gates, with the objective not yet measured.
+
+    Q is defined once, unless it undoes ANDs by measurement, which no gate's definition can hold.
+    """
     power = check_count("power", power, least=0)
-    circuit, grover = elementary_circuits(problem)
-    step = grover.to_gate()
-    step.name = _STEP
+    circuit, grover = (
+        assemble(part, expand(operations(part), lambda gate: is_standard(gate) or is_undoing(gate)))
+        for part in safe_circuits(problem)
+    )
+    step = grover
+    if UNAND.name not in grover.count_ops():
+        step = grover.to_gate()
+        step.name = _STEP
     for _ in range(power):
-        circuit.append(step, circuit.qubits)
+        circuit.compose(step, circuit.qubits, inplace=True)
+    circuit = with_measurements(circuit)
     circuit.metadata = {"objective_qubits": list(problem.objective_qubits), "power": power}
     return circuit
 
@@ -47,6 +57,8 @@ def _with_phase_as_gates(circuit: QuantumCircuit, done: dict[str, Gate]) -> Quan
     def is_kept(gate: Operation) -> bool:
         return gate.name == _STEP or (is_standard(gate) and gate.name in _QASM_GATES)
 
+    if circuit.clbits:
+        return circuit  # One with measurements cannot be controlled.
     placed = []
     for gate, qubits in expand(operations(circuit), is_kept):
         if gate.name == _STEP and _STEP not in done:

@@ -1,7 +1,7 @@
 """Estimation problems made of blocks."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,15 +23,25 @@ _MOST_OBJECTIVE_QUBITS = 20
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """A gate and the positions of its qubits. Problems share blocks, and simulators their work."""
+    """A gate and the positions of its qubits. Problems share blocks, and simulators their work.
+
+    Attributes:
+        borrowed: So many of the last qubits are only helpers, and are left as they were found.
+    """
 
     gate: Gate
     qubits: tuple[int, ...]
+    borrowed: int = 0
+
+    @property
+    def data(self) -> tuple[int, ...]:
+        """The qubits that it reads or changes."""
+        return self.qubits[: len(self.qubits) - self.borrowed]
 
     @cached_property
     def mask(self) -> int:
-        """The qubits as the set bits of an integer."""
-        return qubit_mask(self.qubits)
+        """Those as the set bits of an integer."""
+        return qubit_mask(self.data)
 
     @cached_property
     def digest(self) -> bytes:
@@ -59,9 +69,13 @@ class BlockProblem(EstimationProblem):
 
     Attributes:
         construction: That of a problem from ``tail_problem``, for results to name.
+        setup: What A does first and Q never undoes, since every block leaves it as it is.
+        reflection: Makes another reflection than the usual one.
     """
 
     construction: str | None = None
+    setup: tuple[Block, ...] = ()
+    reflection: Callable[[], Block] | None = None
     _state_preparation: QuantumCircuit | None
 
     def __init__(
@@ -92,10 +106,11 @@ class BlockProblem(EstimationProblem):
         reflected = set(self.reflected)
         work = [qubit for qubit in range(self.num_qubits) if qubit not in reflected]
         work = work[: max(len(reflected) - 3, 0)]
+        usual = Block(ZeroReflectionGate(len(reflected), len(work)), (*self.reflected, *work))
         return (
             Block(ZGate(), (self._objective,)),
-            *(Block(block.gate.inverse(), block.qubits) for block in reversed(self.blocks)),
-            Block(ZeroReflectionGate(len(reflected), len(work)), (*self.reflected, *work)),
+            *(replace(block, gate=block.gate.inverse()) for block in reversed(self.blocks)),
+            self.reflection() if self.reflection else usual,
             *self.blocks,
         )
 
@@ -103,7 +118,7 @@ class BlockProblem(EstimationProblem):
     def state_preparation(self) -> QuantumCircuit:
         """The circuit A."""
         if self._state_preparation is None:
-            self._state_preparation = self._circuit("A", self.blocks, 0)
+            self._state_preparation = self._circuit("A", self.setup + self.blocks, 0)
         return self._state_preparation
 
     @state_preparation.setter
@@ -132,7 +147,7 @@ class BlockProblem(EstimationProblem):
             or self._is_good_state is not None
             or (
                 self._state_preparation is not None
-                and self._differs(self._state_preparation, self.blocks)
+                and self._differs(self._state_preparation, self.setup + self.blocks)
             )
         )
 
@@ -145,7 +160,9 @@ class BlockProblem(EstimationProblem):
 
     def circuits(self) -> tuple[QuantumCircuit, QuantumCircuit]:
         """Return A and Q as the blocks make them."""
-        return self._circuit("A", self.blocks, 0), self._circuit("Q", self.grover_blocks, np.pi)
+        return self._circuit("A", self.setup + self.blocks, 0), self._circuit(
+            "Q", self.grover_blocks, np.pi
+        )
 
     def _differs(self, circuit: QuantumCircuit, blocks: Sequence[Block]) -> bool:
         placed = [(gate, qubits) for gate, qubits in operations(circuit) if qubits]

@@ -22,13 +22,22 @@ class RippleCircuits(ArithmeticCircuits):
 
     def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
         super().__init__(inputs, weights, resolution)
-        total = inputs.ripple_sum(weights, resolution)
-        self.encoding, width = total.encoding, total.encoding.top.bit_length() + 1
+        self._weights, self._sum = weights, inputs.ripple_sum(weights, resolution)
+        self.encoding, self._addends = self._sum.encoding, self._sum.addends
+        self._lay_out()
+
+    def _work_qubits(self, start: int, widest: int) -> int:
+        """Return the size of the register ``work``, from its first qubit and the widest sum."""
+        return widest + 1
+
+    def _lay_out(self) -> None:
+        inputs, total, width = self.inputs, self._sum, self.encoding.top.bit_length() + 1
         # An addend whose low bits are dropped is first summed in a register of its own.
         subtotals = [width + addend.dropped for addend in total.addends if addend.dropped]
         self._registers = inputs.registers | total.registers | {"subtotals": sum(subtotals)}
         start = sum(self._registers.values())
-        self._registers |= {"loss": width, "work": max(subtotals, default=width) + 1}
+        size = self._work_qubits(start + width, max(subtotals, default=width))
+        self._registers |= {"loss": width, "work": size}
         self._loss = tuple(range(start, start + width))
         work = tuple(range(start + width, sum(self._registers.values())))
         self._work, adder, start = work[: width + 1], cache(RippleAdderGate), start - sum(subtotals)
@@ -43,7 +52,6 @@ class RippleCircuits(ArithmeticCircuits):
                 qubits, multiples, bits = subtotal[addend.dropped :], (1,), width
             blocks.append(Block(adder(multiples, bits, width), (*qubits, *self._loss, *self._work)))
             self._adders.append(tuple(blocks))
-        self._weights, self._addends = weights, total.addends
         self._chain = inputs.chain(self._adders, self._loss)
         self.num_qubits = work[-1] + 2 + max(width.bit_length(), 1)
 

@@ -43,6 +43,7 @@ class Tilt:
         guess: Of the thresholds that will be asked for.
         spread: The loss's standard deviation.
         negligible: The mass of the tail that may be left out.
+        may_slope: Whether the own risks may be tilted too.
 
     Attributes:
         slope: ``s``.
@@ -56,10 +57,11 @@ class Tilt:
         guess: float,
         spread: float,
         negligible: float,
+        may_slope: bool,
     ) -> None:
         self._book, self._plain, self._tables, self._negligible = book, chain, tables, negligible
         self._bounds, self._choice = Chernoff(book, tables, spread), 0
-        if not any(stage.inner for stage in chain.stages):
+        if may_slope and not any(stage.inner for stage in chain.stages):
             logs = np.minimum(self._bounds.logs(guess), 700)
             scales = self.rows(guess).weights @ np.exp(logs)
             self._choice = int(scales.argmin()) * (_LEAST_GAIN * scales.min() < scales[0])

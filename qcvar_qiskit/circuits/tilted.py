@@ -22,19 +22,20 @@ _MOST_SCALE = 4.0
 class TiltedCircuits(RippleCircuits):
     """Once it has a focus, it tilts the loaders of books whose scenarios cannot be listed."""
 
+    tilts_own_risks = True
     _tilt: Tilt | None = None
 
-    def focus(self, loss: float, negligible: float) -> None:
+    def focus(self, loss: float | None, negligible: float, blur: float) -> None:
         book, encoding = self.inputs.book, self.encoding
         if book is None or self._chain is None or self.inputs.has_heavy_scenarios:
             return
         spread = self.inputs.market.volatility(self._weights) / encoding.unit
-        if encoding.top and spread:
+        if encoding.top and spread and loss is not None:
             guess = (loss - encoding.origin) / encoding.unit + encoding.shift
             tables = [addend.table for addend in self._addends if addend.table is not None]
             self._book, self._tilt = (
                 book,
-                Tilt(book, self._chain, tables, guess, spread, negligible),
+                Tilt(book, self._chain, tables, guess, spread, negligible, self.tilts_own_risks),
             )
             self._sides: dict[Payload, Floats] = {}
             self._tails: dict[Tail, tuple[Rows, tuple[Block, ...]]] = {}

@@ -126,7 +126,11 @@ def _add_circuit(parser: ArgumentParser) -> None:
         default="probability",
         help="probability (default), excess, or an asset or factor",
     )
-    add("--construction", default="compact", help="compact (default), ripple or shallow")
+    add(
+        "--construction",
+        default="compact",
+        help="compact (default), ripple, fault-tolerant or shallow",
+    )
     add("--resolution", type=float, metavar="X", help="the largest rounding error of a loss")
     add("--power", type=int, default=0, metavar="K", help="Grover steps (default: 0)")
     add("--output", metavar="FILE", help="write OpenQASM 3 (.qasm) or QPY (.qpy), and do not draw")
@@ -194,7 +198,10 @@ def _add_levels(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
     add("--alpha", type=float, help="the CVaR level (default: 0.95)")
     add("--confidence", type=float, help="that the intervals hold (default: 0.95)")
-    add("--construction", help="compact, ripple, or the classically precomputed shallow")
+    add(
+        "--construction",
+        help="compact, ripple, fault-tolerant, or the classically precomputed shallow",
+    )
     add("--seed", type=int, help="repeats a run")
 
 

@@ -1,45 +1,60 @@
-"""The accuracy at which a fault-tolerant run would be sooner than Monte Carlo."""
+"""The accuracy, and the clock rate, at which a fault-tolerant run beats classical sampling."""
 
-import timeit
+import time
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.results.costs import BreakEven
-from qcvar_qiskit.results.estimates import GradientResult
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import RiskRequest
+from qcvar_qiskit.risk.samples import shortfall
 
-_PILOT_TAIL_SAMPLES = 5000
-_TIMED_SAMPLES = 2**15
+#: A pilot has about so many draws in the tail, but no more than so many numbers in all.
+_PILOT_TAIL_SAMPLES, _PILOT_VALUES = 5000, 3 * 10**7
+
+#: The clock rate is given for an error of this share of the answer.
+_RELATIVE_ERROR = 1e-3
+
+
+class QuantumRun(NamedTuple):
+    """An estimate's size and the bound on its error, and its logical steps and time."""
+
+    size: float
+    error: float
+    cycles: int
+    seconds: float
 
 
 def break_even(
-    baseline: Oracle, gradient: GradientResult, seconds: float, sample_seconds: float | None
+    baselines: Sequence[Oracle],
+    weights: Floats,
+    request: RiskRequest,
+    run: QuantumRun,
+    sample_seconds: float | None,
 ) -> BreakEven:
-    """Compare a gradient that takes ``seconds`` with a baseline's at the same bound on the error.
+    """Compare a run with the sampler that is soonest at the same bound on the error.
 
     The circuits' time is taken to grow as ``1 / epsilon``, which leaves out their wider registers
-    and stronger code, and so favours them. The baseline's grows as the square.
+    and stronger code, and so favours them. A sampler's grows as the square.
     """
-    alpha, epsilon = gradient.alpha, gradient.error
-    weights, budget = gradient.weights.to_numpy(), int(_PILOT_TAIL_SAMPLES / (1 - alpha))
-    request = RiskRequest(
-        alpha, 1 - gradient.confidence, wants_cvar=False, wants_gradient=True, budget=budget
-    )
-    pilot = baseline.estimate(weights, request)
-    assert pilot.gradient
-    market = baseline.market
-    sample_seconds = sample_seconds or _time_a_sample(baseline, weights, request)
-    samples = pilot.queries * (pilot.gradient.error / epsilon) ** 2 if epsilon else 0.0
-    classical = samples * sample_seconds
-    measured = epsilon, seconds, classical, sample_seconds
-    if not classical or seconds**2 / classical >= market.scenario_count * sample_seconds:
-        return BreakEven(*measured, None, None)
-    return BreakEven(*measured, epsilon * classical / seconds, seconds**2 / classical)
-
-
-def _time_a_sample(baseline: Oracle, weights: Floats, request: RiskRequest) -> float:
-    def gradient() -> None:
-        baseline.estimate(weights, replace(request, budget=_TIMED_SAMPLES))
-
-    return min(timeit.repeat(gradient, number=1, repeat=3)) / _TIMED_SAMPLES
+    market, pilots = baselines[0].market, []
+    budget = min(_PILOT_TAIL_SAMPLES / (1 - request.alpha), _PILOT_VALUES / len(weights))
+    request = replace(request, budget=int(max(budget, 100 / (1 - request.alpha))))
+    for baseline in baselines:
+        start = time.process_time()
+        pilot = baseline.estimate(weights, request)
+        each = sample_seconds or (time.process_time() - start) / pilot.queries
+        error = shortfall(pilot, replace(request, cvar_epsilon=1.0, gradient_epsilon=1.0))
+        samples = pilot.queries * (error / run.error) ** 2 if run.error else 0.0
+        pilots.append((samples * each, each, baseline.estimator))
+    classical, each, name = min(pilots)
+    found = BreakEven(run.error, run.seconds, classical, each, None, None, name)
+    if not classical or not run.size:
+        return found
+    finer = run.error / (_RELATIVE_ERROR * run.size)
+    found = replace(found, clock_rate=run.cycles / (classical * finer))
+    if (meeting := run.seconds**2 / classical) / each >= market.scenario_count:
+        return found
+    return replace(found, crossover=run.error * classical / run.seconds, crossover_seconds=meeting)

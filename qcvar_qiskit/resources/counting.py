@@ -12,9 +12,12 @@ from qcvar_qiskit.circuits.gates.lookup import FanOut, LookupGate
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate, relevant_controls
 from qcvar_qiskit.circuits.lowering import is_standard, parts
 from qcvar_qiskit.circuits.problem import Block
+from qcvar_qiskit.circuits.tolerant.ands import AndGate
+from qcvar_qiskit.circuits.tolerant.lookups import UnaryLookupGate
 from qcvar_qiskit.results.costs import GateCounts
 
 _CLIFFORD, _TOFFOLI = GateCounts(depth=1), GateCounts(toffolis=1, depth=1)
+_UNDOING = GateCounts(depth=3, measurements=1)
 _FIXED = {
     "global_phase": GateCounts(),
     **dict.fromkeys(["id", "x", "y", "z", "h", "s", "sdg", "sx", "sxdg"], _CLIFFORD),
@@ -43,6 +46,8 @@ class GateCounter:
         """Return the counts of one gate."""
         if isinstance(gate, InverseGate):
             return self.gate(gate.base)
+        if isinstance(gate, AndGate):
+            return _UNDOING if gate.undoes else _TOFFOLI
         if is_standard(gate) and gate.name in _FIXED:
             return _FIXED[gate.name]
         if is_standard(gate) and gate.name in _ROTATIONS:
@@ -58,7 +63,7 @@ class GateCounter:
         return self._known[id(gate)][1]
 
     def _circuit(self, placed: Iterable[Placed]) -> GateCounts:
-        toffolis = t_gates = rotations = 0
+        toffolis = t_gates = rotations = measurements = 0
         layers: dict[int, int] = {}
         rotation_layers: dict[int, int] = {}
         for gate, qubits in placed:
@@ -66,11 +71,12 @@ class GateCounter:
             toffolis += counts.toffolis
             t_gates += counts.t_gates
             rotations += counts.rotations
+            measurements += counts.measurements
             for front, depth in ((layers, counts.depth), (rotation_layers, counts.rotation_depth)):
                 start = max([front.get(qubit, 0) for qubit in qubits], default=0)
                 front.update(dict.fromkeys(qubits, start + depth))
-        depths = (max(front.values(), default=0) for front in (layers, rotation_layers))
-        return GateCounts(toffolis, t_gates, rotations, *depths)
+        depth, turns = (max(front.values(), default=0) for front in (layers, rotation_layers))
+        return GateCounts(toffolis, t_gates, rotations, depth, turns, measurements)
 
 
 def _rotations(angles: Floats, depth: int) -> GateCounts:
@@ -100,4 +106,5 @@ def _lookup(gate: LookupGate) -> GateCounts:
         else:
             depth += 1
             toffolis += step.parent is not None and step.bit is not None
-    return GateCounts(toffolis, depth=depth)
+    undone = toffolis // 2 * isinstance(gate, UnaryLookupGate)
+    return GateCounts(toffolis - undone, depth=depth + 2 * undone, measurements=undone)

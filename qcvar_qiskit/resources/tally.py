@@ -17,6 +17,8 @@ class Tally(IdealBackend):
         power: That circuit's power.
     """
 
+    construction = "fault-tolerant"
+
     def __init__(self, counter: GateCounter) -> None:
         super().__init__()
         self.total = self.deepest = GateCounts()
@@ -28,7 +30,7 @@ class Tally(IdealBackend):
     def run(self, job: Job) -> list[Round]:
         for problem, power, shots in job.experiments:
             if problem not in self._counts:
-                parts = problem.blocks, problem.grover_blocks
+                parts = problem.setup + problem.blocks, problem.grover_blocks
                 self._counts[problem] = [self._counter.blocks(blocks) for blocks in parts]
             prepare, step = self._counts[problem]
             circuit = prepare.then(step, power)

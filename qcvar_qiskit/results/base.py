@@ -23,7 +23,7 @@ class Result(Stored, Displayed):
         queries: Applications of A or its inverse; samples for Monte Carlo; 0 for ``exact``.
         estimator: Its name.
         backend: The name of the backend that ran; "classical" if no circuit did.
-        construction: "compact", "ripple" or "shallow" (which is classically precomputed);
+        construction: Such as "compact", or "shallow" (which is classically precomputed);
             ``None`` where the package built no circuit.
         qubits: The width of the widest circuit.
         seed: Repeats the run. One is drawn if none was given.

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from qcvar_qiskit.circuits.tolerant.turns import ROTATION_COST, TOFFOLI_COST
 from qcvar_qiskit.results.base import MarketResult, Result
 
 
@@ -66,6 +67,7 @@ class GateCounts:
         rotations: One-qubit rotations by any other angle but a multiple of pi/2.
         depth: A bound on the layers of all gates: nested gates do not overlap on shared qubits.
         rotation_depth: Likewise, of the rotations alone.
+        measurements: Those that undo a temporary AND. The AND itself counts as a Toffoli.
     """
 
     toffolis: int = 0
@@ -73,6 +75,12 @@ class GateCounts:
     rotations: int = 0
     depth: int = 0
     rotation_depth: int = 0
+    measurements: int = 0
+
+    @property
+    def t_count(self) -> int:
+        """The cost in T gates: 4 for a Toffoli, and 50 for a rotation."""
+        return TOFFOLI_COST * self.toffolis + self.t_gates + ROTATION_COST * self.rotations
 
     def then(self, other: "GateCounts", times: int = 1) -> "GateCounts":
         """Return the counts of this circuit followed by ``other``, so many times."""
@@ -92,6 +100,8 @@ class PhysicalCost:
         seconds: All shots, one after another.
         hardware: QDK's name for the qubits' speed and error rate.
         error_budget: The chance that one shot of the deepest circuit fails.
+        factory: How it makes T states: by "cultivation" or by "distillation".
+        cycle_seconds: One logical step, with any wait for the factories.
     """
 
     qubits: int
@@ -101,20 +111,28 @@ class PhysicalCost:
     seconds: float
     hardware: str
     error_budget: float
+    factory: str = "distillation"
+    cycle_seconds: float | None = None
 
 
 @dataclass(frozen=True)
 class BreakEven:
-    """One gradient's wall time against Monte Carlo's on one core.
+    """One estimate's time on the fastest machine, against the best sampler's on one core.
+
+    The estimate is CVaR for the task "risk", and else one gradient.
 
     Attributes:
-        epsilon: The bound on the l2 error at which they are compared.
+        epsilon: The bound on the error at which they are compared.
         quantum_seconds: On the estimated machine.
-        classical_seconds: Of Monte Carlo, at ``sample_seconds`` a sample.
+        classical_seconds: Of the sampler, at ``sample_seconds`` a sample.
         sample_seconds: As given, or as timed on this machine.
-        crossover: The accuracy below which the circuits are sooner than Monte Carlo; ``None`` if
+        crossover: The accuracy below which the circuits are sooner than the sampler; ``None`` if
             going through all scenarios is sooner still.
         crossover_seconds: The time of either at that accuracy.
+        baseline: The sampler: "mc", "sobol" or "importance".
+        clock_rate: The logical steps a second from which the circuits are sooner at an error of
+            0.1% of the answer's size; ``None`` if sampling has no error left.
+        exact_seconds: Of the classical reference, which samples nothing.
     """
 
     epsilon: float
@@ -123,6 +141,9 @@ class BreakEven:
     sample_seconds: float
     crossover: float | None
     crossover_seconds: float | None
+    baseline: str = "mc"
+    clock_rate: float | None = None
+    exact_seconds: float | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -137,8 +158,10 @@ class ResourceResult(MarketResult):
         step: One of its Grover steps.
         deepest: The whole of that circuit.
         total: All shots of all circuits.
-        physical: QDK's estimate; ``None`` without it.
-        race: The comparison with Monte Carlo, which needs that estimate.
+        physical: The smallest machine, by QDK's estimate; ``None`` without it.
+        fastest: The fastest.
+        frontier: For each kind of factory, all machines that none beats in both qubits and time.
+        race: The comparison with classical sampling, which needs that estimate.
         paper_logical_qubits: By the paper's formula.
         paper_physical_qubits: Likewise.
     """
@@ -156,6 +179,8 @@ class ResourceResult(MarketResult):
     race: BreakEven | None
     paper_logical_qubits: int
     paper_physical_qubits: int
+    fastest: PhysicalCost | None = None
+    frontier: tuple[PhysicalCost, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """Return the counts of each block, a Grover step, the deepest circuit and the whole run."""

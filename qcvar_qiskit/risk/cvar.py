@@ -8,6 +8,7 @@ from qcvar_qiskit.risk.plan import (
     divisor_share,
 )
 from qcvar_qiskit.risk.request import RiskRequest
+from qcvar_qiskit.risk.scaled import estimate_scaled
 from qcvar_qiskit.risk.search import TailSet, VarSearch
 
 #: The share of epsilon that the payload may lose by leaving out the loss's low bits.
@@ -44,12 +45,11 @@ def estimate_cvar(
             left = goal.epsilon - rounding - max(over, divisor_share(mass) * goal.epsilon)
             goal = replace(
                 goal,
-                epsilon=max(left, _LEAST_SAMPLING_SHARE * goal.epsilon) * target / excess.scale,
+                epsilon=max(left, _LEAST_SAMPLING_SHARE * goal.epsilon) * target,
             )
-        (found,) = search.estimator.run([excess.problem], [goal], search.runner)
-        value = excess.scale * found.value / mass.value
-        low = excess.scale * found.low / mass.high
-        high = excess.scale * found.high / mass.low
+        means = [replace(excess, truncation=0.0)]  # That is part of the rounding.
+        (found,) = estimate_scaled(search.circuits, search.estimator, search.runner, means, [goal])
+        value, low, high = found.value / mass.value, found.low / mass.high, found.high / mass.low
     base = encoding.loss(threshold)
     lower = max(base + low - over - encoding.rounding, search.var().low)
     upper = min(base + high + under + rounding, encoding.loss(encoding.top) + encoding.rounding)

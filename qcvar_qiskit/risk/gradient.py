@@ -71,7 +71,9 @@ class TailSums:
             shares = spare * shares / shares.sum()
             goals = [Goal(failure, budget=_LEAST_BUDGET + int(share)) for share in shares]
         means = [self._search.circuits.moment(self._tail.tail, p) for p in payloads]
-        found = estimate_scaled(self._search.estimator, self._search.runner, means, goals)
+        found = estimate_scaled(
+            self._search.circuits, self._search.estimator, self._search.runner, means, goals
+        )
         value, low, high = np.array([(a.value, a.low, a.high) for a in found]).reshape(-1, 3).T
         value = value / mass.value
         errors = np.maximum(high / mass.low - value, value - low / mass.high)
@@ -86,7 +88,7 @@ def estimate_gradient(
     # With a conditional tail, a mismatch moves the divisor too.
     slack = (2 if tail.conditional else 1) / tail.target
     threshold_error, rounding_error = (
-        part * slack * inputs.radius for part in (tail.mismatch, misordered)
+        part * slack * inputs.radius_of(part / 2) for part in (tail.mismatch, misordered)
     )
     wanted = None
     if goal.epsilon is not None:
@@ -98,7 +100,9 @@ def estimate_gradient(
         sums.by_asset(errors, absolute=True),
     )
     budget = ErrorBudget(rounding_error, threshold_error, float(np.linalg.norm(widths)))
-    widths = widths + (tail.mismatch + misordered) * slack * inputs.reach
+    widths = widths + np.minimum(
+        (tail.mismatch + misordered) * slack * inputs.reach, threshold_error + rounding_error
+    )
     low, high = gradient - widths, gradient + widths
     if goal.budget is not None and tail.flagged and tail.flagged.value:
         # A set's own mean changes far less with its mass than its sum does.
@@ -113,7 +117,7 @@ def _costs(payloads: Sequence[Payload]) -> Floats:
     return np.array([abs(p.scale) * (_TURNED_COST if p.gate else _LOADED_COST) for p in payloads])
 
 
-def mismatch_share(circuits: TailCircuits) -> float:
+def mismatch_share(circuits: TailCircuits, radius: float) -> float:
     """Return the share of epsilon that is best left for an error in the tail's mass.
 
     Costs ``A / x`` and ``B / (1 - x)`` are least in sum where ``x : 1 - x`` is as their roots.
@@ -121,5 +125,5 @@ def mismatch_share(circuits: TailCircuits) -> float:
     inputs, variables = circuits.inputs, [payload.variable for payload in circuits.payloads]
     sizes = _costs(circuits.payloads) * inputs.leverage[variables]
     payloads = float((sizes ** (2 / 3)).sum()) ** 1.5
-    search = _SEARCH_COST * inputs.radius
+    search = _SEARCH_COST * radius
     return min(max(search**0.5 / ((search**0.5 + payloads**0.5) or 1), 0.1), 0.6)

@@ -14,6 +14,9 @@ from qcvar_qiskit.risk.request import RiskRequest
 #: The share of epsilon for the threshold. Sampling gets whatever that and rounding leave.
 THRESHOLD_SHARE = 0.2
 
+#: The share of an accuracy for rounded angles, where a construction rounds them.
+BLUR_SHARE = 0.4
+
 #: Rounding, relative to the loss's scale, that orders all scenarios but for true ties.
 _ORDERING_RESOLUTION = 1e-9
 
@@ -81,3 +84,21 @@ def negligible_mass(inputs: Inputs, request: RiskRequest) -> float:
     for epsilon in (request.cvar_epsilon, request.gradient_epsilon):
         shares += [1e-3 * epsilon / inputs.radius] if epsilon and inputs.radius else []
     return (1 - request.alpha) * min(shares)
+
+
+def gradient_radius(inputs: Inputs, request: RiskRequest) -> float:
+    """Return how far a mass that is misplaced in the tail moves the gradient, for each unit."""
+    share = (request.gradient_epsilon or 0) / (inputs.radius or 1)
+    return inputs.radius_of(0.05 * (1 - request.alpha) * share)
+
+
+def allowed_blur(inputs: Inputs, weights: Floats, request: RiskRequest) -> float:
+    """Return by how much rounded angles may move the root of a probability."""
+    root, market = math.sqrt(1 - request.alpha), inputs.market
+    # The finest accuracy of a probability that the request leads to, relative to the tail's.
+    shares = [0.2, 20 / (root * request.budget) if request.budget else 1]
+    if request.wants_cvar and request.cvar_epsilon:
+        shares.append(request.cvar_epsilon / (2 * market.tail_guess(weights, request.alpha).scale))
+    if request.wants_gradient and request.gradient_epsilon and inputs.radius:
+        shares.append(0.3 * request.gradient_epsilon / gradient_radius(inputs, request))
+    return BLUR_SHARE * min(shares) * root / 2 / (8 if request.tail == "conditional" else 1)

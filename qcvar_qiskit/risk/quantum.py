@@ -22,7 +22,9 @@ from qcvar_qiskit.risk.hints import Hint, LastSearch
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.plan import (
     THRESHOLD_SHARE,
+    allowed_blur,
     check_budget,
+    gradient_radius,
     least_budget,
     negligible_mass,
     plan_resolution,
@@ -213,9 +215,9 @@ class QuantumOracle(Oracle):
     def _circuits(self, weights: Floats, resolution: float, request: RiskRequest) -> TailCircuits:
         resolution = max(resolution, self.inputs.finest_resolution(weights))
         circuits = self._construction(self.inputs, weights, resolution)
-        if self._is_guided:
-            loss = self._hint(weights, request.alpha).loss
-            circuits.focus(loss, negligible_mass(self.inputs, request))
+        blur = allowed_blur(self.inputs, weights, request)
+        loss = self._hint(weights, request.alpha).loss if self._is_guided else None
+        circuits.focus(loss, negligible_mass(self.inputs, request), blur)
         self.runner.backend.check_width(circuits.num_qubits)
         return circuits
 
@@ -238,15 +240,20 @@ class QuantumOracle(Oracle):
 
     def _mass_accuracy(self, circuits: TailCircuits, request: RiskRequest) -> float | None:
         """Return the accuracy of a probability at which the tail's mismatch fits its share."""
+        radius = gradient_radius(self.inputs, request)
         ratios, span = [], circuits.encoding.top * circuits.encoding.unit
-        if request.wants_gradient and request.gradient_epsilon and self.inputs.radius:
-            ratios.append(request.gradient_epsilon / self.inputs.radius)
+        if request.wants_gradient and request.gradient_epsilon and radius:
+            ratios.append(request.gradient_epsilon / radius)
         if request.tail == "conditional" and request.cvar_epsilon and span:
             ratios.append(request.cvar_epsilon / span)
         if request.budget is not None:
             return None
         # A conditional tail's mass is also the divisor, and both its ends count.
-        share = THRESHOLD_SHARE / 8 if request.tail == "conditional" else mismatch_share(circuits)
+        share = (
+            THRESHOLD_SHARE / 8
+            if request.tail == "conditional"
+            else mismatch_share(circuits, radius)
+        )
         return min([*ratios, 1.0]) * share * (1 - request.alpha)
 
     def _locate(
@@ -272,7 +279,8 @@ class QuantumOracle(Oracle):
                 search.narrow(int(max(noise, math.sqrt(error * scale) / encoding.unit)))
             else:
                 search.floor = search.target * min(epsilon / (4 * scale), 0.1)
-                search.narrow(int(epsilon / encoding.unit - noise / 2))
+                # The value is the bracket's middle, so that may be nearly two epsilon wide.
+                search.narrow(int(1.6 * epsilon / encoding.unit - noise) + 1)
                 if not conditional:
                     search.reduce_bias(THRESHOLD_SHARE * epsilon)
         return search, tail, misordered

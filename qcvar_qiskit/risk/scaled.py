@@ -1,33 +1,41 @@
 """Estimates of means that are an amplitude times a scale."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from qcvar_qiskit.backends.runner import Runner
-from qcvar_qiskit.circuits.construction import Scaled
+from qcvar_qiskit.circuits.construction import Scaled, TailCircuits
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal
+from qcvar_qiskit.risk.plan import BLUR_SHARE
 
 
 def estimate_scaled(
-    estimator: Estimator, runner: Runner, means: Sequence[Scaled], goals: Sequence[Goal]
+    circuits: TailCircuits,
+    estimator: Estimator,
+    runner: Runner,
+    means: Sequence[Scaled],
+    goals: Sequence[Goal],
 ) -> list[Amplitude]:
     """Estimate each mean to a goal in its own unit. Intervals take in what a problem leaves out."""
+    means = [circuits.finished(mean) for mean in means]
     inner = [_for_amplitude(goal, mean) for mean, goal in zip(means, goals, strict=True)]
     found = estimator.run([mean.problem for mean in means], inner, runner)
-    return [
-        replace(
-            a, value=m.scale * a.value, low=m.scale * a.low, high=m.scale * a.high + m.truncation
-        )
-        for m, a in zip(means, found, strict=True)
-    ]
+    answers = []
+    for mean, amplitude in zip(means, found, strict=True):
+        low, high = mean.interval(amplitude.low, amplitude.high)
+        answers.append(replace(amplitude, value=mean.scale * amplitude.value, low=low, high=high))
+    return answers
 
 
 def _for_amplitude(goal: Goal, mean: Scaled) -> Goal:
     scale, missed = mean.scale or 1e-300, mean.truncation
     epsilon, decide, enough = goal.epsilon, goal.decide, goal.enough
-    return replace(
-        goal,
-        epsilon=epsilon and min(max(epsilon - missed, epsilon / 2) / scale, 0.5),
-        decide=decide and (decide[0] / scale, (decide[1] - missed) / scale),
-        enough=enough and (lambda low, high: enough(scale * low, scale * high + missed)),
-    )
+    if epsilon:
+        epsilon = min(max(epsilon - missed, epsilon / 2) / scale, 0.5)
+        epsilon = max(epsilon - mean.blur, (1 - BLUR_SHARE) * epsilon)
+    if decide:
+        above, below = (math.sqrt(max(end / scale, 0)) for end in (decide[0], decide[1] - missed))
+        decide = (above + mean.blur) ** 2, max(below - mean.blur, 0) ** 2
+    is_enough = enough and (lambda low, high: enough(*mean.interval(low, high)))
+    return replace(goal, epsilon=epsilon, decide=decide, enough=is_enough)

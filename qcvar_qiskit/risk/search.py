@@ -146,7 +146,7 @@ class VarSearch:
         )
         before = self.runner.queries
         mean = self.circuits.mass(Tail(threshold))
-        (found,) = estimate_scaled(self.estimator, self.runner, [mean], [goal])
+        (found,) = estimate_scaled(self.circuits, self.estimator, self.runner, [mean], [goal])
         spent, self._rounds[threshold] = self.runner.queries - before, found.rounds
         if self.budget is not None:
             self.budget -= spent

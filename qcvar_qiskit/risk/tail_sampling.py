@@ -42,13 +42,14 @@ class _Stage:
     def __init__(self, circuits: TailCircuits, threshold: int, failure: float) -> None:
         self.threshold, self._inputs = threshold, circuits.inputs
         self._mean, self._ratios = circuits.mass(Tail(threshold)), None
-        self._problem = plain = self._mean.problem
+        problem = plain = self._mean.problem
         if favouring := self._inputs.favouring:
             loaders, self._ratios = favouring
             blocks = (*loaders, *plain.blocks[len(loaders) :])
-            self._problem = BlockProblem(
+            problem = BlockProblem(
                 blocks, plain.registers, plain.objective_qubits[0], plain.reflected
             )
+        self._mean = circuits.finished(replace(self._mean, problem=problem))
         self.likelihood = Likelihood.for_failure(failure, stops_early=True)
         self.returns, self.weights = np.zeros((0, len(self._inputs.market.assets))), np.zeros(0)
         self.shots = 0
@@ -63,7 +64,7 @@ class _Stage:
 
     def take(self, runner: Runner, depth: int, shots: int) -> None:
         """Take shots, and price their hits."""
-        experiment = Experiment(self._problem, depth // 2, shots)
+        experiment = Experiment(self._mean.problem, depth // 2, shots)
         found, states = runner.draw(experiment, self._inputs.scenario_registers)
         self.likelihood.add([found])
         self.shots += shots
@@ -88,7 +89,9 @@ class _Stage:
     def ratios(self, target: float) -> tuple[float, float]:
         """Return the least and greatest factor by which the masses may be off."""
         (low, high), value = self.likelihood.interval(), self.likelihood.value()
-        return max(low / value, 1e-9), high / value + self._mean.truncation / target
+        # Rounded angles move the mass, and the tail's make-up by as much again.
+        blur, missed = 4 * self._mean.blur / math.sqrt(value), self._mean.truncation / target
+        return max(low / value - blur, 1e-9), high / value + blur + missed
 
 
 class TailSampler:

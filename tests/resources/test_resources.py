@@ -8,7 +8,7 @@ import qcvar_qiskit as qcvar
 from qcvar_qiskit.circuits.export import amplified
 from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.resources.counting import GateCounter
-from qcvar_qiskit.resources.physical import Machine, paper_qubits
+from qcvar_qiskit.resources.physical import machines, paper_qubits
 from qcvar_qiskit.results.costs import GateCounts
 
 SMALL = {"alpha": 0.8, "budget": 3000, "seed": 1}
@@ -52,12 +52,17 @@ def test_the_whole_run_is_counted(table):
     class Counting(qcvar.IdealBackend):
         def run(self, job):
             for problem, power, shots in job.experiments:
-                a, q = (counter.blocks(b) for b in (problem.blocks, problem.grover_blocks))
+                a, q = (
+                    counter.blocks(b)
+                    for b in (problem.setup + problem.blocks, problem.grover_blocks)
+                )
                 counted.append((shots, a.toffolis + power * q.toffolis))
             return super().run(job)
 
     options = SMALL | {"budget": 400}
-    run = qcvar.estimate_risk(table(8, 2), backend=Counting(), **options)
+    run = qcvar.estimate_risk(
+        table(8, 2), backend=Counting(), construction="fault-tolerant", **options
+    )
     found = qcvar.estimate_resources(table(8, 2), task="risk", **options)
     assert (found.queries, found.qubits) == (run.queries, run.qubits)
     assert found.total.toffolis == sum(shots * toffolis for shots, toffolis in counted)
@@ -65,10 +70,11 @@ def test_the_whole_run_is_counted(table):
 
 
 def test_run_time_scales_as_qdk_counts_it():
-    deepest, half = GateCounts(10**6, 40, 3000, 0, 2000), GateCounts(4 * 10**5, 90, 2500, 0, 2200)
-    large, small = (Machine(100, c, "qubit_gate_ns_e3", 0.01) for c in (deepest, half))
-    assert large.cost(half, 1).code_distance == small.cost(half, 1).code_distance
-    assert large.seconds(half, 1) == pytest.approx(small.cost(half, 1).circuit_seconds, rel=1e-9)
+    deepest, half = GateCounts(10**5, 40, 30, 0, 20, 9000), GateCounts(8 * 10**4, 90, 25, 0, 22, 50)
+    large, small = (machines(100, c, "qubit_gate_ns_e3", 0.01) for c in (deepest, half))
+    large, small = (min(found, key=lambda m: m.size.seconds) for found in (large, small))
+    assert large.size.code_distance == small.size.code_distance
+    assert large.cost(half, 1).seconds == pytest.approx(small.size.circuit_seconds, rel=1e-3)
     assert os.environ["QDK_PYTHON_TELEMETRY"] == "none"
 
 
@@ -95,7 +101,23 @@ def test_the_command(returns_file, as_json, refusal):
 
 
 def test_without_qdk_the_counts_remain(table, monkeypatch):
-    monkeypatch.setitem(sys.modules, "qdk.estimator", None)
+    monkeypatch.setitem(sys.modules, "qdk.qre", None)
     with pytest.warns(qcvar.QcvarWarning, match=r'pip install ".\[resources\]"'):
         found = qcvar.estimate_resources(table(8, 2), **SMALL)
     assert found.physical is None and found.total.toffolis > 0
+
+
+def test_the_papers_case_and_its_frontier():
+    model = qcvar.gaussian_model(10, qubits=4)
+    found = qcvar.estimate_resources(model, epsilon=1e-2, estimator="iqae", seed=1)
+    assert found.construction == "fault-tolerant" and found.step.t_count < 13_911 / 3
+    assert found.physical.qubits == min(cost.qubits for cost in found.frontier) < 150_000
+    assert found.fastest.seconds == min(cost.seconds for cost in found.frontier)
+    assert found.race.baseline in ("sobol", "importance") and found.race.clock_rate > 1e7
+
+
+def test_hardware_that_is_unknown_or_cannot_meet_the_budget(table):
+    with pytest.raises(qcvar.InputError, match="qubit_gate_ns_e3"):
+        qcvar.estimate_resources(table(8, 2), hardware="abacus", **SMALL)
+    with pytest.raises(qcvar.InputError, match=r"No machine.*error budget"):
+        qcvar.estimate_resources(table(8, 2), error_budget=1e-40, **SMALL)

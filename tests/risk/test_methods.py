@@ -42,7 +42,7 @@ def tilted(market, alpha=0.97):
     inputs.has_heavy_scenarios = False  # So that a book that can be listed is tilted.
     circuits = TiltedCircuits(inputs, weights, 0.02 * market.loss_scale(weights))
     var = market.tail_guess(weights, alpha).var
-    circuits.focus(var, 1e-5)
+    circuits.focus(var, 1e-5, 0)
     return circuits, min(circuits.encoding.threshold(var), circuits.encoding.top - 1)
 
 

@@ -36,7 +36,7 @@ def route(
     step = measured_power(grover.copy_empty_like(), grover, 1, objective)
     layout = _positions(_transpile(step, target), grover.num_qubits)
     found = [(_in_place(grover, target, layout), layout)]
-    if isinstance(problem, BlockProblem) and target.build_coupling_map():
+    if isinstance(problem, BlockProblem) and not problem.setup and target.build_coupling_map():
         found += _mirrored(problem, prepare, target)
     best, layout = min(found, key=lambda pair: cost(pair[0]))
     # A starts from all zeros, so it may start anywhere: its inverse is routed, and turned round.

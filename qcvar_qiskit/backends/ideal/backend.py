@@ -136,7 +136,7 @@ class IdealBackend(Backend):
     def _reloaded(self, problem: Any) -> float:
         """Find a hit's chance in each loaded state once, and weigh those by the loader."""
         loader, *rest = problem.blocks
-        index, size = loader.qubits, 1 << len(loader.qubits)
+        index, size = loader.data, 1 << len(loader.data)
         if self._by_index[0] != rest:
             state = self._run(
                 [problem.usual, *rest], loader.mask | 1 << problem.objective_qubits[0]
@@ -147,7 +147,7 @@ class IdealBackend(Backend):
             )
             self._by_index = rest, part / np.maximum(whole, 1e-300)
         if loader not in self._loaded:
-            loaded = self._evolver.apply(Branches(), loader.gate, index)
+            loaded = self._evolver.apply(Branches(), loader.gate, loader.qubits)
             self._loaded[loader] = np.bincount(loaded.integers(index), loaded.probabilities, size)
         return float(self._loaded[loader] @ self._by_index[1])
 

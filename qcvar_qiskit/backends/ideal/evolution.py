@@ -13,6 +13,9 @@ from qcvar_qiskit.circuits.fingerprint import is_edited
 from qcvar_qiskit.circuits.gates.lookup import FanOut, LookupGate
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
 from qcvar_qiskit.circuits.lowering import is_standard, parts
+from qcvar_qiskit.circuits.tolerant.ands import AndGate
+from qcvar_qiskit.circuits.tolerant.turns import TurnGate
+from qcvar_qiskit.sums import Integers
 
 
 class InterferenceError(Exception):
@@ -31,7 +34,17 @@ class _Rotation:
     """Flips the last qubit with a chance that depends on the number on the others."""
 
     name: str
-    chances: Floats
+    chances: "Floats | _Steps"
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The chances of a rotation by a number of steps, which are too many to list."""
+
+    step: float
+
+    def __getitem__(self, numbers: Integers) -> Floats:
+        return np.sin(numbers * (self.step / 2)) ** 2
 
 
 @dataclass(frozen=True)
@@ -44,7 +57,7 @@ class _ControlledX:
 _Kernel = _Toffolis | _Rotation | _ControlledX | LookupGate
 _Program = list[tuple[_Kernel, tuple[int, ...]]]
 
-_X_CONTROLS = {"x": 0, "cx": 1, "ccx": 2, "rccx": 2}
+_X_CONTROLS = {"x": 0, "cx": 1, "ccx": 2, "rccx": 2, "and_gate": 2, "and_dg": 2}
 
 
 class Evolver:
@@ -97,12 +110,16 @@ class Evolver:
 
     def _compile(self, gate: Operation) -> _Program:
         everywhere = tuple(range(gate.num_qubits))
+        if isinstance(gate, TurnGate) and not is_edited(gate):
+            return [
+                (_Rotation(gate.name, _Steps(gate.step)), everywhere[: gate.registers["angle"] + 1])
+            ]
         if (kernels := _kernels(gate)) is not None:
             return [(kernel, everywhere) for kernel in kernels]
         program: _Program = []
         run = _Toffolis([])
         for part, positions in parts(gate, everywhere):
-            if part.name in _X_CONTROLS and is_standard(part):
+            if part.name in _X_CONTROLS and (is_standard(part) or isinstance(part, AndGate)):
                 if not (program and program[-1][0] is run):
                     run = _Toffolis([])
                     program.append((run, everywhere))

@@ -79,7 +79,7 @@ class Summer:
         )
         if problem.rotation is None:
             return float(joint.sum())
-        read = problem.rotation.qubits[:-2]
+        read = problem.rotation.data[:-2]
         turned = self._turns(problem.rotation)
         given = [q for q in read if q not in stage.own]
         if list(read) != [*stage.own, *given]:
@@ -160,12 +160,12 @@ class Summer:
     def _chances(self, loader: Block, stage: Stage) -> Floats:
         """Return what a loader puts on a stage's own qubits, by state of those that it reads."""
         if loader not in self._by_block:
-            given = [q for q in loader.qubits if q not in stage.own]
+            given = [q for q in loader.data if q not in stage.own]
             if given:
                 state = self._evolver.apply(_basis(given), loader.gate, loader.qubits)
             else:
                 state = self._load(loader)
-            size = 1 << len(loader.qubits)
+            size = 1 << len(loader.data)
             found = np.bincount(state.integers([*stage.own, *given]), state.probabilities, size)
             self._by_block[loader] = found.reshape(-1, 1 << len(stage.own))
         return self._by_block[loader]
@@ -201,14 +201,12 @@ class Summer:
     def _row_chances(self, loaders: Sequence[Block]) -> Floats:
         weights = np.ones(1)
         for loader in loaders:
-            weights = np.outer(
-                self._chances(loader, Stage((), loader.qubits, None)), weights
-            ).ravel()
+            weights = np.outer(self._chances(loader, Stage((), loader.data, None)), weights).ravel()
         return weights
 
     def _turns(self, rotation: Block) -> Floats:
         """Return the chance that a flagged state turns the objective, by state of what is read."""
-        *read, flag, objective = rotation.qubits
+        *read, flag, objective = rotation.data
         state = _basis(read)
         state = self._evolver.apply(
             state.updated({flag: state.ones}), rotation.gate, rotation.qubits
@@ -235,12 +233,12 @@ class Summer:
         """Yield each state of the ending's own registers: its chance by row, a hit's by loss."""
         assert self._chain
         ending, later = problem.ending, [*problem.ladder, *filter(None, [problem.rotation])]
-        target = later[0].qubits[-2] if later else problem.objective_qubits[0]
-        rungs = [(rung.qubits[:-2], self._turns(rung)) for rung in problem.ladder]
+        target = later[0].data[-2] if later else problem.objective_qubits[0]
+        rungs = [(rung.data[:-2], self._turns(rung)) for rung in problem.ladder]
         common, loss = self._chain.common, self._chain.loss
-        loaders = [block for block in ending if not set(block.qubits) & set(loss)]
+        loaders = [block for block in ending if not set(block.data) & set(loss)]
         rest = [block for block in ending if block not in loaders]
-        owns = [tuple(q for q in block.qubits if q not in common) for block in loaders]
+        owns = [tuple(q for q in block.data if q not in common) for block in loaders]
         tables = [
             self._chances(b, Stage((), own, None)) for b, own in zip(loaders, owns, strict=True)
         ]

@@ -1,12 +1,15 @@
 """What the circuits need to know of any market."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 from qiskit import QuantumCircuit
+from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.encoding import (
@@ -128,6 +131,28 @@ class Inputs(ABC):
     @abstractmethod
     def radius(self) -> float:
         """A bound on the l2 distance of any scenario from the mean."""
+
+    def radius_of(self, mass: float) -> float:
+        """Return a bound on the l2 distance from the mean of the mean of any set of this mass."""
+        spread = self._sub_gaussian_spread * math.sqrt(
+            2 * math.log(1 / min(max(mass, 1e-300), 0.3))
+        )
+        return min(self.radius, spread)
+
+    @cached_property
+    def _sub_gaussian_spread(self) -> float:
+        """The deviation of a normal law whose tail bounds the returns' in every direction."""
+        book = self.book
+        is_plain = book and all(not u.parents and u.values.shape[2] == 1 for u in book.units)
+        if not (book and is_plain and isinstance(book.loadings, np.ndarray)) or self.offset.any():
+            return math.inf
+        spreads = []
+        for unit, mean in zip(book.units, book.variable_means, strict=True):
+            moves, chances = unit.values[0, :, 0] - mean, unit.chances[0]
+            slopes = np.outer([1, -1], np.geomspace(0.01, 1e4, 200)).ravel() / (np.ptp(moves) or 1)
+            logs = logsumexp(np.outer(slopes, moves), axis=1, b=chances)
+            spreads.append(1.01 * math.sqrt(max((2 * logs / slopes**2).max(), 0)))
+        return float(np.linalg.norm(book.loadings * spreads, 2))
 
     @abstractmethod
     def loss_terms(self, weights: Floats) -> tuple[LossTerms, float]:

@@ -45,7 +45,7 @@ def available(item: Any) -> dict[str, Plot]:
         case "device_cost":
             plots = {"signal": (costs.signal, True)}
         case "resources":
-            plots = {"blocks": (costs.blocks, True)}
+            plots = {"blocks": (costs.blocks, True), "frontier": (costs.machines, item.frontier)}
         case _:
             plots = {
                 "assets": (portfolios.assets, True),

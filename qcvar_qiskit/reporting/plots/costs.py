@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from qcvar_qiskit.circuits.tolerant.turns import ROTATION_COST, TOFFOLI_COST
 from qcvar_qiskit.reporting.text import QUANTITIES
 
 if TYPE_CHECKING:
@@ -42,14 +43,32 @@ def signal(result: DeviceCost, axes: Axes) -> None:
 
 
 def blocks(result: ResourceResult, axes: Axes) -> None:
-    """The costly gates of each block."""
-    at = np.arange(len(result.blocks))
-    kinds = {"toffolis": "Toffolis", "t_gates": "T gates", "rotations": "rotations"}
-    for i, (key, label) in enumerate(kinds.items()):
-        counts = [getattr(block, key) for block in result.blocks.values()]
-        axes.barh(at + 0.27 * (i - 1), counts, 0.27, label=label)
-    axes.set_yticks(at, list(result.blocks))
+    """One bar for each block: its T count, by the kind of gate that it comes from."""
+    found = {name.replace("_", " "): counts for name, counts in result.blocks.items()}
+    kinds = {
+        "Toffolis": [TOFFOLI_COST * counts.toffolis for counts in found.values()],
+        "T gates": [counts.t_gates for counts in found.values()],
+        "rotations": [ROTATION_COST * counts.rotations for counts in found.values()],
+    }
+    left = np.zeros(len(found))
+    for label, costs in kinds.items():
+        bars = axes.barh([*found], costs, 0.6, left, label=label)
+        left += costs
+    axes.bar_label(bars, [f"{total:,.0f}" for total in left], padding=3, fontsize="small")
     axes.invert_yaxis()
-    axes.set_xscale("symlog", linthresh=1, linscale=0.3)
-    axes.set(title="Gates of each block of the deepest circuit", xlabel="gates")
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+    axes.set_xlim(0, 1.15 * left.max() + 1)
+    axes.set(title="Cost of each block of the deepest circuit", xlabel="T count, per use")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small", title="from")
+
+
+def machines(result: ResourceResult, axes: Axes) -> None:
+    """The machines that none beats in both qubits and time, for each kind of factory."""
+    for kind, marker in (("cultivation", "o"), ("distillation", "s")):
+        if found := [cost for cost in result.frontier if cost.factory == kind]:
+            qubits, seconds = zip(*((cost.qubits, cost.seconds) for cost in found), strict=True)
+            axes.step(qubits, seconds, marker + "-", where="post", label=kind)
+    axes.set(title="Qubits against time", xlabel="physical qubits", ylabel="run time, in seconds")
+    axes.set_ylim(bottom=0)
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.legend(fontsize="small", title="T states by")
