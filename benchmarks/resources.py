@@ -68,7 +68,8 @@ def blocks() -> None:
     from qualtran.resource_counting import QECGatesCost, get_cost_value
 
     def row(what: str, ours: Any, theirs: Any) -> Row:
-        peer = get_cost_value(theirs, QECGatesCost()).total_t_and_ccz_count()["n_ccz"]
+        peer = get_cost_value(theirs, QECGatesCost()).total_t_and_ccz_count()
+        peer = peer["n_ccz"] + peer["n_t"] / 4  # It counts a controlled swap as four T gates.
         return Row(what, GateCounter().gate(ours).toffolis, peer, 1.25 * peer)
 
     rows, rng = [], np.random.default_rng(0)

@@ -59,7 +59,7 @@ from .results.estimates import FrontierResult as FrontierResult
 from .results.estimates import GradientResult as GradientResult
 from .results.estimates import OptimizationResult as OptimizationResult
 from .results.estimates import RiskResult as RiskResult
-from .results.parts import Estimate as Estimate
+from .results.number import Estimate as Estimate
 from .results.sweeps import BacktestResult as BacktestResult
 from .results.sweeps import SweepResult as SweepResult
 from .runs.dry_run import dry_run as dry_run

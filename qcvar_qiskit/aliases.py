@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from qcvar_qiskit.vocabulary import EstimatorName
+
 if TYPE_CHECKING:
     from distributed import Client
     from qiskit.primitives import BaseSamplerV2
@@ -21,12 +23,7 @@ WeightsLike: TypeAlias = ArrayLike | Mapping[str, float] | pd.Series
 TableLike: TypeAlias = ArrayLike | pd.DataFrame | pd.Series
 SeedLike: TypeAlias = int | np.random.Generator | None
 PathLike: TypeAlias = str | os.PathLike[str]
-ConstructionName: TypeAlias = Literal["compact", "ripple", "fault-tolerant", "shallow"]
 TailName: TypeAlias = Literal["fractional", "conditional"]
-SearchName: TypeAlias = Literal["guided", "bisection"]
-EstimatorName: TypeAlias = Literal[
-    "iqae", "mlae", "amplified", "mc", "sobol", "importance", "exact"
-]
 EstimatorLike: TypeAlias = "EstimatorName | AmplitudeEstimator | None"
 DeviceLike: TypeAlias = "str | BackendV2 | BaseSamplerV2"
 ClusterLike: TypeAlias = "Client | str | None"

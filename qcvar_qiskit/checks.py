@@ -116,3 +116,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_folded = {candidate.casefold(): candidate for candidate in known}
     close = difflib.get_close_matches(name.casefold(), by_folded, n=1)
     return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def check_budget(budget: int | None, least: int) -> None:
+    """Refuse a budget that gives no answer."""
+    if budget is not None and budget < least:
+        raise InputError(
+            f"A budget of {budget} queries is too small for an answer here. "
+            f"Give at least {least}; useful intervals take about {100 * least}."
+        )

@@ -19,6 +19,9 @@ class Displayed:
     def _repr_html_(self) -> str:
         return _reporting("markup").notebook_view(self)
 
+    def _summary(self) -> str:
+        return _reporting("words").summary(self)
+
     def _page(self, inputs: Mapping[str, str]) -> str:
         return _reporting("page").report_page(self, inputs)
 

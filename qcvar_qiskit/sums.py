@@ -251,3 +251,17 @@ def _respond(
             if values.shape[1] < width:
                 values = np.pad(values, [(0, 0), (kept.start, width - kept.stop)], mode="edge")
             values = addition.back(values, found)
+
+
+def common_unit(rises: Sequence[Floats], finest: float) -> float | None:
+    """Return a unit of which all values are whole multiples, if there is one above ``finest``."""
+    values = np.abs(np.concatenate(rises))
+    noise = 1e-11 * values.max()
+    unit = float(values.max())
+    while unit >= max(finest, 1e4 * noise):
+        remainders = np.abs(values - unit * np.rint(values / unit))
+        if remainders.max() <= noise:
+            return unit
+        # Euclid's step: a remainder is a multiple of the common unit, and at most half this one.
+        unit = float(remainders[remainders > noise].min())
+    return None

@@ -8,7 +8,7 @@ import qcvar_qiskit
 
 PACKAGE = Path(qcvar_qiskit.__file__).parent
 LAYERS = (
-    "__init__ errors notes aliases checks files storage versions display sums "
+    "__init__ vocabulary errors notes aliases checks files storage versions display sums "
     "markets reading circuits "
     "backends estimators results risk optimize classical reporting runs resources sweeps api "
     "skfolio cli demo __main__"

@@ -16,7 +16,7 @@ from qcvar_qiskit.estimators.base import DEFAULT_EPSILON, Amplitude, Goal
 from qcvar_qiskit.estimators.select import as_estimator, select_estimator
 from qcvar_qiskit.notes import collected_notes, note, notes_so_far
 from qcvar_qiskit.results.estimates import AmplitudeResult
-from qcvar_qiskit.results.parts import Estimate
+from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
 
@@ -33,7 +33,10 @@ def estimate_amplitude(
     seed: SeedLike = None,
     run_dir: PathLike | None = None,
 ) -> AmplitudeResult:
-    """Estimate the probability of a problem's good states.
+    r"""Estimate the probability :math:`a = \sin^2 \theta` of a problem's good states.
+
+    After :math:`k` Grover steps a shot hits with the chance :math:`\sin^2 (2k + 1) \theta`, and
+    costs :math:`2k + 1` queries.
 
     Args:
         problem: Any ``qiskit_algorithms.EstimationProblem``.
@@ -45,6 +48,11 @@ def estimate_amplitude(
             anything that :class:`DeviceBackend` takes.
         seed: An integer or a Generator.
         run_dir: As for :func:`estimate_risk`.
+
+    Example:
+        >>> book = CreditPortfolio([0.15, 0.25], [0.1, 0.05], [1, 2])
+        >>> round(estimate_amplitude(tail_problem(book, threshold=2), seed=1).value, 2)
+        0.25
     """
     with collected_notes():
         settings = Settings(epsilon, budget, confidence, estimator, backend, seed)

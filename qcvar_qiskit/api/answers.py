@@ -13,7 +13,8 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note, notes_so_far
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
-from qcvar_qiskit.results.parts import ErrorBudget, Estimate
+from qcvar_qiskit.results.number import Estimate
+from qcvar_qiskit.results.parts import ErrorBudget
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
 from qcvar_qiskit.runs.settings import Settings

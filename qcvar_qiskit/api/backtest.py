@@ -14,7 +14,7 @@ from qcvar_qiskit.api.minimize import minimize_cvar
 from qcvar_qiskit.checks import check_count, check_fraction, check_seed
 from qcvar_qiskit.classical.optimum import best_weights
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.markets.scenarios import MarketLike, Scenarios, as_market
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.problem import Problem
@@ -37,7 +37,7 @@ from qcvar_qiskit.sweeps.walk_forward import (
 
 @resumable
 def backtest(
-    market: Scenarios,
+    market: MarketLike,
     *,
     window: int = 500,
     step: int = 125,
@@ -68,10 +68,17 @@ def backtest(
         cluster: A Dask ``Client``, or its scheduler's address, in place of ``jobs``.
         run_dir: As for :func:`estimate_risk`.
         options: As for :func:`minimize_cvar`.
+
+    Example:
+        >>> returns = np.random.default_rng(0).normal(0, 0.01, (150, 2))
+        >>> len(backtest(returns, window=100, step=25, seed=1).dates)
+        50
     """
+    market = as_market(market)
     window, step = check_count("window", window, least=2), check_count("step", step)
     alpha, seed = check_fraction("alpha", alpha), check_seed(seed)
     check_history(market, window)
+    assert isinstance(market, Scenarios)
     workers, frame = Workers(jobs, cluster, backend_of(options)), market.to_frame()
     starts = range(window, len(frame), step)
     pasts = [Scenarios.of_returns(frame.iloc[start - window : start]) for start in starts]

@@ -13,7 +13,7 @@ from qcvar_qiskit.aliases import (
 )
 from qcvar_qiskit.api.minimize import minimize_cvar
 from qcvar_qiskit.checks import check_count, check_fraction, check_seed
-from qcvar_qiskit.markets.base import Market, check_market
+from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
@@ -27,7 +27,7 @@ from qcvar_qiskit.runs.workers import Workers, child_options
 
 @resumable
 def efficient_frontier(
-    market: Market,
+    market: MarketLike,
     points: int = 8,
     *,
     objective: Objective | None = None,
@@ -43,7 +43,7 @@ def efficient_frontier(
     Each point starts from the nearest one before it, and keeps its cuts.
 
     Args:
-        market: A scenario table or a market model.
+        market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
         points: At least 2.
         objective: Its levels and benchmark say how risk is measured. With :class:`MaxReturn` the
             frontier ends at the cap; with any other it starts at that objective's optimum.
@@ -53,11 +53,16 @@ def efficient_frontier(
         cluster: A Dask ``Client``, or its scheduler's address, in place of ``jobs``.
         run_dir: As for :func:`estimate_risk`.
         options: As for :func:`minimize_cvar`.
+
+    Example:
+        >>> efficient_frontier(gaussian_model(3), points=3, seed=1).to_frame().shape
+        (3, 7)
     """
+    market = as_market(market)
     count, seed = check_count("points", points, least=2), check_seed(seed)
     workers = Workers(jobs, cluster, backend_of(options))
     alpha = check_fraction("alpha", options.get("alpha", 0.95))
-    problem = Problem(check_market(market), alpha, objective, constraints)
+    problem = Problem(market, alpha, objective, constraints)
     children, found = child_options(count, seed, run_dir), dict[int, OptimizationResult]()
     cap, least = problem.objective.cap, None
     if objective is not None:

@@ -5,14 +5,7 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from qcvar_qiskit.aliases import (
-    ConstructionName,
-    EstimatorLike,
-    PathLike,
-    SearchName,
-    SeedLike,
-    WeightsLike,
-)
+from qcvar_qiskit.aliases import EstimatorLike, PathLike, SeedLike, WeightsLike
 from qcvar_qiskit.api.answers import warn_of_fixed_grid
 from qcvar_qiskit.api.choosing import choose_oracle, shared_by_results
 from qcvar_qiskit.api.optimum_notes import cap_in_words, risk_in_words, shortfall
@@ -21,8 +14,8 @@ from qcvar_qiskit.checks import Floats, check_count, check_fraction, check_posit
 from qcvar_qiskit.classical.exact import exact_cvar, listed
 from qcvar_qiskit.classical.optimum import MODEL_TOLERANCE, best_weights, exact_risk_of, is_cheap
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market, check_market
-from qcvar_qiskit.markets.weights import by_asset
+from qcvar_qiskit.markets.scenarios import MarketLike, as_market
+from qcvar_qiskit.markets.weights import by_asset, tidy
 from qcvar_qiskit.notes import collected_notes, note, notes_so_far
 from qcvar_qiskit.optimize.certificate import (
     Certificate,
@@ -44,6 +37,7 @@ from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import RiskRequest
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
+from qcvar_qiskit.vocabulary import ConstructionName, SearchName
 
 DEFAULT_TOLERANCE = 0.005
 
@@ -73,7 +67,7 @@ def refuse_unused(arguments: dict[str, Any], optimising: bool) -> None:
 
 @resumable
 def minimize_cvar(
-    market: Market,
+    market: MarketLike,
     *,
     alpha: float = 0.95,
     objective: Objective | None = None,
@@ -95,7 +89,10 @@ def minimize_cvar(
     reference: bool = True,
     run_dir: PathLike | None = None,
 ) -> OptimizationResult:
-    """Find the weights of least CVaR, or the best for another objective, and prove how good.
+    r"""Find the weights of least CVaR, or the best for another objective, and prove how good.
+
+    By default it solves :math:`\min_w \mathrm{CVaR}(w)` over :math:`w \ge 0` that sum to 1, and
+    returns weights of shape ``(assets,)``.
 
     Each gradient is a cut: a linear function that lies below CVaR everywhere. The least of all
     cuts together bounds the optimum, and the run stops once the gap to that bound meets the
@@ -103,7 +100,7 @@ def minimize_cvar(
     :func:`estimate_risk`; the estimator "exact" solves the classical program instead.
 
     Args:
-        market: A scenario table or a market model.
+        market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
         objective: :class:`LeastCVaR` by default.
         constraints: Long-only by default.
         tolerance: The gap to prove, relative to the optimum; 0.005 by default. Where every Grover
@@ -119,14 +116,18 @@ def minimize_cvar(
             each is only as accurate as the gap calls for.
         budget: The most queries per step. The final estimate is paid out of the steps' budgets.
         callback: Called with each ``Step``.
+
+    Example:
+        >>> best = minimize_cvar(gaussian_model(3), seed=1)
+        >>> print(best.converged, best.weights.idxmax(), f"{best.cvar:.1%}")
+        True A1 1.9%
     """
+    market = as_market(market)
     with collected_notes():
         settings = Settings(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
-        problem = Problem(
-            check_market(market), check_fraction("alpha", alpha), objective, constraints
-        )
+        problem = Problem(market, check_fraction("alpha", alpha), objective, constraints)
         rule = select_rule(method, problem.feasible)
         oracle = choose_oracle(problem.market, settings, current_journal.get())
         effort = _effort(problem, settings, oracle, rule, iterations, tolerance, absolute_tolerance)
@@ -159,7 +160,7 @@ def minimize_cvar(
         shared = shared_by_results(oracle, settings, problem.alpha)
         return OptimizationResult(
             **shared | {"epsilon": proof.epsilon, "market": market.describe()},
-            weights=pd.Series(weights + 0.0, list(market.assets)),
+            weights=pd.Series(tidy(weights), list(market.assets)),
             cvar=proof.cvar,
             var=proof.var,
             mean_return=float(feasible.net_return(weights)),

@@ -2,23 +2,17 @@
 
 from dataclasses import replace
 
-from qcvar_qiskit.aliases import (
-    ConstructionName,
-    EstimatorLike,
-    SearchName,
-    SeedLike,
-    TailName,
-    WeightsLike,
-)
+from qcvar_qiskit.aliases import EstimatorLike, SeedLike, TailName, WeightsLike
 from qcvar_qiskit.api.answers import checked_request, gradient_result, risk_result
 from qcvar_qiskit.api.choosing import choose_oracle
 from qcvar_qiskit.backends.select import BackendLike
 from qcvar_qiskit.checks import check_accuracy, check_fraction
-from qcvar_qiskit.markets.base import Market, check_market
+from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.weights import resolve_weights
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.runs.settings import Settings
+from qcvar_qiskit.vocabulary import ConstructionName, SearchName
 
 
 class CVaROracle:
@@ -43,7 +37,7 @@ class CVaROracle:
 
     def __init__(
         self,
-        market: Market,
+        market: MarketLike,
         alpha: float = 0.95,
         *,
         estimator: EstimatorLike = None,
@@ -54,7 +48,8 @@ class CVaROracle:
         seed: SeedLike = None,
         reference: bool = True,
     ) -> None:
-        self.market, self.alpha = check_market(market), check_fraction("alpha", alpha)
+        market = as_market(market)
+        self.market, self.alpha = market, check_fraction("alpha", alpha)
         self._settings = Settings(
             None, None, confidence, estimator, backend, seed, construction, search
         )

@@ -17,6 +17,7 @@ from qcvar_qiskit.classical.monte_carlo import ImportanceOracle, MonteCarloOracl
 from qcvar_qiskit.errors import InputError, MissingExtraError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
+from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.resources.break_even import QuantumRun, break_even
 from qcvar_qiskit.resources.counting import GateCounter
@@ -31,7 +32,7 @@ from qcvar_qiskit.risk.request import RiskRequest
 
 
 def estimate_resources(
-    market: Market,
+    market: MarketLike,
     weights: WeightsLike | None = None,
     *,
     task: Literal["gradient", "risk", "optimize"] = "gradient",
@@ -46,7 +47,7 @@ def estimate_resources(
     construction is "fault-tolerant" unless another is given.
 
     Args:
-        market: A scenario table or a market model.
+        market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
         weights: For a gradient or for risk; equal by default.
         task: "gradient", "risk" or "optimize".
         hardware: QDK's "qubit_gate_ns_e3" (50 ns gates that fail once in 1,000), or the same with
@@ -55,7 +56,13 @@ def estimate_resources(
         sample_seconds: The time of one classical sample. By default it is timed here.
         options: As for :func:`estimate_gradient`, :func:`estimate_risk` or :func:`minimize_cvar`,
             but for ``backend``.
+
+    Example:
+        >>> cost = estimate_resources(gaussian_model(3), epsilon=0.01, seed=1)
+        >>> cost.construction, cost.total.t_count > cost.step.t_count
+        ('fault-tolerant', True)
     """
+    market = as_market(market)
     calls = {"gradient": estimate_gradient, "risk": estimate_risk, "optimize": minimize_cvar}
     call: Any = calls[check_choice("task", task, calls)]
     check_choice("hardware", hardware, HARDWARE)

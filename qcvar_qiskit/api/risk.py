@@ -1,28 +1,21 @@
 """The public calls for one portfolio: VaR and CVaR, and the subgradient."""
 
-from qcvar_qiskit.aliases import (
-    ConstructionName,
-    EstimatorLike,
-    PathLike,
-    SearchName,
-    SeedLike,
-    TailName,
-    WeightsLike,
-)
+from qcvar_qiskit.aliases import EstimatorLike, PathLike, SeedLike, TailName, WeightsLike
 from qcvar_qiskit.api.answers import checked_request, gradient_result, risk_result
 from qcvar_qiskit.api.choosing import choose_oracle
 from qcvar_qiskit.backends.select import BackendLike
-from qcvar_qiskit.markets.base import Market, check_market
+from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.weights import resolve_weights
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
+from qcvar_qiskit.vocabulary import ConstructionName, SearchName
 
 
 @resumable
 def estimate_risk(
-    market: Market,
+    market: MarketLike,
     weights: WeightsLike | None = None,
     *,
     alpha: float = 0.95,
@@ -39,11 +32,15 @@ def estimate_risk(
     reference: bool = True,
     run_dir: PathLike | None = None,
 ) -> RiskResult:
-    """Estimate VaR and CVaR, as positive losses.
+    r"""Estimate VaR and CVaR, as positive losses.
+
+    With the loss :math:`L = -w \cdot r`, VaR is the least :math:`z` with
+    :math:`P(L \le z) \ge \alpha`, and CVaR is :math:`z + E[(L - z)^+] / (1 - \alpha)` there. Both
+    are in the market's own unit, over one scenario: 0.03 is a loss of 3% of the capital.
 
     Args:
-        market: A scenario table or a market model.
-        weights: A sequence, or a mapping or Series matched by name. Equal by default.
+        market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
+        weights: Shape ``(assets,)``, or a mapping or Series matched by name. Equal by default.
         alpha: The CVaR level.
         epsilon: The half-width of the interval of CVaR, in return units. By default it follows
             the data's scale.
@@ -64,20 +61,26 @@ def estimate_risk(
         reference: Whether to compute the exact answer to show beside the estimate.
         run_dir: A folder for the run's journal. The same call with the same folder goes on from
             where an earlier one stopped, or returns its result.
+
+    Example:
+        >>> risk = estimate_risk(gaussian_model(3), [0.5, 0.3, 0.2], epsilon=1e-5, seed=1)
+        >>> print(f"{risk.cvar:.1%}")
+        2.3%
     """
+    market = as_market(market)
     with collected_notes():
         settings = Settings(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
         request = checked_request(settings, alpha, tail, cvar=True, gradient=gradient)
-        vector = resolve_weights(check_market(market), weights)
+        vector = resolve_weights(market, weights)
         oracle = choose_oracle(market, settings, current_journal.get(), (vector, request))
         return risk_result(oracle, settings, vector, request, reference)
 
 
 @resumable
 def estimate_gradient(
-    market: Market,
+    market: MarketLike,
     weights: WeightsLike | None = None,
     *,
     alpha: float = 0.95,
@@ -93,15 +96,23 @@ def estimate_gradient(
     reference: bool = True,
     run_dir: PathLike | None = None,
 ) -> GradientResult:
-    """Estimate a subgradient of CVaR in the weights, and each asset's contribution to CVaR.
+    r"""Estimate a subgradient of CVaR in the weights, and each asset's contribution to CVaR.
 
-    The arguments are those of :func:`estimate_risk`, but ``epsilon`` is the l2 error.
+    That is :math:`g = E[-r \mid \text{tail}]`, shape ``(assets,)``, in the market's unit for each
+    unit of weight. The contributions :math:`w_j g_j` add up to CVaR. The arguments are those of
+    :func:`estimate_risk`, but ``epsilon`` is the l2 error.
+
+    Example:
+        >>> slope = estimate_gradient(gaussian_model(3), [0.5, 0.3, 0.2], epsilon=1e-4, seed=1)
+        >>> print(f"{slope.contributions['value'].sum():.1%}")
+        2.3%
     """
+    market = as_market(market)
     with collected_notes():
         settings = Settings(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
         request = checked_request(settings, alpha, tail, cvar=False, gradient=True)
-        vector = resolve_weights(check_market(market), weights)
+        vector = resolve_weights(market, weights)
         oracle = choose_oracle(market, settings, current_journal.get(), (vector, request))
         return gradient_result(oracle, settings, vector, request, reference)

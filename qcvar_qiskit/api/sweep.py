@@ -18,7 +18,7 @@ from qcvar_qiskit.api.minimize import minimize_cvar, refuse_unused
 from qcvar_qiskit.api.risk import estimate_gradient, estimate_risk
 from qcvar_qiskit.checks import check_accuracy, check_choice, check_count, check_seed
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.sweeps import SweepResult, Trial
 from qcvar_qiskit.runs.resuming import resumable
@@ -29,7 +29,7 @@ from qcvar_qiskit.sweeps.scoring import score
 
 @resumable
 def sweep(
-    market: Market,
+    market: MarketLike,
     weights: WeightsLike | None = None,
     *,
     quantity: Literal["cvar", "var", "gradient", "optimum"] = "cvar",
@@ -46,7 +46,7 @@ def sweep(
     """Repeat an estimate over seeds, and measure its error and coverage against the exact answer.
 
     Args:
-        market: A scenario table or a market model.
+        market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
         weights: Equal by default.
         quantity: "cvar", "var", "gradient" (the l2 error), or "optimum" (the distance of the
             optimised weights' objective from the best).
@@ -59,7 +59,13 @@ def sweep(
         cluster: A Dask ``Client``, or its scheduler's address, in place of ``jobs``.
         run_dir: As for :func:`estimate_risk`.
         options: As for :func:`estimate_risk`, or for "optimum" :func:`minimize_cvar`.
+
+    Example:
+        >>> found = sweep(gaussian_model(2), estimators=["mc"], budgets=[1e4], seeds=5, seed=1)
+        >>> len(found.trials)
+        5
     """
+    market = as_market(market)
     check_choice("quantity", quantity, ["cvar", "var", "gradient", "optimum"])
     call: Any = {"gradient": estimate_gradient, "optimum": minimize_cvar}.get(
         quantity, estimate_risk

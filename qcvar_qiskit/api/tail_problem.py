@@ -1,23 +1,22 @@
 """One estimation problem about a portfolio's tail, for users who want the circuit itself."""
 
-from qcvar_qiskit.aliases import (
-    ConstructionName,
-    WeightsLike,
-)
+from qcvar_qiskit.aliases import WeightsLike
 from qcvar_qiskit.checks import Floats, check_choice, check_number, check_positive
 from qcvar_qiskit.circuits.construction import Tail
 from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market, check_market
+from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
+from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.weights import resolve_weights
 from qcvar_qiskit.risk.grids import GridChooser
+from qcvar_qiskit.vocabulary import ConstructionName
 
 
 def tail_problem(
-    market: Market,
+    market: MarketLike,
     weights: WeightsLike | None = None,
     *,
     threshold: float,
@@ -33,7 +32,7 @@ def tail_problem(
     quantity below.
 
     Args:
-        market: A scenario table or a market model.
+        market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
         weights: A sequence, or a mapping by name. Equal by default.
         threshold: A loss, in return units.
         payload: "probability" for ``P(L >= threshold)``; "excess" for ``E[(L - threshold)+]``,
@@ -45,8 +44,14 @@ def tail_problem(
             "shallow".
         resolution: The largest rounding error of a loss, which sets the register widths. By
             default 2% of the portfolio's scale. A model's grid moves CVaR by about as much.
+
+    Example:
+        >>> problem = tail_problem(Scenarios([0.02, 0.01, -0.01, -0.04]), threshold=0.005)
+        >>> round(IdealBackend().probability(problem), 6)
+        0.5
     """
-    vector = resolve_weights(check_market(market), weights)
+    market = as_market(market)
+    vector = resolve_weights(market, weights)
     if resolution is None:
         resolution = 0.02 * market.loss_scale(vector)
     check_positive("resolution", resolution)

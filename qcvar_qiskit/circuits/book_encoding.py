@@ -13,9 +13,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.encoding import Encoding, QuantisedTable, common_unit
+from qcvar_qiskit.circuits.encoding import Encoding, QuantisedTable
 from qcvar_qiskit.markets.grid_book import GridBook
-from qcvar_qiskit.sums import Integers
+from qcvar_qiskit.sums import Integers, common_unit
 
 _RARITY = 1e-8
 

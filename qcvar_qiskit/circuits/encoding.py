@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.gates.fourier_adder import Term
+from qcvar_qiskit.sums import common_unit
 
 #: Beyond this a double no longer holds every integer of the encoding.
 _MOST_BITS = 48
@@ -74,20 +75,6 @@ def encode_terms(
     )
     placed = zip(terms, tables, strict=True)
     return encoding, [Term(qubits, table) for (qubits, _), table in placed if table.any()]
-
-
-def common_unit(rises: Sequence[Floats], finest: float) -> float | None:
-    """Return a unit of which all values are whole multiples, if there is one above ``finest``."""
-    values = np.abs(np.concatenate(rises))
-    noise = 1e-11 * values.max()
-    unit = float(values.max())
-    while unit >= max(finest, 1e4 * noise):
-        remainders = np.abs(values - unit * np.rint(values / unit))
-        if remainders.max() <= noise:
-            return unit
-        # Euclid's step: a remainder is a multiple of the common unit, and at most half this one.
-        unit = float(remainders[remainders > noise].min())
-    return None
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.encoding import common_unit
 from qcvar_qiskit.markets.grid_book import GridBook
-from qcvar_qiskit.sums import SumLaw, Term
+from qcvar_qiskit.sums import SumLaw, Term, common_unit
 
 #: Losses are put on a lattice of at least and at most so many points. Between those, the points
 #: times the rows stay below the third number, and times the units too below the fourth.

@@ -15,7 +15,8 @@ from qcvar_qiskit.markets.laws import even_scores
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.registers import RegisterModel
 from qcvar_qiskit.markets.scenarios import Scenarios
-from qcvar_qiskit.results.parts import ErrorBudget, Estimate, ExactRisk, Histogram
+from qcvar_qiskit.results.number import Estimate
+from qcvar_qiskit.results.parts import ErrorBudget, ExactRisk, Histogram
 from qcvar_qiskit.risk.grids import GridChooser
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import GradientEstimate, RiskEstimate, RiskRequest

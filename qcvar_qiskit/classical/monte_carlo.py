@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.checks import Floats, check_budget
 from qcvar_qiskit.classical.exact import MOST_LISTED, book_of, listed
 from qcvar_qiskit.classical.proposals import BookProposal, Proposal, TableProposal
 from qcvar_qiskit.errors import InputError
@@ -14,7 +14,6 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.markets.tilting import row_tilt
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.plan import check_budget
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
 from qcvar_qiskit.risk.samples import Ranked, Sample, from_sample, shortfall
 

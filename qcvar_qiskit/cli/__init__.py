@@ -1,4 +1,4 @@
-"""The qcvar command. Nothing heavy is imported until the arguments have been parsed."""
+"""The qcvar command. Nothing heavy is imported until the arguments have been checked."""
 
 import io
 import os
@@ -19,6 +19,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
         try:
+            from qcvar_qiskit.cli.checking import check_flags
+
+            check_flags(args)
             from qcvar_qiskit.cli.commands import run
 
             run(args)

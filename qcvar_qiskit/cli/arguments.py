@@ -133,7 +133,11 @@ def _add_circuit(parser: ArgumentParser) -> None:
     )
     add("--resolution", type=float, metavar="X", help="the largest rounding error of a loss")
     add("--power", type=int, default=0, metavar="K", help="Grover steps (default: 0)")
-    add("--output", metavar="FILE", help="write OpenQASM 3 (.qasm) or QPY (.qpy), and do not draw")
+    add(
+        "--output",
+        metavar="FILE",
+        help="write OpenQASM 3 (.qasm), QPY (.qpy) or a picture (.png, .svg)",
+    )
 
 
 def _add_input(parser: ArgumentParser) -> None:

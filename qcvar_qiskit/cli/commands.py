@@ -13,7 +13,6 @@ from typing import Any
 from qcvar_qiskit.backends.devices import is_device
 from qcvar_qiskit.checks import check_seed
 from qcvar_qiskit.cli.calls import build_call
-from qcvar_qiskit.cli.circuit import run_circuit
 from qcvar_qiskit.cli.devices import approve, build_backend
 from qcvar_qiskit.cli.markets import build_market
 from qcvar_qiskit.cli.runs import keep_command, stored_command
@@ -38,6 +37,8 @@ def run(args: Namespace) -> None:
     names = ", ".join(market.assets[:20]) + ", ..." * (len(market.assets) > 20)
     say(f"Market: {market.describe()}. Assets: {names}")
     if args.command == "circuit":
+        from qcvar_qiskit.cli.circuit import run_circuit
+
         return run_circuit(args, market)
     result = _compute(args, market)
     try:

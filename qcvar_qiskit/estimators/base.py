@@ -15,10 +15,10 @@ from qcvar_qiskit.backends.protocol import Experiment, Noise, Round
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.backends.select import BackendLike, select_backend
 from qcvar_qiskit.checks import check_accuracy, check_fraction, check_seed
+from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
 #: The accuracy of an amplitude when neither an accuracy nor a budget is given.
 DEFAULT_EPSILON = 1e-3
-DEFAULT_CONFIDENCE = 0.95
 
 #: A function of an amplitude need not be monotone, so it is tried at so many points of an interval.
 _PROBES = 65

@@ -11,7 +11,6 @@ import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.display import Displayed
-from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.storage import Stored
 
 
@@ -143,6 +142,11 @@ class Market(Stored, Displayed, ABC):
 
     def cautions(self, alpha: float) -> list[str]:
         """Return what a result about this market has to warn of."""
+        if alpha < 0.5:
+            return [
+                f"alpha {alpha:g} takes the worst {1 - alpha:.0%} of outcomes for the tail. For "
+                f"the worst {100 * alpha:g}%, give alpha {1 - alpha:g}."
+            ]
         if 1 - alpha >= self.smallest_probability * (1 - 1e-9):
             return []
         return [
@@ -153,13 +157,3 @@ class Market(Stored, Displayed, ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.describe()}>"
-
-
-def check_market(market: object) -> Market:
-    """Return ``market`` if it is one."""
-    if not isinstance(market, Market):
-        raise InputError(
-            f"The market must be Scenarios or a market model, not {type(market).__name__}. "
-            "Wrap returns in Scenarios(...), or read prices with load_scenarios(...)."
-        )
-    return market

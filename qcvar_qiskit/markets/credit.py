@@ -46,10 +46,16 @@ class CreditPortfolio(Model):
         approximation: "exact", or "linear" for qiskit-finance's circuit, whose rotation angle is
             linear in the factor. That takes ``n_z=2`` and ``z_max=2`` by default.
         names: Of the obligors.
+
+    Example:
+        >>> book = CreditPortfolio([0.15, 0.25], [0.1, 0.05], [1, 2])
+        >>> round(estimate_risk(book, estimator="exact").cvar, 3)
+        2.857
     """
 
     kind = "credit_portfolio"
     fully_invested = False
+    horizon = "the period of the default chances"
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from qcvar_qiskit.markets.base import Market, TailGuess
 from qcvar_qiskit.markets.laws import NORMAL, student
 from qcvar_qiskit.markets.model import Model, Part, Structure, own_value
 from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
-from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 
 MOST_ASSETS = 1000
 
@@ -103,8 +103,9 @@ class FactorModel(RegisterModel, Model):
         return cls(mean, loadings, **options)
 
     @classmethod
-    def fit(cls, scenarios: Scenarios, factors: int = 3, **options: Any) -> "FactorModel":
+    def fit(cls, scenarios: MarketLike, factors: int = 3, **options: Any) -> "FactorModel":
         """Return ``factors`` principal components of a table, plus each asset's own risk."""
+        scenarios = as_market(scenarios)
         if check_count("factors", factors, least=0) > len(scenarios.assets):
             raise InputError(
                 f"{len(scenarios.assets)} assets cannot carry {factors} factors. Use fewer."
@@ -180,7 +181,9 @@ def gaussian_model(assets: int = 10, qubits: int | None = None) -> FactorModel:
     volatility = np.linspace(0.01, 0.025, count)
     covariance = np.outer(volatility, volatility) * (0.3 + 0.7 * np.eye(count))
     names = [f"A{i + 1}" for i in range(count)]
-    return FactorModel.from_covariance(0.03 * volatility, covariance, assets=names, qubits=qubits)
+    model = FactorModel.from_covariance(0.03 * volatility, covariance, assets=names, qubits=qubits)
+    model.horizon = "one day"
+    return model
 
 
 def _components(covariance: Floats) -> Floats:

@@ -11,11 +11,11 @@ from scipy.special import ndtr
 
 from qcvar_qiskit.checks import Floats, check_choice, check_number, check_positive
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market, check_market
+from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.derived import Derived, derived_structure
 from qcvar_qiskit.markets.factor import FactorModel
 from qcvar_qiskit.markets.model import Model, Structure
-from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.markets.scenarios import MarketLike, Scenarios, as_market
 from qcvar_qiskit.markets.weights import asset_position
 from qcvar_qiskit.notes import note
 from qcvar_qiskit.storage import decode, encode
@@ -46,7 +46,7 @@ class Option:
 
 
 def with_options(
-    market: Market,
+    market: MarketLike,
     options: Iterable[Option],
     *,
     volatility_shock: float = 0.0,
@@ -62,10 +62,15 @@ def with_options(
         volatility_shock: In a model, all implied volatilities are multiplied by
             ``exp(s u - s**2 / 2)`` over the period, for this ``s`` and one standard normal ``u``.
         shock_correlation: Of ``u`` with the underlyings' first common factor.
+
+    Example:
+        >>> with_options(gaussian_model(1), [Option("A1", "put", 0.98)]).assets
+        ('A1', 'A1 put 0.98')
     """
+    market = as_market(market)
     if isinstance(market, OptionBook):
         raise InputError("The model has options already. Add them all in one call.")
-    if not isinstance(check_market(market), Scenarios | FactorModel):
+    if not isinstance(market, Scenarios | FactorModel):
         raise InputError("Options need a table of scenarios or a FactorModel.")
     if not market.fully_invested:
         raise InputError(
@@ -80,9 +85,7 @@ def with_options(
         raise InputError("shock_correlation has no use without a volatility_shock. Give one.")
     if isinstance(market, FactorModel):
         return (
-            OptionBook(market, checked, volatility_shock, shock_correlation).like(market)
-            if checked
-            else market
+            OptionBook(market, checked, volatility_shock, shock_correlation) if checked else market
         )
     assert isinstance(market, Scenarios)
     if volatility_shock:
@@ -146,7 +149,7 @@ class OptionBook(Model):
     def __init__(
         self, model: FactorModel, options: tuple[Option, ...], shock: float, correlation: float
     ) -> None:
-        self.model, self.options = model, options
+        self.model, self.options, self.horizon = model, options, model.horizon
         self.volatility_shock, self.shock_correlation = shock, correlation
         self.assets = (*model.assets, *(str(option.name) for option in options))
         if model.discrete is not None:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,10 @@ class Scenarios(Market):
         index: The row labels, which are dates where the input had them.
         loader: The user's own circuit that prepares ``probabilities``, if there is one.
         reading: How ``load_scenarios`` read the table, if it did.
+
+    Example:
+        >>> Scenarios([[0.01, -0.02], [0.03, 0.0]]).mean.tolist()
+        [0.02, -0.01]
     """
 
     kind = "scenarios"
@@ -125,20 +129,21 @@ class Scenarios(Market):
             unit = next((name for name, low, high in _PERIODS if low <= days <= high), unit)
         return f"one {unit}" if count == 1 else f"{count} {unit}s"
 
-    def _doubts(self) -> list[str]:
-        """Return a warning if the numbers look like prices."""
+    def price_like(self) -> str | None:
+        """Return an asset whose numbers look like prices, if there is one."""
         values = self.returns
         positive = (values > 0).all(axis=0)
-        if self._is_vouched_for or not positive.any():
-            return []
         suspect = positive & (self.mean > _LARGEST_MEAN_RETURN)
         if positive.all() and len(values) > 20:
             # Prices of any size remember their level, and returns do not.
             suspect |= np.diff(values, axis=0).std(axis=0) < 0.5 * (self.std - 1e-9 * self.mean)
-        if not suspect.any():
+        return self.assets[suspect.argmax()] if suspect.any() else None
+
+    def _doubts(self) -> list[str]:
+        if self._is_vouched_for or (name := self.price_like()) is None:
             return []
         return [
-            f"The column {self.assets[suspect.argmax()]} looks like prices, but Scenarios takes "
+            f"The column {name} looks like prices, but Scenarios takes "
             "returns, such as 0.01 for 1%. Read prices with load_scenarios(...)."
         ]
 
@@ -217,3 +222,27 @@ class Scenarios(Market):
         market.probabilities.flags.writeable = False
         market.reading = decode(content["reading"], Reading | None)
         return market
+
+
+#: A market; or returns of shape ``(scenarios, assets)``, as a DataFrame or an array.
+MarketLike: TypeAlias = Market | TableLike
+
+
+def as_market(given: MarketLike) -> Market:
+    """Return a market as it is, and a table of returns as ``Scenarios``."""
+    if isinstance(given, Market):
+        return given
+    if not isinstance(given, pd.DataFrame | pd.Series | np.ndarray | list | tuple):
+        raise InputError(
+            f"The market must be a table of returns, Scenarios or a model, not "
+            f"{type(given).__name__}. Read a file with load_scenarios(...)."
+        )
+    market = Scenarios.of_returns(given)
+    if (name := market.price_like()) is not None:
+        raise InputError(
+            f"The column {name} looks like prices, and not like returns such as 0.01 for 1%. Read "
+            "prices with load_scenarios(...), or give prices.pct_change().dropna()."
+        )
+    if market.returns.min() < -1:
+        note("A return is below -100%. Read percent or money with load_scenarios(..., input=).")
+    return market

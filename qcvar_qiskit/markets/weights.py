@@ -73,3 +73,9 @@ def resolve_weights(market: Market, weights: WeightsLike | None) -> Floats:
     if market.fully_invested and abs(array.sum() - 1) > 1e-6:
         note(f"The weights sum to {array.sum():.6g}, not 1. They are used as given.")
     return array
+
+
+def tidy(weights: Any) -> Any:
+    """Return weights without a solver's noise, as in 0.39999999999999997, 2e-17 or -0.0."""
+    short = weights.round(6)
+    return (short + (weights - short) * (abs(weights - short) > 1e-10)).round(12) + 0.0

@@ -9,7 +9,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.optimize.cuts import Bundle
 from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
 from qcvar_qiskit.optimize.problem import Problem
-from qcvar_qiskit.results.parts import Estimate
+from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import RiskRequest
 

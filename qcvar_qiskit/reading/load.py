@@ -77,6 +77,11 @@ def load_scenarios(
         date_column: The one with the dates, where there are several.
         missing: What marks a gap, in place of -99.99, -999 and the like; "none" for no number.
         abs_prices: Whether a negative price is CRSP's mean of bid and ask.
+
+    Example:
+        >>> prices = pd.DataFrame({"A": [100, 110, 99], "B": [50, 50, 51]})
+        >>> load_scenarios(prices, input="prices").returns.round(2).tolist()
+        [[0.1, 0.0], [-0.1, 0.02]]
     """
     for name, value, allowed in (
         ("input", input, KINDS),

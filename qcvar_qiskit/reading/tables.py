@@ -9,13 +9,13 @@ import pandas as pd
 
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.notes import note
-from qcvar_qiskit.reading import sources
 from qcvar_qiskit.reading.bounds import choose_table, split_grid, split_tables
 from qcvar_qiskit.reading.cells import Grid, IrregularError
 from qcvar_qiskit.reading.dates import date_label, parse_clocks, parse_dates
 from qcvar_qiskit.reading.headers import names_logarithms
 from qcvar_qiskit.reading.layout import Block, Choices, find_blocks
 from qcvar_qiskit.reading.numbers import LETTER_CODES, MISSING, parse_numbers, plain_columns
+from qcvar_qiskit.reading.sources import MOST_ASSETS, MOST_CELLS, check_size
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Table:
             np.flatnonzero(np.isin(codes, chosen)),
             pd.factorize(self.dates, sort=True),
         )
-        sources.check_size("cells", len(dates) * len(chosen), sources.MOST_CELLS)
+        check_size("cells", len(dates) * len(chosen), MOST_CELLS)
         cells = self.body[[column.place]].iloc[rows].set_axis([column.name], axis=1)
         values, percent = parse_numbers(
             cells, decimal, lambda i: f"{names[codes[rows[i]]]}, {self._where(rows[i])}", gaps
@@ -123,7 +123,7 @@ def _tables(grid: Grid, cells: pd.DataFrame, stem: str, choices: Choices) -> lis
             raise
         raise IrregularError from None  # The whole table may settle what its sample cannot.
     if not choices.assets:
-        sources.check_size("assets", sum(len(b.assets) for b in blocks), sources.MOST_ASSETS)
+        check_size("assets", sum(len(b.assets) for b in blocks), MOST_ASSETS)
     skipped, is_dated = len(cells) - len(body) - len(header), blocks[0].date is not None
     if grid.bulk is not None:
         body = _in_bulk(grid, body, blocks, choices)

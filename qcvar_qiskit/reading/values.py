@@ -52,11 +52,11 @@ def read_part(
     values, kind = numbers.values, choices.kind or table.block.kind
     if numbers.percent and choices.kind in ("prices", "pnl"):
         raise InputError(f"The cells have percent signs, so they are not {kind}. Drop --input.")
-    is_crsp = table.block.assets[0][1].key == "prc"
+    kind = kind or ("prices" if abs_prices else None)
+    is_crsp = abs_prices or table.block.assets[0][1].key == "prc"
     marks = _marks(values.to_numpy(), kind, missing, is_crsp, numbers.percent)
     values = values.mask(marks) if marks.any() else values
-    kind = kind or ("prices" if abs_prices else None)
-    if kind == "prices" and (is_crsp or abs_prices) and (count := (values < 0).to_numpy().sum()):
+    if kind == "prices" and is_crsp and (count := (values < 0).to_numpy().sum()):
         note(f"{count} negative price(s) were read as CRSP's means of bid and ask.")
         values = values.abs()
     if not choices.assets and not table.block.ticker:

@@ -7,10 +7,12 @@ import os
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import write_atomically
+from qcvar_qiskit.markets.weights import tidy
 from qcvar_qiskit.reading.text import decode
 from qcvar_qiskit.storage import FORMAT
 
@@ -88,8 +90,13 @@ def _read_file(path: Path) -> pd.Series | list[float]:
 
 def write_weights(weights: pd.Series, path: str | os.PathLike[str]) -> None:
     """Write weights as JSON if the name ends in .json, and as CSV otherwise."""
+    weights = tidy(weights)
     if Path(path).suffix.lower() == ".json":
         write_atomically(path, json.dumps(weights.to_dict(), indent=1) + "\n")
         return
     safe = weights.rename(lambda name: "'" + name if _FORMULA.match(name) else name)
-    write_atomically(path, safe.rename("weight").to_csv(index_label="asset"))
+    write_atomically(path, safe.rename("weight").to_csv(index_label="asset", float_format=_plain))
+
+
+def _plain(weight: float) -> str:
+    return np.format_float_positional(weight, trim="0")

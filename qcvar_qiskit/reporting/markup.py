@@ -3,8 +3,10 @@
 from html import escape
 from typing import Any
 
-from qcvar_qiskit.reporting.tables import Table, cost_line, view
+from qcvar_qiskit.reporting.layout import Table
+from qcvar_qiskit.reporting.tables import view
 from qcvar_qiskit.reporting.text import Cell, cell_text
+from qcvar_qiskit.reporting.words import cost_line
 
 #: A notebook shows the first and last rows of a longer table.
 _MOST_ROWS = 24

@@ -14,6 +14,7 @@ from qcvar_qiskit.reporting.markup import table_html, text
 from qcvar_qiskit.reporting.plots import SIZE
 from qcvar_qiskit.reporting.tables import view
 from qcvar_qiskit.reporting.text import Cell, circuit_name
+from qcvar_qiskit.reporting.words import opening, terms
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
@@ -30,6 +31,9 @@ dl { display: grid; grid-template-columns: max-content 1fr; gap: .15rem 1.5rem }
 dt { color: #55606c } dd { margin: 0; overflow-wrap: anywhere }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr));
   gap: 1rem; align-items: start } img { width: 100%; break-inside: avoid }
+.lead { font-size: 1.15rem; max-width: 48rem }
+@media (max-width: 30rem) { dl { display: block } dd { margin-bottom: .4rem }
+  th, td { padding: .15rem .3rem } table { font-size: .85rem } }
 .warning { background: #fff4dc; border-left: 4px solid #c98a00; padding: .4rem .8rem }
 """
 
@@ -43,12 +47,14 @@ def report_page(result: Any, inputs: Mapping[str, str]) -> str:
         + f'<div class="row">{"".join(f"<div>{table_html(t)}</div>" for t in tables)}</div>'
         + "".join(f"<p>{text(remark)}</p>" for remark in remarks),
         "Plots": f'<div class="plots">{"".join(_image(result, k) for k in result.plots)}</div>',
+        "Terms": _facts(terms(result)),
         "Inputs": _facts(_inputs(result) | dict(inputs)),
         "Cost": _facts(_cost(result)),
         "Versions": _facts(result.versions),
     }
     if not result.plots:
         del sections["Plots"]
+    lead = f'<p class="lead">{text(sentence)}</p>\n' if (sentence := opening(result)) else ""
     body = "".join(f"<h2>{name}</h2>\n{content}\n" for name, content in sections.items())
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">\n'
@@ -56,7 +62,7 @@ def report_page(result: Any, inputs: Mapping[str, str]) -> str:
         '<meta http-equiv="Content-Security-Policy" '
         "content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">\n"
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
-        f"<body><h1>{text(title)}</h1><p>{text(levels)}</p>\n{body}</body></html>\n"
+        f"<body><h1>{text(title)}</h1><p>{text(levels)}</p>\n{lead}{body}</body></html>\n"
     )
 
 
@@ -65,7 +71,7 @@ def _inputs(result: Any) -> dict[str, Cell]:
     return {
         "market": getattr(result, "market", None),
         "assets": ", ".join(getattr(result, "assets", ())),
-        "weights": ", ".join(f"{name} {weight:.6g}" for name, weight in weights),
+        "weights": ", ".join(f"{name} {round(weight, 10):z.6g}" for name, weight in weights),
         "constraints": "; ".join(getattr(result, "constraints", ())),
         "epsilon": result.epsilon and f"{result.epsilon:g}",
         "budget": result.budget,

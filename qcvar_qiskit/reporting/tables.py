@@ -3,31 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-from qcvar_qiskit.reporting.text import QUANTITIES, Cell, circuit_name, duration
+from qcvar_qiskit.reporting import cost_tables
+from qcvar_qiskit.reporting.layout import Table, View
+from qcvar_qiskit.reporting.text import QUANTITIES, Cell
+from qcvar_qiskit.reporting.words import is_money, units
+from qcvar_qiskit.results.number import Estimate, decimals_for
 
 if TYPE_CHECKING:
     from qcvar_qiskit.markets.base import Market
-    from qcvar_qiskit.results import costs, estimates, sweeps
-    from qcvar_qiskit.results.base import Result
+    from qcvar_qiskit.results import estimates, sweeps
 
 _ESTIMATES = ["", "estimate", "low", "high", "exact"]
-
-
-class Table(NamedTuple):
-    """Rows whose first cell is a label."""
-
-    headers: Sequence[str]
-    rows: Sequence[Sequence[Cell]]
-
-
-class View(NamedTuple):
-    """A heading, tables, and sentences that go below them."""
-
-    title: str
-    tables: Sequence[Table]
-    remarks: Sequence[str] = ()
 
 
 def view(item: Any) -> View:
@@ -35,27 +23,31 @@ def view(item: Any) -> View:
     return _VIEWS.get(getattr(item, "kind", ""), _market)(item)
 
 
-def cost_line(result: Result) -> str:
-    """Return what ran, where, and at what cost."""
-    cost = f"{result.queries:,} queries; estimator {result.estimator}; backend {result.backend}"
-    if result.construction:
-        cost += f"; {circuit_name(result.construction)} of {result.qubits} qubits"
-    return f"{cost}; seed {result.seed}"
-
-
 def _levels(result: Any) -> str:
     return f"alpha {result.alpha:g}; intervals at {100 * result.confidence:g}% confidence"
 
 
+def _cells(estimate: Estimate, *others: float | None) -> list[Cell]:
+    """Return an estimate, its ends and other numbers, to the digits that its interval warrants."""
+    numbers = (*vars(estimate).values(), *others)
+    return [None if x is None else f"{x:z,.{estimate.decimals}f}" for x in numbers]
+
+
+def _weight(weight: float) -> str:
+    return f"{weight:z,.4f}" if abs(weight) >= 5e-5 or abs(weight) < 1e-9 else f"{weight:.1e}"
+
+
 def _market(market: Market) -> View:
     rows = list(zip(market.assets, market.mean, market.std, strict=True))
-    return View(market.describe(), [Table(["asset", "mean return", "volatility"], rows)])
+    unit = "in money" if is_money(market) else "as shares of the price"
+    remark = f"Gains are positive, {unit}, over {market.horizon}."
+    return View(market.describe(), [Table(["asset", "mean return", "volatility"], rows)], [remark])
 
 
 def _amplitude(result: estimates.AmplitudeResult) -> View:
-    rows = [("amplitude", result.value, result.low, result.high)]
+    rows = [("amplitude", *_cells(Estimate(result.value, result.low, result.high)))]
     if (after := result.processed) and after.value != result.value:
-        rows.append(("after post-processing", after.value, after.low, after.high))
+        rows.append(("after post-processing", *_cells(after)))
     remarks = []
     if result.rounds:
         remarks.append(f"{len(result.rounds)} rounds, up to power {max(result.rounds).power}.")
@@ -67,69 +59,81 @@ def _amplitude(result: estimates.AmplitudeResult) -> View:
 
 def _gradient(result: estimates.GradientResult) -> View:
     parts, exact = result.contributions, result.exact
+    widths = (parts.high - parts.low) / 2
+    slopes = decimals_for((result.high - result.low).median() / 2, result.value.abs().max())
+    shares = decimals_for(widths.max(), parts.value.abs().max())
     rows = [
         (
             name,
-            weight,
-            result.value[name],
-            exact.gradient[name] if exact else None,
-            parts.value[name],
-            (parts.high[name] - parts.low[name]) / 2,
+            _weight(weight),
+            f"{result.value[name]:z,.{slopes}f}",
+            f"{exact.gradient[name]:z,.{slopes}f}" if exact else None,
+            f"{parts.value[name]:z,.{shares}f}",
+            f"{widths[name]:z,.{shares}f}",
         )
         for name, weight in result.weights.items()
     ]
     return View(
         f"Gradient of CVaR; {_levels(result)}",
         [Table(["asset", "weight", "gradient", "exact", "contribution", "+/-"], rows)],
-        [f"The gradient's l2 error is at most {result.error:.2g}."],
+        [*units(result), f"The gradient's l2 error is at most {result.error:.2g}."],
     )
 
 
 def _risk(result: estimates.RiskResult) -> View:
     exact = result.exact
     rows: list[Sequence[Cell]] = [
-        ("VaR", *vars(result.var).values(), exact.var if exact else None),
-        ("CVaR", *vars(result.cvar).values(), exact.cvar if exact else None),
+        ("VaR", *_cells(result.var, exact.var if exact else None)),
+        ("CVaR", *_cells(result.cvar, exact.cvar if exact else None)),
     ]
-    if result.errors.discretisation is not None:
-        rows.append(("discretisation error", None, None, None, result.errors.discretisation))
+    remarks = units(result, result.cvar)
+    if (grid := result.errors.discretisation) is not None:
+        remarks.append(f"The discretisation error, from the model's grid, is {grid:z.2g}.")
     slope = _gradient(result.gradient) if result.gradient else View("", [])
     title = f"Tail risk; {_levels(result)}" + "; conditional tail" * (result.tail != "fractional")
-    return View(title, [Table(_ESTIMATES, rows), *slope.tables], slope.remarks)
+    return View(title, [Table(_ESTIMATES, rows), *slope.tables], [*remarks, *slope.remarks[1:]])
 
 
 def _optimisation(result: estimates.OptimizationResult) -> View:
     exact = result.exact
     best = exact.weights if exact else None
     weights = [
-        (name, w, None if best is None else best[name]) for name, w in result.weights.items()
+        (name, _weight(w), None if best is None else _weight(best[name]))
+        for name, w in result.weights.items()
     ]
     rows: list[Sequence[Cell]] = [
-        ("CVaR", *vars(result.cvar).values(), exact.cvar if exact else None),
-        ("VaR", *vars(result.var).values(), None),
+        ("CVaR", *_cells(result.cvar, exact.cvar if exact else None)),
+        ("VaR", *_cells(result.var, None)),
         ("mean return", None, None, None, result.mean_return),
     ]
     is_least = result.quantity == "CVaR"
     if result.value and result.quantity not in ("CVaR", "mean return"):
-        rows.append((result.quantity, *vars(result.value).values(), exact.value if exact else None))
+        rows.append((result.quantity, *_cells(result.value, exact.value if exact else None)))
     if exact and exact.optimum is not None:
         value, most = (exact.cvar, exact.optimum) if is_least else (exact.value, exact.best_value)
-        rows.append(("least CVaR" if is_least else f"best {result.quantity}", *[None] * 3, most))
+        rows.append(
+            (
+                "least CVaR" if is_least else f"best {result.quantity}",
+                *[None] * 3,
+                _cells(result.cvar if is_least else result.value or result.cvar, most)[-1],
+            )
+        )
         if most and value is not None:
             rows.append(("gap", None, None, None, f"{abs(value / most - 1):.3%}"))
     tables = [Table(["asset", "weight", "exact optimum"], weights), Table(_ESTIMATES, rows)]
     if result.gap is not None and result.bound is not None and result.method != "exact":
         share = f"{result.gap / abs(result.bound):.3%}" if result.bound else None
         proof: list[Sequence[Cell]] = [
-            ("lower bound on CVaR", result.lower_bound),
+            ("lower bound on CVaR", _cells(result.cvar, result.lower_bound)[-1]),
             *[(f"bound on {result.quantity}", result.bound)] * (not is_least),
-            ("gap", result.gap),
+            ("gap", f"{result.gap:z.2g}"),
             ("gap over the bound", share),
             ("converged", "yes" if result.converged else "no"),
         ]
         tables.append(Table(["certificate", "proved"], proof))
     remarks = [
-        f"{len(result.history)} steps of {result.method}, with {'; '.join(result.constraints)}."
+        *units(result, result.cvar),
+        f"{len(result.history)} steps of {result.method}, with {'; '.join(result.constraints)}.",
     ]
     if result.risk_measure:
         remarks.append(f"Risk is {result.risk_measure}.")
@@ -143,9 +147,7 @@ def _frontier(result: estimates.FrontierResult) -> View:
     rows = [
         (
             p.mean_return,
-            *vars(p.cvar).values(),
-            p.gap,
-            *((p.exact.cvar, p.exact.optimum) if p.exact else (None, None)),
+            *_cells(p.cvar, p.gap, *((p.exact.cvar, p.exact.optimum) if p.exact else (None, None))),
         )
         for p in result.points
     ]
@@ -160,7 +162,7 @@ def _frontier(result: estimates.FrontierResult) -> View:
         Table(["mean return", "CVaR", "low", "high", "proved gap", "exact", "least CVaR"], rows),
         Table(["mean return", "weights of 0.5% or more"], holdings),
     ]
-    return View(f"Frontier; {_levels(result)}", tables)
+    return View(f"Frontier; {_levels(result)}", tables, units(result))
 
 
 def _sweep(result: sweeps.SweepResult) -> View:
@@ -174,7 +176,7 @@ def _sweep(result: sweeps.SweepResult) -> View:
     return View(
         f"Error of {QUANTITIES[result.quantity]}; {_levels(result)}",
         [Table(headers, rows)],
-        [remark],
+        [remark, *units(result)],
     )
 
 
@@ -189,94 +191,9 @@ def _backtest(result: sweeps.BacktestResult) -> View:
         f"{count} rows out of sample, in which {count * (1 - result.alpha):.1f} breaches of VaR "
         f"are expected. Weights from {result.window} rows, held for {result.step}."
     )
-    return View(f"Backtest; alpha {result.alpha:g}", [Table(headers, rows)], [remark])
-
-
-def _device_cost(result: costs.DeviceCost) -> View:
-    rows: list[Sequence[Cell]] = [
-        ("jobs", result.jobs),
-        ("circuits", result.circuits),
-        ("shots", result.shots),
-        ("two-qubit gates of the largest circuit", result.two_qubit_gates),
-        ("its depth", result.depth),
-        ("signal left in the weakest circuit", f"{result.signal:.2g}"),
-        ("device time", duration(result.seconds)),
-    ]
-    remarks = [f"Would be refused: {reason}" for reason in result.refusals]
-    remarks.append("Nothing was submitted. The totals of a real run vary with its counts.")
-    return View(f"Dry run on {result.backend}", [Table(["", "predicted"], rows)], remarks)
-
-
-def _resources(result: costs.ResourceResult) -> View:
-    rows = {f"{name}, in one A": counts for name, counts in result.blocks.items()}
-    rows["reflection, in one Q"] = rows.pop("reflection, in one A")
-    rows |= {
-        "Grover step": result.step,
-        "deepest circuit": result.deepest,
-        "whole run": result.total,
-    }
-    counts = [
-        (name, c.toffolis, c.t_gates, c.rotations, c.t_count, c.depth) for name, c in rows.items()
-    ]
-    remarks = [
-        f"{result.shots:,} shots; the deepest circuit has power {result.power}. A block's row is "
-        "per use, and a Grover step uses A twice. The T count is 4 a Toffoli, 1 a T gate and 50 a "
-        "rotation."
-    ]
-    machines = {"smallest": result.physical, "fastest": result.fastest}
-    found = {f"{name} machine": cost for name, cost in machines.items() if cost}
-    figures: dict[str, list[Cell]] = {
-        "logical qubits": [result.qubits] * (len(found) or 1),
-        "physical qubits": [cost.qubits for cost in found.values()] or [None],
-    }
-    paper = {
-        "logical qubits": result.paper_logical_qubits,
-        "physical qubits": result.paper_physical_qubits,
-    }
-    for cost in found.values():
-        for name, cell in (
-            ("of them in T factories", cost.factory_qubits),
-            ("kind of factory", cost.factory),
-            ("code distance", cost.code_distance),
-            ("one shot of the deepest circuit", duration(cost.circuit_seconds)),
-            ("run time", duration(cost.seconds)),
-        ):
-            figures.setdefault(name, []).append(cell)
-    if machine := result.physical:
-        remarks.append(f"QDK's {machine.hardware}; error budget {machine.error_budget:g} a shot.")
-    if result.race:
-        remarks += _race(result.race)
-    sizes = [(name, *cells, paper.get(name)) for name, cells in figures.items()]
-    tables = [
-        Table(["", "Toffolis", "T gates", "rotations", "T count", "depth"], counts),
-        Table(["", *(found or ["our circuits"]), "paper's formula"], sizes),
-    ]
     return View(
-        f"Fault-tolerant resources; task {result.task}; alpha {result.alpha:g}", tables, remarks
+        f"Backtest; alpha {result.alpha:g}", [Table(headers, rows)], [remark, *units(result)]
     )
-
-
-def _race(race: costs.BreakEven) -> list[str]:
-    remarks = [
-        f"One estimate to {race.epsilon:.2g} takes {duration(race.quantum_seconds)}, and "
-        f"{duration(race.classical_seconds)} by the best sampler ({race.baseline}) on one core."
-    ]
-    if race.crossover is None or race.crossover_seconds is None:
-        remarks.append("The circuits never win: all scenarios are summed sooner.")
-    else:
-        remarks.append(
-            f"The circuits would beat it below an error of {race.crossover:.1e}, where both take "
-            f"{duration(race.crossover_seconds)}."
-        )
-    if race.clock_rate is not None:
-        remarks.append(
-            f"At an error of 0.1% they need {race.clock_rate / 1e6:,.3g} MHz to beat it."
-        )
-    if race.exact_seconds is not None:
-        remarks.append(
-            f"The classical answer without sampling takes {duration(race.exact_seconds)}."
-        )
-    return remarks
 
 
 _VIEWS: dict[str, Callable[[Any], View]] = {
@@ -287,6 +204,6 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "frontier": _frontier,
     "sweep": _sweep,
     "backtest": _backtest,
-    "device_cost": _device_cost,
-    "resources": _resources,
+    "device_cost": cost_tables.device_cost,
+    "resources": cost_tables.resources,
 }

@@ -7,8 +7,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from qcvar_qiskit.reporting.tables import cost_line, view
+from qcvar_qiskit.reporting.tables import view
 from qcvar_qiskit.reporting.text import cell_text, printable
+from qcvar_qiskit.reporting.words import cost_line
 
 
 def show(result: Any, *, stderr: bool = False) -> None:

@@ -22,7 +22,9 @@ def say(message: str) -> None:
 def cell_text(cell: Cell) -> str:
     """Return a table's cell: six decimals, a count, or a name."""
     if isinstance(cell, float):
-        return f"{cell + 0:.2e}" if 0 < abs(cell) < 1e-5 else f"{cell + 0:.6f}"
+        if 1e-10 < abs(cell) < 1e-5:
+            return f"{cell:.2e}"
+        return f"{cell:z.6f}" if abs(cell) < 100 else f"{cell:,.2f}"
     if isinstance(cell, int):
         return f"{cell:,}" if abs(cell) < 10**9 else f"{cell:.3g}"
     return printable(cell or "")

@@ -1,8 +1,9 @@
 """From logical counts to physical qubits and time: by QDK's estimator, and by the paper."""
 
+import io
 import math
 import os
-import warnings
+from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
@@ -80,8 +81,7 @@ def machines(qubits: int, deepest: GateCounts, hardware: str, error_budget: floa
     circuit, device = _application(qre, qubits, deepest), models.GateBased(**HARDWARE[hardware])
     found = []
     for kind, factory in factories.items():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # One kind that finds no machine is no fault.
+        with redirect_stdout(io.StringIO()):  # QDK prints why one kind has no machine.
             table = qre.estimate(circuit, device, code * factory, layout, max_error=error_budget)
         for entry in table:
             distance = entry.source[instruction_ids.LATTICE_SURGERY].transform.distance

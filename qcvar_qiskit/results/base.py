@@ -46,6 +46,10 @@ class Result(Stored, Displayed):
     notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=software_versions, repr=False)
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.__repr__ = Displayed._summary  # type: ignore[assignment]  # In place of all its fields.
+
     @property
     def classically_precomputed(self) -> bool:
         """Whether the circuit was built from classically computed losses, as ``shallow`` is."""
@@ -74,12 +78,17 @@ class MarketResult(Result):
         assets: Its asset names.
         scenarios: Its number of scenarios.
         alpha: The CVaR level.
+        unit: Of losses: "return", a share of the capital, or "money". ``None`` in results that
+            were saved without it.
+        horizon: The time that a scenario spans, such as "one day"; likewise.
     """
 
     market: str
     assets: tuple[str, ...]
     scenarios: int
     alpha: float
+    unit: str | None = None
+    horizon: str | None = None
 
 
 def shared_fields(results: Sequence[Result], base: Any = MarketResult) -> dict[str, Any]:

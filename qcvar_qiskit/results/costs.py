@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from qcvar_qiskit.circuits.tolerant.turns import ROTATION_COST, TOFFOLI_COST
 from qcvar_qiskit.results.base import MarketResult, Result
+from qcvar_qiskit.vocabulary import ROTATION_COST, TOFFOLI_COST
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.counts import CountsFit
 from qcvar_qiskit.estimators.likelihood import log_likelihood, profile_likelihood, weighed
 from qcvar_qiskit.results.base import MarketResult, Result
+from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import (
     Cut,
     ErrorBudget,
-    Estimate,
     ExactOptimum,
     ExactRisk,
     Histogram,

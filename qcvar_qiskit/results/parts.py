@@ -4,17 +4,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from qcvar_qiskit.results.number import Estimate
+
 #: The constructions that are built from classically computed losses, which results must say.
 PRECOMPUTED = frozenset({"shallow"})
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A number and the interval that holds the true value at the result's confidence."""
-
-    value: float
-    low: float
-    high: float
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import TailCircuits
 from qcvar_qiskit.circuits.inputs import Inputs
 from qcvar_qiskit.estimators.base import Goal
-from qcvar_qiskit.results.parts import Estimate
+from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.gradient import TailSums
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest
 from qcvar_qiskit.risk.search import TailSet, VarSearch

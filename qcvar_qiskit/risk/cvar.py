@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 from qcvar_qiskit.estimators.base import Goal
-from qcvar_qiskit.results.parts import ErrorBudget, Estimate
+from qcvar_qiskit.results.number import Estimate
+from qcvar_qiskit.results.parts import ErrorBudget
 from qcvar_qiskit.risk.plan import (
     divisor_share,
 )

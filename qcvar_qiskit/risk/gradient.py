@@ -9,7 +9,8 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import TailCircuits
 from qcvar_qiskit.circuits.inputs.base import Payload
 from qcvar_qiskit.estimators.base import Goal
-from qcvar_qiskit.results.parts import ErrorBudget, Estimate
+from qcvar_qiskit.results.number import Estimate
+from qcvar_qiskit.results.parts import ErrorBudget
 from qcvar_qiskit.risk.plan import divisor_share
 from qcvar_qiskit.risk.request import GradientEstimate
 from qcvar_qiskit.risk.scaled import estimate_scaled

@@ -10,7 +10,7 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
-from qcvar_qiskit.results.parts import Estimate
+from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.grids import Allowance, GridChooser, Need
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import (

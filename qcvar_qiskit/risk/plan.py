@@ -7,8 +7,7 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import TailCircuits
 from qcvar_qiskit.circuits.inputs.base import Inputs
-from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.results.parts import Estimate
+from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.request import RiskRequest
 
 #: The share of epsilon for the threshold. Sampling gets whatever that and rounding leave.
@@ -67,15 +66,6 @@ def least_budget(inputs: Inputs, request: RiskRequest) -> int:
 def divisor_share(mass: Estimate) -> float:
     """Return the share of epsilon that is set aside for a tail whose mass is itself estimated."""
     return THRESHOLD_SHARE if mass.high > mass.low else 0.0
-
-
-def check_budget(budget: int | None, least: int) -> None:
-    """Refuse a budget that gives no answer."""
-    if budget is not None and budget < least:
-        raise InputError(
-            f"A budget of {budget} queries is too small for an answer here. "
-            f"Give at least {least}; useful intervals take about {100 * least}."
-        )
 
 
 def negligible_mass(inputs: Inputs, request: RiskRequest) -> float:

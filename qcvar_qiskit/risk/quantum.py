@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from qcvar_qiskit.backends.runner import Runner
-from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.checks import Floats, check_budget
 from qcvar_qiskit.circuits.construction import TailCircuits
 from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.inputs.base import Inputs
@@ -23,7 +23,6 @@ from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.plan import (
     THRESHOLD_SHARE,
     allowed_blur,
-    check_budget,
     gradient_radius,
     least_budget,
     negligible_mass,

@@ -6,7 +6,8 @@ import numpy as np
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.results.parts import ErrorBudget, Estimate, SearchStep
+from qcvar_qiskit.results.number import Estimate
+from qcvar_qiskit.results.parts import ErrorBudget, SearchStep
 
 #: The default epsilon of CVaR and of the gradient, relative to the portfolio's own tail and to the
 #: assets' volatilities. Where every Grover step is really run, CVaR's is relative to the loss's
@@ -77,6 +78,13 @@ class RiskEstimate:
     cvar_errors: ErrorBudget | None = None
     gradient: GradientEstimate | None = None
     search: tuple[SearchStep, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Keep CVaR from lying below VaR, as rough estimates may and the true ones cannot."""
+        if (cvar := self.cvar) and cvar.value < self.var.value:
+            shared = max(cvar.value, self.var.low)
+            object.__setattr__(self, "var", replace(self.var, value=shared))
+            object.__setattr__(self, "cvar", Estimate(shared, cvar.low, max(cvar.high, shared)))
 
 
 @dataclass(frozen=True, eq=False)

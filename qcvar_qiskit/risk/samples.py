@@ -8,7 +8,8 @@ from scipy.special import ndtri, stdtrit
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.results.parts import ErrorBudget, Estimate
+from qcvar_qiskit.results.number import Estimate
+from qcvar_qiskit.results.parts import ErrorBudget
 from qcvar_qiskit.risk.request import GradientEstimate, RiskEstimate, RiskRequest
 from qcvar_qiskit.sums import Integers
 

@@ -13,7 +13,8 @@ from qcvar_qiskit.backends.protocol import Round
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.circuits.construction import Tail, TailCircuits
 from qcvar_qiskit.estimators.base import Estimator, Goal
-from qcvar_qiskit.results.parts import Estimate, SearchStep
+from qcvar_qiskit.results.number import Estimate
+from qcvar_qiskit.results.parts import SearchStep
 from qcvar_qiskit.risk.hints import Hint
 from qcvar_qiskit.risk.scaled import estimate_scaled
 

@@ -7,10 +7,8 @@ from typing import Any
 from qcvar_qiskit.aliases import EstimatorLike
 from qcvar_qiskit.backends.select import BackendLike, is_auto
 from qcvar_qiskit.checks import check_accuracy, check_choice, check_fraction, check_seed
-from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
-from qcvar_qiskit.estimators.base import DEFAULT_CONFIDENCE
-from qcvar_qiskit.estimators.select import as_estimator
 from qcvar_qiskit.notes import note
+from qcvar_qiskit.vocabulary import CONSTRUCTION_NAMES, DEFAULT_CONFIDENCE
 
 
 @dataclass
@@ -39,7 +37,7 @@ class Settings:
         self.seed = check_seed(self.seed)
         check_choice("search", self.search, ["guided", "bisection"])
         if self.construction is not None:
-            check_choice("construction", self.construction, CONSTRUCTIONS)
+            check_choice("construction", self.construction, CONSTRUCTION_NAMES)
 
     def is_named(self, *names: str) -> bool:
         """Return whether the estimator was given as one of these names."""
@@ -53,6 +51,10 @@ class Settings:
 
 def settings_of(estimator: object) -> dict[str, Any]:
     """Return the settings that an estimator object was given."""
+    if estimator is None or isinstance(estimator, str):
+        return {}
+    from qcvar_qiskit.estimators.select import as_estimator
+
     found = as_estimator(estimator)
     return {} if found is None else _given(found)
 

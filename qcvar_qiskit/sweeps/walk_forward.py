@@ -19,7 +19,7 @@ from qcvar_qiskit.results.sweeps import Holding, Performance
 from qcvar_qiskit.risk.request import RiskRequest
 
 
-def check_history(market: Scenarios, window: int) -> None:
+def check_history(market: object, window: int) -> None:
     """Refuse a market that is no history, or too short for the window."""
     if not isinstance(market, Scenarios) or np.ptp(market.probabilities) > 1e-15:
         raise InputError("A backtest needs a history: a table of equally likely rows, not a model.")

@@ -9,6 +9,9 @@ from qcvar_qiskit.circuits.construction import Tail
 from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import inputs_of
 
+#: The fault-tolerant construction rounds its angles, and has tests of its own.
+EXACT_ANGLES = ["compact", "ripple", "shallow"]
+
 RETURNS = np.array([[1, -2], [-3, 0], [2, 2], [-1, -3], [0, 1]]) / 100
 CHANCES = np.array([0.1, 0.3, 0.2, 0.15, 0.25])
 WEIGHTS = np.array([2.0, -1.0])
@@ -16,7 +19,7 @@ LOSSES = -RETURNS @ WEIGHTS
 MARKET = qcvar.Scenarios(RETURNS, CHANCES)
 
 
-@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+@pytest.mark.parametrize("construction", EXACT_ANGLES)
 @pytest.mark.parametrize(
     ("options", "values"),
     [
@@ -46,7 +49,7 @@ def small_problem(construction):
     return circuits.payload(Tail(2, 1, 0.3), inputs.plain_payload(0))
 
 
-@pytest.mark.parametrize("construction", CONSTRUCTIONS)
+@pytest.mark.parametrize("construction", EXACT_ANGLES)
 def test_grover_powers_follow_the_sine_law(construction):
     problem = small_problem(construction)
     angle = np.arcsin(np.sqrt(qcvar.IdealBackend().probability(problem)))

@@ -32,9 +32,9 @@ def read(text, **options):
 
 
 def bars():
-    close = PRICES["X"]
-    start = (close.shift().bfill() * RNG.normal(1, 0.004, 600)).round(2)
-    edges = np.maximum(start, close) + RNG.uniform(0, 0.3, 600), np.minimum(start, close) - 0.1
+    close, rng = PRICES["X"], np.random.default_rng(4)
+    start = (close.shift().bfill() * rng.normal(1, 0.004, 600)).round(2)
+    edges = np.maximum(start, close) + rng.uniform(0, 0.3, 600), np.minimum(start, close) - 0.1
     return pd.DataFrame(
         {"o": start, "h": edges[0].round(2), "l": edges[1].round(2), "c": close, "v": VOLUME}
     )
@@ -150,7 +150,7 @@ def test_marks_are_gaps_in_a_cell_a_row_and_a_column(mark):
 
 
 def test_negative_prices():
-    signed = PRICES * RNG.choice([1, -1], PRICES.shape)
+    signed = PRICES * np.where(PRICES % 1 < 0.5, -1, 1)
     long = signed.set_axis([1, 2, 3], axis=1).stack().rename_axis(["date", "PERMNO"]).rename("PRC")
     np.testing.assert_allclose(read(long.to_csv()).returns, RETURNS)
     with pytest.raises(ValueError, match="--abs-prices"):

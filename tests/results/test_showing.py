@@ -47,7 +47,10 @@ def test_tables_hold_the_numbers_and_no_markup_of_the_names(samples, capsys):
         if hasattr(item, "queries"):
             show(item)
             assert f"{item.queries:,} queries" in capsys.readouterr().out
-    assert f"{samples['risk'].cvar.high:.6f}" in samples["risk"]._repr_html_()
+    assert (
+        f"{samples['risk'].cvar.high:.{samples['risk'].cvar.decimals}f}"
+        in samples["risk"]._repr_html_()
+    )
 
 
 def test_a_long_table_is_cut(table):
@@ -59,7 +62,12 @@ def test_the_report_stands_alone(returns_file, tmp_path, as_json):
     flags = ["--construction", "shallow", "--backend", "ideal", "--seed", "4711"]
     found = as_json("risk", returns_file(40), *flags, "--report", page, "--save", saved)
     text = page.read_text()
-    wanted = ["4711", f"{found['cvar']['low']:.6f}", f"{found['queries']:,}", "returns.csv"]
+    wanted = [
+        "4711",
+        str(qcvar.Estimate(**found["cvar"])).split()[0],
+        f"{found['queries']:,}",
+        "returns.csv",
+    ]
     assert all(part in text for part in [*wanted, np.__version__, "classically precomputed"])
     assert found["classically_precomputed"]
     sources = re.findall(r'(?:src|href)="([^"]*)"', text)

@@ -18,9 +18,7 @@ from qcvar_qiskit.circuits.lowering import expand
 from qcvar_qiskit.circuits.tolerant.adders import addition
 from qcvar_qiskit.circuits.tolerant.ands import CX
 from qcvar_qiskit.circuits.tolerant.lookups import looked_up
-
-#: The T gates that a Toffoli and a rotation by any angle count as.
-TOFFOLI_COST, ROTATION_COST = 4, 50
+from qcvar_qiskit.vocabulary import ROTATION_COST, TOFFOLI_COST
 
 
 def step_of(bits: int) -> float:

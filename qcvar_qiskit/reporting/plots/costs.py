@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qcvar_qiskit.circuits.tolerant.turns import ROTATION_COST, TOFFOLI_COST
 from qcvar_qiskit.reporting.text import QUANTITIES
+from qcvar_qiskit.vocabulary import ROTATION_COST, TOFFOLI_COST
 
 if TYPE_CHECKING:
     from qcvar_qiskit.results.costs import DeviceCost, ResourceResult
@@ -30,6 +30,9 @@ def error_by_queries(result: SweepResult, axes: Axes) -> None:
     axes.set(
         title=f"Error of {QUANTITIES[result.quantity]}", xlabel="queries", ylabel="median error"
     )
+    if result.unit and result.quantity != "optimum":
+        unit = "money" if result.unit == "money" else "share of capital"
+        axes.set_ylabel(f"median error over {result.horizon} ({unit})")
     axes.legend(fontsize="small")
 
 

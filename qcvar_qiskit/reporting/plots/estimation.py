@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+
+from qcvar_qiskit.reporting.plots.scales import in_units
+from qcvar_qiskit.reporting.words import amount, measure
 
 if TYPE_CHECKING:
     from qcvar_qiskit.results.estimates import AmplitudeResult, GradientResult, RiskResult
@@ -19,31 +21,46 @@ def distribution(result: RiskResult, axes: Axes) -> None:
     edges, masses = np.array(result.losses.edges), np.array(result.losses.probabilities)
     axes.stairs(masses, edges, fill=True, color="0.75", label="exact distribution")
     for name, found, colour in (("VaR", result.var, "C0"), ("CVaR", result.cvar, "C3")):
-        label = f"{name} {found.value:.4g}\n[{found.low:.4g}, {found.high:.4g}]"
+        value, low, high = (amount(result, found, number) for number in vars(found).values())
+        label = f"{name} {value}" + f"\n[{low}, {high}]" * (low != high)
         axes.axvline(found.value, color=colour, label=label)
         axes.axvspan(found.low, found.high, color=colour, alpha=0.2, linewidth=0)
     if masses[edges[1:] >= result.cvar.value].max(initial=0) < 0.05 * masses.max():
         axes.set_yscale("log")
     axes.locator_params(axis="x", nbins=6)
-    axes.set(title=f"Loss at alpha {result.alpha:g}", xlabel="loss", ylabel="probability of a bin")
+    axes.set(title=f"Loss at alpha {result.alpha:g}", ylabel="probability of a bin")
+    in_units(axes.xaxis, result, "loss")
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
 
 def search(result: RiskResult | GradientResult, axes: Axes) -> None:
-    """The bracket around VaR after each step of the bisection."""
-    steps, found = np.arange(1, len(result.search) + 1), result.var.value
-    low, high, tried = np.array([(s.low, s.high, s.threshold) for s in result.search]).T - found
-    axes.vlines(steps, low, high, linewidth=7, alpha=0.35, label="bracket after the step")
-    axes.plot(steps, tried, "o", markersize=4, label="threshold tried")
-    if result.exact:
-        axes.axhline(result.exact.var - found, color="0.2", linestyle=":", label="exact VaR")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    # The bracket halves at each step, so only a logarithmic scale shows the last ones.
-    finest = max(high[-1] - low[-1], 1e-5 * (high[0] - low[0]), 1e-12)
-    axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(finest)))
-    axes.set(
-        title="Bisection for VaR", xlabel="step", ylabel=f"loss less the final VaR, {found:.4g}"
+    """Each threshold that was tried, and the chance of a loss beyond it, in percent."""
+    steps, target = result.search, 100 * (1 - result.alpha)
+    at = np.arange(len(steps))
+    value, low, high = 100 * np.array([[*vars(s.probability).values()] for s in steps]).T
+    edge = min(
+        max(1.3 * np.median(np.abs(value - target)) + np.median(high - low), target / 20) * 3,
+        2 * target,
     )
+    left, right = max(target - edge, 0), target + edge
+    axes.hlines(at, low, high, linewidth=6, alpha=0.35, label="interval")
+    for marker, shown in (
+        ("o", (left <= value) & (value <= right)),
+        (">", value > right),
+        ("<", value < left),
+    ):
+        axes.plot(
+            value.clip(left, right)[shown], at[shown], "C0" + marker, markersize=4, clip_on=False
+        )
+    axes.axvline(target, color="0.2", linestyle=":", label="the chance at VaR")
+    every, percent = len(steps) // 14 + 1, 100 if result.unit == "return" else 1
+    labels = [f"{i + 1}.  {percent * step.threshold:.5g}" for i, step in enumerate(steps)]
+    axes.set_yticks(at[::every], labels[::every], fontsize="small")
+    axes.set(
+        xlim=(left, right), ylim=(len(steps) - 0.5, -0.5), title="The search for VaR, step by step"
+    )
+    axes.set_xlabel("chance of that loss or more (%); arrows lie further out")
+    axes.set_ylabel(measure(result, "loss tried").replace(" (", "\n("))
     axes.legend(fontsize="small")
 
 

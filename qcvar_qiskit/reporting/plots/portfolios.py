@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
+from qcvar_qiskit.reporting.plots.scales import in_units
 from qcvar_qiskit.reporting.text import printable
 
 if TYPE_CHECKING:
@@ -63,7 +64,8 @@ def contributions(result: Any, axes: Axes) -> None:
     parts, exact = gradient.contributions, gradient.exact
     errors = np.array([parts.value - parts.low, parts.high - parts.value])
     _bars(axes, parts.value, exact and exact.gradient * gradient.weights, errors)
-    axes.set(title="Contributions to CVaR", ylabel="weight x gradient")
+    axes.set_title("Contributions to CVaR")
+    in_units(axes.yaxis, result, "loss")
 
 
 def convergence(result: OptimizationResult, axes: Axes) -> None:
@@ -90,6 +92,8 @@ def convergence(result: OptimizationResult, axes: Axes) -> None:
         axes.set_ylim(low - margin * below, high + margin * (not below))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(title="Descent", xlabel="step", ylabel=result.quantity)
+    if result.quantity in ("CVaR", "mean return"):
+        in_units(axes.yaxis, result, result.quantity)
     axes.legend(fontsize="small")
 
 
@@ -102,7 +106,9 @@ def frontier(result: FrontierResult, axes: Axes) -> None:
         axes.plot(least, result.targets, ":", color="0.2", label="exact frontier")
     means = [p.mean_return for p in points]
     axes.errorbar(value, means, xerr=[value - low, high - value], fmt="o", label="estimate")
-    axes.set(title="Frontier", xlabel=f"CVaR at alpha {result.alpha:g}", ylabel="mean return")
+    axes.set_title(f"Frontier at alpha {result.alpha:g}")
+    in_units(axes.xaxis, result, "CVaR, a loss")
+    in_units(axes.yaxis, result, "mean gain")
     axes.legend(fontsize="small")
 
 
@@ -120,7 +126,11 @@ def frontier_weights(result: FrontierResult, axes: Axes) -> None:
         ends[side, at] += column
     every = len(at) // 7 + 1
     axes.set_xticks(at[::every], [f"{target:.2g}" for target in result.targets[::every]])
-    axes.set(title="Weights along the frontier", xlabel="least mean return", ylabel="weight")
+    axes.set(
+        title="Weights along the frontier",
+        xlabel=f"least mean return in {result.horizon or 'a period'}",
+        ylabel="weight",
+    )
     names = [*_labels(named), *["others"] * (len(named) < frame.shape[1])]
     axes.legend(
         bars[: len(names)], names, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small"
@@ -143,7 +153,8 @@ def breaches(result: BacktestResult, axes: Axes) -> None:
     axes.plot(time, path["loss"], ".", color="0.7", markersize=2, label="loss")
     axes.plot(time[over], path["loss"][over], "C3.", markersize=4, label=f"{over.sum()} breaches")
     axes.step(time, path["var"], where="post", label="forecast of VaR")
-    axes.set(title="Losses out of sample", ylabel="loss")
+    axes.set_title("Losses out of sample")
+    in_units(axes.yaxis, result, "loss")
     axes.legend(fontsize="small", ncols=3)
 
 
@@ -160,7 +171,8 @@ def assets(market: Market, axes: Axes) -> None:
     """Each asset's volatility and mean return."""
     volatility, mean = (pd.Series(values, market.assets) for values in (market.std, market.mean))
     _bars(axes, volatility, mean, labels=("volatility", "mean"))
-    axes.set(title="Assets", ylabel="return")
+    axes.set_title("Assets")
+    in_units(axes.yaxis, market, "gain")
 
 
 def correlation(market: Market, axes: Axes) -> None:
