@@ -228,6 +228,9 @@ class Descent:
 
     def _step(self, iteration: int, gradient: Floats, standing: _Standing) -> Floats:
         problem, last = self._problem, self._points[-1]
+        if isinstance(self._rule, SettlingSteps) and iteration == self._rule.after:
+            # Such short steps could not make their way back from a last point that lies far off.
+            return self._level_step(standing, 0.5)
         fall = standing.objective.slopes(max(last.reward, 1e-100), last.risk)[1] / standing.worth
         slope = gradient + problem.cost_gradient(last.weights)
         slope = slope - fall * problem.reward_gradient(last.weights)
