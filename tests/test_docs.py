@@ -41,9 +41,10 @@ def test_the_commands_on_a_page_run(page, reader):
 
 
 def test_the_manual_builds_without_a_warning_and_has_every_public_name(tmp_path):
-    command = [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path]
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path / "site"]
     subprocess.run(command, check=True)
-    page = (tmp_path / "api.html").read_text()
+    page = (tmp_path / "site" / "api.html").read_text()
+    assert len([*(tmp_path / "site" / "_notebooks").glob("*.html")]) == len(NOTEBOOKS)
     assert [name for name in qcvar.__all__ if f'id="qcvar_qiskit.{name}"' not in page] == []
 
 
@@ -63,3 +64,22 @@ def test_a_notebook_runs_as_it_is_stored(name, tmp_path):
     NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     assert sum("image/png" in output.get("data", {}) for output in outputs(notebook)) == stored > 0
     assert [o.text for o in outputs(notebook) if o.get("name") == "stderr"] == []
+
+
+def test_the_papers_table_names_functions_and_tests_that_exist():
+    named = re.findall(r"`([\w/]+\.py)::(\w+)`", TEXTS["paper.md"])
+    assert len(named) > 20
+    for file, name in named:
+        text = (ROOT / ("tests" if name.startswith("test_") else "qcvar_qiskit") / file).read_text()
+        assert re.search(rf"(def|class) {name}\b", text), (file, name)
+
+
+def test_the_readme_shows_what_its_command_prints(reader, capsys):
+    command, shown = re.search(
+        r"^qcvar (risk .*?)\n.*?```text\n(.*?)```", TEXTS["README.md"], re.S | re.M
+    ).groups()
+    main(shlex.split(command))
+    printed = capsys.readouterr().out
+    assert re.findall("[A-Za-z]+", shown) == re.findall("[A-Za-z]+", printed)
+    cvar = [float(re.search(r"CVaR +(\S+)", text)[1]) for text in (shown, printed)]
+    assert cvar[0] == pytest.approx(cvar[1], abs=2e-4)

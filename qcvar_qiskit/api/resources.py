@@ -30,6 +30,9 @@ from qcvar_qiskit.risk.gridded import need_of
 from qcvar_qiskit.risk.grids import GridChooser
 from qcvar_qiskit.risk.request import RiskRequest
 
+#: Of machines whose times are within this ratio, the smallest counts as the fastest.
+_SAME_TIME = 1.001
+
 
 def estimate_resources(
     market: MarketLike,
@@ -94,7 +97,8 @@ def estimate_resources(
         try:
             found = machines(result.qubits, tally.deepest, hardware, error_budget)
             frontier = [machine.cost(tally.total, tally.shots) for machine in found]
-            fastest = min(frontier, key=lambda cost: cost.seconds)
+            least = min(cost.seconds for cost in frontier)
+            fastest = next(cost for cost in frontier if cost.seconds <= _SAME_TIME * least)
             compared = _race(market, raced, found[frontier.index(fastest)], one, sample_seconds)
         except MissingExtraError as error:
             note(str(error))

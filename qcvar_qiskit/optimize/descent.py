@@ -187,6 +187,11 @@ class Descent:
         """Change to settling steps once the gap is lost in noise; return whether they are done."""
         if not (self._caution or self._rule.averages) and standing.gap <= noise:
             self._rule = SettlingSteps(iteration, noise)
+        elif isinstance(self._rule, SettlingSteps):
+            # They begin again if the point is worse than the best one beyond all doubt.
+            last, best, score = self._points[-1], standing.best, standing.objective.score
+            if score(last.reward, last.risk_with(-2)) > score(best.reward, best.risk_with(2)):
+                self._rule = SettlingSteps(iteration, noise)
         return (
             isinstance(self._rule, SettlingSteps)
             and not self._effort.is_fixed

@@ -30,8 +30,7 @@ def device_cost(result: costs.DeviceCost) -> View:
 
 def resources(result: costs.ResourceResult) -> View:
     """Return the view of a resource estimate."""
-    rows = {f"{name}, in one A": counts for name, counts in result.blocks.items()}
-    rows["reflection, in one Q"] = rows.pop("reflection, in one A")
+    rows = {name.replace("_", " "): counts for name, counts in result.blocks.items()}
     rows |= {
         "Grover step": result.step,
         "deepest circuit": result.deepest,
@@ -42,8 +41,8 @@ def resources(result: costs.ResourceResult) -> View:
     ]
     remarks = [
         f"{result.shots:,} shots; the deepest circuit has power {result.power}. A block's row is "
-        "per use, and a Grover step uses A twice. The T count is 4 a Toffoli, 1 a T gate and 50 a "
-        "rotation."
+        "per use. A Grover step uses the reflection once, the phase gradient never, and the "
+        "others twice. The T count is 4 a Toffoli, 1 a T gate and 50 a rotation."
     ]
     machines = {"smallest": result.physical, "fastest": result.fastest}
     found = {f"{name} machine": cost for name, cost in machines.items() if cost}
@@ -70,7 +69,7 @@ def resources(result: costs.ResourceResult) -> View:
         remarks += _race(result.race)
     sizes = [(name, *cells, paper.get(name)) for name, cells in figures.items()]
     tables = [
-        Table(["", "Toffolis", "T gates", "rotations", "T count", "depth"], counts),
+        Table(["block, per use", "Toffolis", "T gates", "rotations", "T count", "depth"], counts),
         Table(["", *(found or ["our circuits"]), "paper's formula"], sizes),
     ]
     return View(
@@ -92,7 +91,7 @@ def _race(race: costs.BreakEven) -> list[str]:
         )
     if race.clock_rate is not None:
         remarks.append(
-            f"At an error of 0.1% they need {race.clock_rate / 1e6:,.3g} MHz to beat it."
+            f"At an error of 0.1% they need a logical clock of {race.clock_rate:.1e} Hz."
         )
     if race.exact_seconds is not None:
         remarks.append(

@@ -46,8 +46,15 @@ _TERMS = [
     (
         "Grover step",
         "amplitude resources device_cost",
-        "The circuit backward and forward again, which amplifies that chance. A power counts them.",
+        "The circuit run backward and forward again, to amplify a hit. The power counts them.",
     ),
+    ("T gate", "resources", "The costly gate under error correction. Factories supply its states."),
+    (
+        "logical qubit",
+        "resources",
+        "A qubit whose errors are corrected, made of many physical ones.",
+    ),
+    ("signal", "device_cost", "The share of shots in which no gate or readout fails."),
     ("query", "", "One use of the quantum circuit, or one classical sample: the unit of cost."),
 ]
 

@@ -53,7 +53,7 @@ def test_descent_reaches_the_optimum(options, table):
     assert sum(step.queries for step in steps) < best.queries
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, 1, 10])
 def test_on_aer(seed, table):
     with pytest.warns(qcvar.QcvarWarning, match="give a tolerance"):
         best = qcvar.minimize_cvar(table(8, assets=2), alpha=0.75, backend="aer", seed=seed)

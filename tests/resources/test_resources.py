@@ -112,7 +112,7 @@ def test_the_papers_case_and_its_frontier():
     found = qcvar.estimate_resources(model, epsilon=1e-2, estimator="iqae", seed=1)
     assert found.construction == "fault-tolerant" and found.step.t_count < 13_911 / 3
     assert found.physical.qubits == min(cost.qubits for cost in found.frontier) < 150_000
-    assert found.fastest.seconds == min(cost.seconds for cost in found.frontier)
+    assert found.fastest.seconds <= 1.001 * min(cost.seconds for cost in found.frontier)
     assert found.race.baseline in ("sobol", "importance") and found.race.clock_rate > 1e7
 
 

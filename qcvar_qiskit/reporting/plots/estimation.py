@@ -52,16 +52,18 @@ def search(result: RiskResult | GradientResult, axes: Axes) -> None:
         axes.plot(
             value.clip(left, right)[shown], at[shown], "C0" + marker, markersize=4, clip_on=False
         )
-    axes.axvline(target, color="0.2", linestyle=":", label="the chance at VaR")
-    every, percent = len(steps) // 14 + 1, 100 if result.unit == "return" else 1
-    labels = [f"{i + 1}.  {percent * step.threshold:.5g}" for i, step in enumerate(steps)]
+    axes.axvline(target, color="0.2", linestyle=":", label="1 - alpha")
+    every, percent = len(steps) // 19 + 1, 100 if result.unit == "return" else 1
+    labels = [f"{percent * step.threshold:#.5g}" for step in steps]
     axes.set_yticks(at[::every], labels[::every], fontsize="small")
     axes.set(
-        xlim=(left, right), ylim=(len(steps) - 0.5, -0.5), title="The search for VaR, step by step"
+        xlim=(left, right),
+        ylim=(len(steps) - 0.5, -0.5),
+        title="The search for VaR, from the top down",
     )
-    axes.set_xlabel("chance of that loss or more (%); arrows lie further out")
+    axes.set_xlabel("chance of that loss or more (%)")
     axes.set_ylabel(measure(result, "loss tried").replace(" (", "\n("))
-    axes.legend(fontsize="small")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 
 
 def likelihood(result: AmplitudeResult, axes: Axes) -> None:
