@@ -33,6 +33,11 @@ def decode(data: bytes, encoding: str | None) -> str:
             raise InputError(
                 f"It is not {encoding} text ({error}). Name the right --encoding."
             ) from None
+    # One damaged byte does not make UTF-8 another code page.
+    mended = data.decode("utf-8", errors="replace")
+    if 2 * mended.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", mended)):
+        return mended.replace("\ufeff", "")
+
     from charset_normalizer import from_bytes
 
     # Digits say nothing about the code page, so only the lines with other bytes are shown.
