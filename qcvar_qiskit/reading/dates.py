@@ -127,6 +127,7 @@ def _read(texts: list[str], parts: list[re.Match[str] | None], order: str) -> pd
             parsed = pd.to_datetime(
                 [iso[i] for i in others], format="mixed", errors="coerce", utc=True
             )
+        dates = dates.copy()  # pandas 2 warns of writing to what an accessor returned.
         dates.iloc[others] = parsed.as_unit("us")
     return pd.DatetimeIndex(dates).tz_localize(None)
 

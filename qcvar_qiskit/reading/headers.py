@@ -69,6 +69,7 @@ PROBABILITIES = {"probability", "probabilities", "prob"}
 
 #: These may be tickers too, so they count only over numbers that are whole or huge.
 MAYBE_COUNTS = {"vol", "cap", "mcap", "mv", "me", "amount", "qty", "size", "id", "oi", "n", "code"}
+MAYBE_COUNTS |= {"shares", "shrs", "units", "float"}
 
 _DATE_WORDS = {"dates", "dt", "caldt", "ts", "epoch", "unix", "yyyymm", "yyyymmdd", "日期", "时间"}
 _COUNT_WORDS = {"volume", "volumes", "volumen", "wolumen", "turnover", "umsatz", "trades", "count"}

@@ -107,6 +107,8 @@ def _groups(columns: list[Column], choices: Choices) -> list[tuple[Block, list[C
         dates = [_named(columns, choices.date_column, "--date-column")]
         others = [column for column in others if column is not dates[0]]
     if not dates:
+        if choices.kind != "returns":
+            _check_split_dates(columns)
         return [(Block(), others)]
     clock = next((column for column in clocks if column is not dates[0]), None)
     if len(dates) > 1 and others:
@@ -125,6 +127,21 @@ def _groups(columns: list[Column], choices: Choices) -> list[tuple[Block, list[C
                 for date, own in held.items()
             ]
     return [(Block(dates[0], clock), others)]
+
+
+def _check_split_dates(columns: list[Column]) -> None:
+    """Refuse rows whose year, month and day, in columns of their own, do not run forward."""
+    parts = [c for part in ("year", "month", "day") for c in columns if c.key == part]
+    stamps = [
+        tuple(map(int, row))
+        for row in zip(*(column.cells for column in parts), strict=True)
+        if all(cell.isdecimal() for cell in row)
+    ]
+    if parts and parts[0].key == "year" and stamps != sorted(stamps):
+        raise InputError(
+            f"By {', '.join(column.label for column in parts)} the rows do not run from old to "
+            "new. Sort them so, or give the dates in one column."
+        )
 
 
 def _may_be_asset(column: Column) -> bool:

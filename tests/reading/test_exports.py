@@ -256,3 +256,16 @@ def test_every_cell_of_a_large_file_is_checked(fault):
     lines[350] = lines[350].rpartition(",")[0] + "," + fault
     with pytest.raises(ValueError, match="row 351"):
         read("\n".join(lines))
+
+
+def test_a_date_in_three_columns_is_never_read_backwards():
+    table = PRICES.assign(Year=DAYS.year, Month=DAYS.month, Day=DAYS.day)
+    table = table[["Year", "Month", "Day", *"XYZ"]]
+    assert np.allclose(read(table.to_csv(index=False)).returns, RETURNS)
+    with pytest.raises(qcvar.InputError, match="old to new"):
+        read(table[::-1].to_csv(index=False))
+
+
+def test_a_round_number_of_shares_is_no_asset():
+    table = pd.DataFrame({"Close": PRICES["X"], "Cap": PRICES["X"] * 1e7, "Shares": 10**7})
+    assert np.allclose(np.ravel(read(table.to_csv()).returns), RETURNS["X"])
