@@ -35,8 +35,9 @@ _CAP_SHARE = 0.4
 #: A cut's bound on its error is about this many times its real error, and more with many assets.
 _BOUND_OVER_NOISE = 3.0
 
-#: The steps that are averaged once the gap is lost in that noise.
-_SETTLING_STEPS = 12
+#: The steps that are averaged once the gap is lost in that noise. Cuts from a backend that
+#: runs every Grover step are rougher, and need more.
+_SETTLING_STEPS, _COSTLY_SETTLING_STEPS = 12, 20
 
 #: A cap that no portfolio keeps is refused once the least CVaR is known to this share.
 _REFUSAL_TOLERANCE = 0.05
@@ -192,10 +193,11 @@ class Descent:
             last, best, score = self._points[-1], standing.best, standing.objective.score
             if score(last.reward, last.risk_with(-2)) > score(best.reward, best.risk_with(2)):
                 self._rule = SettlingSteps(iteration, noise)
+        steps = _COSTLY_SETTLING_STEPS if self._oracle.is_costly else _SETTLING_STEPS
         return (
             isinstance(self._rule, SettlingSteps)
             and not self._effort.is_fixed
-            and iteration >= self._rule.after + _SETTLING_STEPS
+            and iteration >= self._rule.after + steps
         )
 
     def _answer(self, best: Point) -> Point:
