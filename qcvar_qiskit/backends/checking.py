@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.circuits.any_problem import fixed, given_grover, safe_circuits
-from qcvar_qiskit.circuits.problem import BlockProblem, hit_mask
+from qcvar_qiskit.circuits.problem import BlockProblem, hit_mask, number_on
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.notes import note
 
@@ -55,8 +55,7 @@ def _check_grover(problem: EstimationProblem) -> None:
 
     prepare, grover = safe_circuits(problem)
     start, *later = statevectors(prepare, *[grover] * _CHECKED_STEPS)
-    states = np.arange(len(start))
-    outcomes = sum((states >> q & 1) << i for i, q in enumerate(problem.objective_qubits))
+    outcomes = number_on(np.arange(len(start)), problem.objective_qubits)
     signs, expected = np.where(hit_mask(problem)[outcomes], -1, 1), start
     for found in later:
         marked = signs * expected

@@ -16,6 +16,7 @@ from qcvar_qiskit.circuits.gates.base import RegisterGate, place
 from qcvar_qiskit.circuits.gates.reflection import ZeroReflectionGate
 from qcvar_qiskit.circuits.lowering import assemble, from_zero, is_standard, operations
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.sums import Integers
 
 #: The good states are listed one by one, so their register has to be small.
 _MOST_OBJECTIVE_QUBITS = 20
@@ -47,6 +48,11 @@ class Block:
     def digest(self) -> bytes:
         """Changes with any part of the gate, and with its qubits."""
         return placed_digest([(self.gate, self.qubits)])
+
+
+def number_on(states: Integers, positions: Iterable[int]) -> Integers:
+    """Return the number that some bits of each basis state spell, the first of them lowest."""
+    return sum(((states >> place & 1) << i for i, place in enumerate(positions)), 0 * states)
 
 
 def qubit_mask(qubits: Iterable[int]) -> int:

@@ -17,7 +17,7 @@ from qcvar_qiskit.circuits.encoding import encode_terms
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate, padded
 from qcvar_qiskit.circuits.gates.payload import rotation_angles
 from qcvar_qiskit.circuits.inputs.base import Inputs, Payload
-from qcvar_qiskit.circuits.problem import Block, BlockProblem
+from qcvar_qiskit.circuits.problem import Block, BlockProblem, number_on
 
 
 class ShallowCircuits(TailCircuits):
@@ -42,7 +42,7 @@ class ShallowCircuits(TailCircuits):
 
     def _by_state(self, qubits: Sequence[int], table: Floats | NDArray[np.int64]) -> Floats:
         states = np.arange(2**self.inputs.num_qubits)
-        return padded(table, len(qubits))[sum((states >> q & 1) << i for i, q in enumerate(qubits))]
+        return padded(table, len(qubits))[number_on(states, qubits)]
 
     @cached_property
     def _losses(self) -> Floats:

@@ -16,7 +16,7 @@ from qcvar_qiskit.backends.ideal.evolution import Evolver
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.fingerprint import is_edited
 from qcvar_qiskit.circuits.gates.lookup import LookupGate
-from qcvar_qiskit.circuits.problem import Block
+from qcvar_qiskit.circuits.problem import Block, number_on
 from qcvar_qiskit.circuits.summation import Chain, Stage, SumProblem
 from qcvar_qiskit.sums import Integers, SumLaw, Term, pick
 
@@ -41,7 +41,7 @@ def _basis(qubits: Sequence[int]) -> Branches:
 
 def _select(states: Integers, within: Sequence[int], qubits: Sequence[int]) -> Integers:
     """Return the number on some qubits in basis states of more."""
-    return sum(((states >> within.index(q) & 1) << i for i, q in enumerate(qubits)), 0 * states)
+    return number_on(states, map(within.index, qubits))
 
 
 class Summer:

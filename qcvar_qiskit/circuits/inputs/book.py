@@ -12,21 +12,19 @@ from qcvar_qiskit.circuits.encoding import QuantisedTable, quantise
 from qcvar_qiskit.circuits.gates.conditional_loader import ConditionalLoaderGate
 from qcvar_qiskit.circuits.gates.loader import LoaderGate
 from qcvar_qiskit.circuits.gates.lookup import LookupGate
-from qcvar_qiskit.circuits.inputs.base import Addend, Inputs, LossTerms, Payload, RippleSum
+from qcvar_qiskit.circuits.inputs.base import Addend, LossTerms, RippleSum
+from qcvar_qiskit.circuits.inputs.linear import LinearInputs
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.circuits.summation import Chain, Stage
 from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.sums import Integers
 
-#: A book of at most so many scenarios has its losses rounded as finely as whole numbers allow.
-_MOST_HEAVY_SCENARIOS = 2**16
-
-#: The loss register of a larger one is kept so short that its states times the factors' stay below
-#: the first number, and times the units too below the second.
+#: A large book's loss register is kept so short that its states times the factors' stay below the
+#: first number, and times the units too below the second.
 _MOST_ENTRIES, _MOST_WORK = 2**28, 2**38
 
 
-class BookInputs(Inputs):
+class BookInputs(LinearInputs):
     """A position's value is read off its own qubits where it is linear in them, or else looked up.
 
     Attributes:
@@ -50,7 +48,6 @@ class BookInputs(Inputs):
         self._factors, self.own = spans[:count], spans[count:]
         self.given = [sum((spans[i] for i in unit.parents), ()) for unit in market.units]
         self.names = market.names
-        self.has_heavy_scenarios = market.scenario_count <= _MOST_HEAVY_SCENARIOS
         self.common_loaders = sum(map(bool, spans[: market.common]))
         self._is_linear = [bit_values(unit.values) is not None for unit in market.units]
         self._unit_of = [
@@ -134,42 +131,11 @@ class BookInputs(Inputs):
         return self.to_gradient(self.centre - self.market.variable_means)
 
     @cached_property
-    def payloads(self) -> tuple[Payload, ...]:
-        return tuple(
-            payload
-            for k in np.flatnonzero(self.leverage).tolist()
-            for payload in self._sides(k, self.variable(k)[2] - self.centre[k], self.loaders)
-        )
-
-    @cached_property
     def _variable_reach(self) -> Floats:
         return np.abs(self._ranges - self.centre).max(axis=0)
 
-    @cached_property
-    def reach(self) -> Floats:
-        return self.to_gradient(self._variable_reach, absolute=True)
-
-    @cached_property
-    def radius(self) -> float:
-        radius, loadings = float(np.linalg.norm(self.reach)), self.market.loadings
-        if isinstance(loadings, np.ndarray):
-            spectral = np.linalg.norm(loadings * self._variable_reach, 2)
-            radius = min(radius, float(spectral) * math.sqrt(len(self.names)))
-        return radius
-
-    def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:
-        loadings = self.market.loadings
-        return abs(loadings) @ deviations if absolute else -(loadings @ deviations)
-
-    def importance(self, sizes: Floats) -> Floats:
-        return sizes @ abs(self.market.loadings)
-
     def exposures(self, weights: Floats) -> Floats:
         return self.market.exposures(weights)
-
-    @cached_property
-    def leverage(self) -> Floats:
-        return np.sqrt((self.market.loadings**2).sum(axis=0))
 
     def loss_terms(self, weights: Floats) -> tuple[LossTerms, float]:
         terms: LossTerms = []

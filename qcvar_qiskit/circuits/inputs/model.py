@@ -13,12 +13,11 @@ from qcvar_qiskit.circuits.gates.base import RegisterGate
 from qcvar_qiskit.circuits.gates.loader import LoaderGate
 from qcvar_qiskit.circuits.inputs.base import (
     Addend,
-    Inputs,
     LossTerms,
-    Payload,
     RippleSum,
     own_loader,
 )
+from qcvar_qiskit.circuits.inputs.linear import LinearInputs
 from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.circuits.summation import Chain, Stage
@@ -26,11 +25,8 @@ from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.markets.registers import RegisterModel, Source
 from qcvar_qiskit.sums import Integers
 
-#: In a larger model, no one scenario at VaR moves the gradient noticeably.
-_MOST_HEAVY_SCENARIOS = 2**16
 
-
-class ModelInputs(Inputs):
+class ModelInputs(LinearInputs):
     """One register per independent source. The variables are the model's factors."""
 
     market: RegisterModel
@@ -46,33 +42,15 @@ class ModelInputs(Inputs):
         ]
         self.names = tuple(variable.name for _, _, variable in self._variables)
         self.centre = market.variable_means
-        self.has_heavy_scenarios = market.scenario_count <= _MOST_HEAVY_SCENARIOS
 
     @cached_property
     def loaders(self) -> tuple[Block, ...]:
         return tuple(map(Block, map(_source_loader, self.market.sources), self.sources))
 
     @cached_property
-    def payloads(self) -> tuple[Payload, ...]:
-        return tuple(
-            payload
-            for k in np.flatnonzero(self.leverage).tolist()
-            for payload in self._sides(k, self.variable(k)[2] - self.centre[k], self.loaders)
-        )
-
-    @cached_property
     def _variable_reach(self) -> Floats:
         grids = [variable.grid for _, _, variable in self._variables]
         return np.array([np.abs(g - c).max() for g, c in zip(grids, self.centre, strict=True)])
-
-    @cached_property
-    def reach(self) -> Floats:
-        return self.to_gradient(self._variable_reach, absolute=True)
-
-    @cached_property
-    def radius(self) -> float:
-        spectral = np.linalg.norm(self.market.loadings * self._variable_reach, 2)
-        return float(min(np.linalg.norm(self.reach), spectral * np.sqrt(len(self.names))))
 
     def loss_terms(self, weights: Floats) -> tuple[LossTerms, float]:
         terms: LossTerms = []
@@ -111,19 +89,8 @@ class ModelInputs(Inputs):
         source, qubits, variable = self._variables[number]
         return source, qubits, variable.grid
 
-    def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:
-        loadings = self.market.loadings
-        return (np.abs(loadings) if absolute else -loadings) @ deviations
-
-    def importance(self, sizes: Floats) -> Floats:
-        return sizes @ np.abs(self.market.loadings)
-
     def exposures(self, weights: Floats) -> Floats:
         return -weights @ self.market.loadings
-
-    @cached_property
-    def leverage(self) -> Floats:
-        return np.linalg.norm(self.market.loadings, axis=0)
 
 
 def _source_loader(source: Source) -> RegisterGate:

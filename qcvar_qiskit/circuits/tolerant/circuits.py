@@ -27,6 +27,7 @@ from qcvar_qiskit.circuits.tolerant.adders import (
 )
 from qcvar_qiskit.circuits.tolerant.ands import AndReflectionGate, AndSelectorGate
 from qcvar_qiskit.circuits.tolerant.lookups import (
+    MOST_PRODUCT_BITS,
     CopyLookupGate,
     UnaryLookupGate,
     best_copies,
@@ -80,7 +81,11 @@ class FaultTolerantCircuits(TiltedCircuits):
         scratch = max(
             2 * bits
             + 2
-            + max(lookup_scratch(max(reads), bits + 2), max(reads) + 6 * (max(reads) > 3), 6),
+            + max(
+                lookup_scratch(max(reads), bits + 2),
+                max(reads) + 6 * (max(reads) > MOST_PRODUCT_BITS),
+                6,
+            ),
             adder_scratch(widest),
             AndReflectionGate.least_scratch(self.inputs.num_qubits + 8),
         )

@@ -17,7 +17,7 @@ from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate, relevant_co
 from qcvar_qiskit.circuits.lowering import expand
 from qcvar_qiskit.circuits.tolerant.adders import addition
 from qcvar_qiskit.circuits.tolerant.ands import CX
-from qcvar_qiskit.circuits.tolerant.lookups import looked_up
+from qcvar_qiskit.circuits.tolerant.lookups import MOST_PRODUCT_BITS, looked_up
 from qcvar_qiskit.vocabulary import ROTATION_COST, TOFFOLI_COST
 
 
@@ -93,7 +93,11 @@ class GradientRotationsGate(RegisterGate):
         bits = next(
             (n for n in range(1, len(gradient)) if _error(angles, n) <= tolerance), len(gradient)
         )
-        lookup = max(2 * len(angles) - 4, 0) if len(address) > 3 else len(angles) - len(address) - 1
+        lookup = (
+            max(2 * len(angles) - 4, 0)
+            if len(address) > MOST_PRODUCT_BITS
+            else len(angles) - len(address) - 1
+        )
         plain = ROTATION_COST * len(angles) * (len(angles) > 1 or _error(angles, 1) > 1e-12)
         if (
             plain <= TOFFOLI_COST * (bits + lookup) + 2
