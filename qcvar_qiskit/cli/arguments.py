@@ -161,6 +161,7 @@ def _add_input(parser: ArgumentParser) -> None:
     add("--horizon", type=int, metavar="N", help="rows in a scenario, compounded (default: 1)")
     add("--no-overlap", action="store_true", help="lay those windows end to end")
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
+    add("--row-order", choices=["oldest-first", "newest-first"], help="of rows without dates")
     add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="of a text file, such as cp1251")
     add("--sheet", help="of a workbook")

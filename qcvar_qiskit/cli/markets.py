@@ -16,7 +16,7 @@ from qcvar_qiskit.reading.credit import load_credit
 from qcvar_qiskit.reading.weights import parse_weights
 
 _READING = ["assets", "shares", "last", "start", "end", "horizon", "no_overlap", "input", "member"]
-_READING += ["table", "column", "date_column", "missing", "abs_prices", "date_order"]
+_READING += ["table", "column", "date_column", "missing", "abs_prices", "date_order", "row_order"]
 _READING += ["decimal", "encoding", "sheet"]
 
 _OPTIONS = ["option", "volatility_shock", "shock_correlation"]

@@ -1,5 +1,6 @@
 """What a column holds, by its name and by its values."""
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -8,17 +9,20 @@ import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.reading.dates import is_clock, is_date, numbered_dates
+from qcvar_qiskit.reading.dates import day_count_origin, is_clock, is_date, numbered_dates
 from qcvar_qiskit.reading.headers import (
+    CALENDAR,
     DATES,
     LABELS,
     MAYBE_COUNTS,
+    MAYBE_TICKERS,
     TICKERS,
     key,
     names_a_date,
     names_no_asset,
 )
 from qcvar_qiskit.reading.numbers import MISSING, is_number, parse_numbers
+from qcvar_qiskit.reading.spellings import may_lack_years, month_number
 
 #: So many cells of a column are looked at.
 _LOOKED_AT = 250
@@ -29,11 +33,13 @@ class Column:
 
     Attributes:
         place: Its number in the file, from 0.
+        fields: The columns that it was joined from, by the part of a date that each holds.
     """
 
     def __init__(self, place: int, name: str, cells: Sequence[str], decimal: str | None) -> None:
         self.place, self.name, self.key = place, name, key(name)
         self.cells, self._decimal = cells, decimal
+        self.fields: dict[str, Column] = {}
         self.present = [cell for cell in cells[:_LOOKED_AT] if cell.lower() not in MISSING]
 
     @property
@@ -69,12 +75,12 @@ class Column:
     @cached_property
     def holds_dates(self) -> bool:
         """Whether it holds dates, in any spelling and under any name."""
-        if not self.present:
+        if not self.present or may_lack_years(self.present):
             return False
         is_named = names_a_date(self.name)
         if not is_number(self.present[0]) or not is_number(self.present[-1]):
             return 2 * sum(map(is_date, self.present)) > len(self.present)
-        if self._whole is None and not is_named:
+        if self._whole is None and not (is_named or self.present[0].endswith(".5")):
             return False
         numbers = self.numbers[~np.isnan(self.numbers)] if self._whole is None else self._whole
         if (dates := numbered_dates(numbers)) is None:
@@ -83,7 +89,7 @@ class Column:
             return is_calendar and (is_named or len(set(self.present)) > 12)
         steps = np.diff(numbers)
         is_ordered = max((steps >= 0).sum(), (steps <= 0).sum()) >= 0.9 * len(steps) > 0
-        if numbers.max() < 1e5:
+        if day_count_origin(numbers) is not None:
             is_regular = len(steps) > 4 and np.isin(np.abs(steps), _DAY_STEPS).mean() > 0.95
             return (
                 (is_named and self.key != "time")
@@ -101,6 +107,40 @@ class Column:
         if self._whole is not None and self.key in ("time", "hhmm", "hhmmss"):
             return bool(self._whole.max() <= 240000 and (self._whole % 100 < 60).all())
         return bool(self.present) and all(map(is_clock, self.present[:20]))
+
+    @cached_property
+    def calendar_field(self) -> str | None:
+        """Which part of a date it holds, such as "month", if its name and its values agree."""
+        if self.key not in CALENDAR or not self.present:
+            return None
+        field, least, most = CALENDAR[self.key]
+        if self._whole is not None:
+            return field if least <= self._whole.min() <= self._whole.max() <= most else None
+        if field == "month" and all(map(month_number, self.present)):
+            return field
+        return field if {*self.present} <= {"Q1", "Q2", "Q3", "Q4"} and most == 4 else None
+
+    @property
+    def _measures_time(self) -> bool:
+        """Whether its numbers are times, such as years with a fraction, though no dates."""
+        if self.key in DATES - MAYBE_TICKERS:
+            return True
+        is_named = self.key in ("time", "day", "year")
+        is_year = self.present and re.match(r"(1[7-9]|2[01])\d\d\b", self.present[0])
+        if not (is_named or is_year or self.key == "t"):
+            return False
+        steps = np.diff(self.numbers)
+        if len(steps) < 9 or max((steps > 0).mean(), (steps < 0).mean()) < 0.99:
+            return False
+        usual = np.abs(steps[:1]) if self.key == "t" else (1 / 4, 1 / 12)
+        return is_named or any(np.isclose(np.abs(steps), step, 0.02).mean() > 0.9 for step in usual)
+
+    @property
+    def tells_time(self) -> bool:
+        """Whether it says when each row is, in whatever form."""
+        is_named = names_a_date(self.name) or self.calendar_field == "year"
+        is_stamp = self.holds_clocks or self._measures_time
+        return is_stamp or (is_named and (self.is_text or self.is_no_asset))
 
     @property
     def counts_rows(self) -> bool:
@@ -123,9 +163,14 @@ class Column:
         )
 
     @property
+    def may_be_ticker(self) -> bool:
+        """Whether it holds words or whole numbers, as names do, and not decimals."""
+        return self._whole is not None or 2 * sum(map(is_number, self.present)) <= len(self.present)
+
+    @property
     def is_no_asset(self) -> bool:
         """Whether its name and its values both say so."""
-        if self.counts_rows:
+        if self.counts_rows or self.calendar_field or self._measures_time:
             return True
         if names_no_asset(self.name):
             return not (self.numbers < 0).any() or bool((self.numbers < -90).any())
@@ -135,46 +180,3 @@ class Column:
 
 
 _DAY_STEPS = (1, 2, 3, 4, 7, 28, 29, 30, 31)
-
-
-def medians(numbers: Floats) -> Floats:
-    """Return each column's lower median, leaving out gaps; NaN if it has nothing else."""
-    middles = np.maximum((~np.isnan(numbers)).sum(axis=0) - 1, 0) // 2
-    return np.sort(numbers, axis=0)[middles, np.arange(numbers.shape[1])]
-
-
-def refuse_doubtful(values: pd.DataFrame) -> None:
-    """Refuse columns whose numbers are more like a volume, a market value or an identifier."""
-    if values.shape[1] < 2 or len(values) < 3:
-        return
-    numbers = values.to_numpy()[-300:]
-    changes = np.diff(np.log(np.where(numbers > 0, numbers, np.nan)), axis=0)
-    levels, moves = medians(numbers), medians(np.abs(changes))
-    is_whole = ~(np.nan_to_num(numbers) % 1).any(axis=0) & (levels > 0)
-    is_signed, is_fixed = (numbers < 0).any(axis=0), ~(np.abs(numbers - levels) > 0).any(axis=0)
-    calmest = moves[(moves > 0) & ~is_signed].min(initial=np.inf)
-    doubts = {
-        "a volume or a count": ~is_signed
-        & (
-            ((is_whole | (levels > 1e4)) & (moves > max(0.06, 3 * calmest)))
-            | (is_whole & ~is_fixed & (is_signed & ~is_whole).any())
-        ),
-        "an identifier": is_whole & is_fixed & (levels > 1000) & (levels % 100 != 0),
-        "a market value": _follows_a_price(np.nan_to_num(changes), levels),
-    }
-    for what, doubtful in doubts.items():
-        if doubtful.any():
-            raise InputError(
-                f"The column {values.columns[doubtful.argmax()]} looks like {what}, and not like "
-                "an asset. Name the assets with --assets, or one asset's prices with --column."
-            )
-
-
-def _follows_a_price(changes: Floats, levels: Floats) -> np.ndarray:
-    """Return which columns are a large multiple of another on most days."""
-    found = np.zeros(len(levels), dtype=bool)
-    for i in np.flatnonzero(levels > 1e5)[:50]:
-        small = changes[:, levels < levels[i] / 1000]
-        misses = np.median(np.abs(small - changes[:, i, None]), axis=0)
-        found[i] = (misses < 0.3 * np.median(np.abs(changes[:, i]))).any()
-    return found

@@ -9,6 +9,7 @@ import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.reading.spellings import plain_date
 
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _TIME = r"(?:[T ,]+(\d{1,2}:\d\d.*))?"
@@ -22,21 +23,37 @@ _CLOCK = re.compile(
 )
 _ZONE = re.compile(r"(?<=:\d\d)(\.\d+)?\s?(Z|UTC|[+-]\d\d:?\d\d)$")
 
+#: The days of a spreadsheet, of MATLAB and of astronomers: their range, and the day 1970-01-01.
+_DAY_COUNTS = [(1e4, 1e5, 25569.0), (6.9e5, 7.7e5, 719529.0), (2.41e6, 2.49e6, 2440587.5)]
+
 
 def is_date(cell: str) -> bool:
     """Return whether a cell looks like a date."""
-    return any(form.fullmatch(cell) for form in (_NUMERIC, _COMPACT, _WORDY))
+    if cell.lstrip("-").replace(".", "", 1).isdecimal():
+        return bool(_COMPACT.fullmatch(cell))
+    if any(form.fullmatch(cell) for form in (_NUMERIC, _COMPACT, _WORDY)):
+        return True
+    return (plain := plain_date(cell)) != cell and is_date(plain)
+
+
+def day_count_origin(numbers: Floats) -> float | None:
+    """Return the number of 1970-01-01, if all numbers lie in a known count of days."""
+    for least, most, origin in _DAY_COUNTS:
+        if least <= numbers.min() and numbers.max() < most:
+            return origin
+    return None
 
 
 def numbered_dates(numbers: Floats) -> pd.DatetimeIndex | None:
     """Return the dates that some numbers all stand for, if they do.
 
-    They may be yyyymm with or without a day and a time, a spreadsheet's day numbers, or the time
+    They may be yyyymm with or without a day and a time, a count of days, or the time
     since 1970 in seconds or any thousandth part of them.
     """
+    if (origin := day_count_origin(numbers)) is not None:
+        seconds = np.rint((numbers - origin) * 86400)
+        return pd.DatetimeIndex(seconds.astype("datetime64[s]")).as_unit("us")
     least, most = numbers.min(), numbers.max()
-    if least >= 1e4 and most < 1e5:
-        return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("s").as_unit("us")
     if not 1e5 <= least <= most < 4.2e18 or (most < 1e8 and (numbers % 1).any()):
         return None
     digits = len(str(int(most)))
@@ -75,6 +92,10 @@ def parse_dates(cells: pd.Series, order: str | None) -> pd.DatetimeIndex:
 def _parse_any(cells: pd.Series, order: str | None) -> pd.DatetimeIndex:
     codes, distinct = pd.factorize(cells.str.strip())
     texts = [_ZONE.sub(r"\1", text) for text in distinct]
+    texts = [
+        text if _NUMERIC.fullmatch(text) and text[-1].isdigit() else plain_date(text)
+        for text in texts
+    ]
     parts = [_NUMERIC.fullmatch(text) for text in texts]
     texts = [f"{t[:4]}-{t[4:]}" if re.fullmatch(r"\d{6}", t) else t for t in texts]
     # No order matters where every date starts with its year or names its month.
@@ -89,6 +110,8 @@ def _parse_any(cells: pd.Series, order: str | None) -> pd.DatetimeIndex:
             "--date-order."
         )
     valid = [dates for dates in readings if not dates.hasnans]
+    if not re.search(r"\d{4}", distinct[0]):
+        valid = [_in_one_run(dates) for dates in valid]
     if len(valid) == 2 and not valid[0].equals(valid[1]):
         ordered = [d for d in valid if d.is_monotonic_increasing or d.is_monotonic_decreasing]
         if len(ordered) != 1:
@@ -99,6 +122,15 @@ def _parse_any(cells: pd.Series, order: str | None) -> pd.DatetimeIndex:
             )
         valid = ordered
     return valid[0][codes]
+
+
+def _in_one_run(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    """Give years of two digits the centuries that leave the shortest gap among them."""
+    years = np.unique(dates.year)
+    gaps = np.diff(years, append=years[0] + 100)
+    if gaps.max() == gaps[-1]:
+        return dates
+    return dates.where(dates.year <= years[gaps.argmax()], dates - pd.DateOffset(years=100))
 
 
 def _read(texts: list[str], parts: list[re.Match[str] | None], order: str) -> pd.DatetimeIndex:

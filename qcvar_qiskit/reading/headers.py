@@ -71,6 +71,26 @@ PROBABILITIES = {"probability", "probabilities", "prob"}
 MAYBE_COUNTS = {"vol", "cap", "mcap", "mv", "me", "amount", "qty", "size", "id", "oi", "n", "code"}
 MAYBE_COUNTS |= {"shares", "shrs", "units", "float"}
 
+#: These name a time, but a fund or a series too.
+MAYBE_TICKERS = {"day", "data", "time"}
+
+#: From a header to the part of a date that it names, with its least and its greatest number.
+CALENDAR = {
+    name: (names.split()[0], least, most)
+    for names, least, most in [
+        ("year yr yyyy jahr année annee an año ano anno rok 年", 1700, 2200),
+        ("quarter qtr quartal trimestre", 1, 4),
+        ("month mon mo mm monat mois mes mês mese 月", 1, 12),
+        ("week wk kw woche semaine weekofyear", 0, 53),
+        ("weekday dow wday dayofweek", 0, 7),
+        ("day dy dd tag jour día dia giorno 日", 1, 31),
+        ("hour hr hh stunde heure hora", 0, 24),
+        ("minute min", 0, 59),
+        ("second sec ss", 0, 59),
+    ]
+    for name in names.split()
+}
+
 _DATE_WORDS = {"dates", "dt", "caldt", "ts", "epoch", "unix", "yyyymm", "yyyymmdd", "日期", "时间"}
 _COUNT_WORDS = {"volume", "volumes", "volumen", "wolumen", "turnover", "umsatz", "trades", "count"}
 _COUNT_WORDS |= {
@@ -84,8 +104,10 @@ _COUNT_WORDS |= {
     "transactions",
 }
 _COUNT_PHRASES = re.compile(
-    r"m(ar)?ke?t(cap|val)|openint|sharesout|tickvol|numberof|成交[量额]|市值|出来高|거래량"
+    r"m(ar)?ke?t(cap|val)(?!.*weight)|openint|sharesout|tickvol|numberof|成交[量额]|市值|出来高|거래량"
 )
+#: Datastream's market value, volume, turnover and number of shares, as in "AAPL(MV)".
+_COUNT_CODES = re.compile(r".\((MVC?|VO|VA|NOSH)\)$")
 
 
 def key(name: str) -> str:
@@ -105,7 +127,8 @@ def names_a_date(name: str) -> bool:
 
 def names_no_asset(name: str) -> bool:
     """Return whether a header speaks of a volume, a market value, a count or an identifier."""
-    return bool(words(name) & _COUNT_WORDS or _COUNT_PHRASES.search(key(name)))
+    is_coded = _COUNT_CODES.search(name)
+    return bool(words(name) & _COUNT_WORDS or _COUNT_PHRASES.search(key(name)) or is_coded)
 
 
 def names_logarithms(text: str) -> bool:

@@ -20,6 +20,7 @@ from qcvar_qiskit.reading.headers import (
     key,
     words,
 )
+from qcvar_qiskit.reading.split_dates import split_clock, split_date
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Choices:
     date_order: str | None = None
     decimal: str | None = None
     kind: str | None = None
+    row_order: str | None = None
 
 
 @dataclass(eq=False)
@@ -39,6 +41,7 @@ class Block:
     """Columns that share their dates.
 
     Attributes:
+        label: What names or numbers the rows, where they have no dates.
         assets: The name and the column of each; in a long table, of the one column of values.
         ticker: The column that names each row's asset, in a long table.
         kind: "prices" where the header or the layout says so.
@@ -47,6 +50,7 @@ class Block:
 
     date: Column | None = None
     clock: Column | None = None
+    label: Column | None = None
     assets: list[tuple[str, Column]] = field(default_factory=list)
     ticker: Column | None = None
     kind: str | None = None
@@ -66,7 +70,9 @@ def find_blocks(parts: Parts, stem: str, choices: Choices) -> list[Block]:
     blocks = []
     for number, (block, members) in enumerate(groups, 1):
         if members and members[0] is columns[0] and header and members[0].is_label:
-            members = members[1:]
+            block.label, members = members[0], members[1:]
+        if block.date is None:
+            block.label = next((c for c in columns if c.tells_time), block.label)
         if len(groups) > 1:
             places = [position[column] for column in (block.date, *members) if column]
             own = [[row[i] for i in places] for row in above]
@@ -99,16 +105,20 @@ def _named(columns: Sequence[Column], name: str, flag: str) -> Column:
 def _groups(columns: list[Column], choices: Choices) -> list[tuple[Block, list[Column]]]:
     """Return each date column with the columns that go by it."""
     chosen = {choices.column, *choices.assets}
-    dates = [c for c in columns if c.label not in chosen and c.holds_dates]
-    clocks = [c for c in columns if c.label not in chosen and c.holds_clocks and dates]
+    free = [c for c in columns if c.label not in chosen]
+    dates = [c for c in free if c.holds_dates]
+    if not dates and (date := split_date(free)):
+        dates = [date]
+    clocks = [c for c in free if c.holds_clocks and dates]
+    if dates and not clocks and (hours := split_clock(free)):
+        clocks = [hours]
     dates = [c for c in dates if c not in clocks or c is dates[0]]
-    others = [c for c in columns if c not in dates and c not in clocks]
+    used = {*dates, *clocks, *(field for c in dates + clocks for field in c.fields.values())}
+    others = [c for c in columns if c not in used]
     if choices.date_column is not None:
         dates = [_named(columns, choices.date_column, "--date-column")]
         others = [column for column in others if column is not dates[0]]
     if not dates:
-        if choices.kind != "returns":
-            _check_split_dates(columns)
         return [(Block(), others)]
     clock = next((column for column in clocks if column is not dates[0]), None)
     if len(dates) > 1 and others:
@@ -126,22 +136,10 @@ def _groups(columns: list[Column], choices: Choices) -> list[tuple[Block, list[C
                 (Block(date, next((c for c in clocks if c.place == date.place + 1), None)), own)
                 for date, own in held.items()
             ]
-    return [(Block(dates[0], clock), others)]
-
-
-def _check_split_dates(columns: list[Column]) -> None:
-    """Refuse rows whose year, month and day, in columns of their own, do not run forward."""
-    parts = [c for part in ("year", "month", "day") for c in columns if c.key == part]
-    stamps = [
-        tuple(map(int, row))
-        for row in zip(*(column.cells for column in parts), strict=True)
-        if all(cell.isdecimal() for cell in row)
-    ]
-    if parts and parts[0].key == "year" and stamps != sorted(stamps):
-        raise InputError(
-            f"By {', '.join(column.label for column in parts)} the rows do not run from old to "
-            "new. Sort them so, or give the dates in one column."
-        )
+    # A month or a quarter may stand before the day.
+    is_long = any(column.is_text or column.key in TICKERS for column in others)
+    is_own = (date for date in dates if len(set(date.present)) == len(date.present))
+    return [(Block(dates[0] if is_long or clock else next(is_own, dates[0]), clock), others)]
 
 
 def _may_be_asset(column: Column) -> bool:
@@ -232,12 +230,15 @@ def _fill(block: Block, columns: list[Column], stem: str, choices: Choices, rows
 
 
 def _ticker(block: Block, columns: list[Column], texts: list[Column]) -> Column | None:
-    named = [column for column in columns if column.key in TICKERS]
+    assert block.date
+    stamps = [*zip(block.date.cells, (block.clock or block.date).cells, strict=True)]
+    # A column of prices may be called Stock, and no date then comes twice.
+    named = [c for c in columns if c.key in TICKERS and c.may_be_ticker]
+    if len(set(stamps)) == len(stamps):
+        named = [c for c in named if c.is_text or len(set(c.present)) <= max(len(stamps) / 4, 1)]
     # A ticker may change, and CRSP's number does not.
     if named:
         return min(named, key=lambda column: column.key != "permno")
-    assert block.date
-    stamps = [*zip(block.date.cells, (block.clock or block.date).cells, strict=True)]
     has_runs = bool(texts) and 1 < len(set(texts[0].cells)) < len(stamps) / 2
     is_long = len(set(stamps)) < len(stamps) or (
         has_runs and texts[0].place < 2 and len(columns) == 2
@@ -247,7 +248,7 @@ def _ticker(block: Block, columns: list[Column], texts: list[Column]) -> Column 
 
 def _is_newest_first(date: Column | None, rows: pd.Index, choices: Choices) -> bool:
     if date is None:
-        return False
+        return choices.row_order == "newest-first"
     cells = pd.Series(date.cells, rows, dtype=object)
     try:
         dates = parse_dates(cells[cells != ""].head(300), choices.date_order)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,6 +22,7 @@ from qcvar_qiskit.reading.cells import read_grid
 from qcvar_qiskit.reading.headers import PROBABILITIES, key
 from qcvar_qiskit.reading.history import Span, changes, complete_rows, over_horizon, warn_of_jumps
 from qcvar_qiskit.reading.layout import Choices
+from qcvar_qiskit.reading.order import ROW_ORDERS
 from qcvar_qiskit.reading.sources import MOST_ASSETS, check_size, naming
 from qcvar_qiskit.reading.tables import read_tables
 from qcvar_qiskit.reading.values import KINDS, PROBABILITY, Part, read_part
@@ -39,6 +41,7 @@ def load_scenarios(
     overlap: bool = True,
     input: str | None = None,
     date_order: str | None = None,
+    row_order: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -67,6 +70,7 @@ def load_scenarios(
         input: "prices", "returns" or "percent", where the numbers do not make it clear; "log" for
             log returns; "pnl" for profit and loss in money.
         date_order: "dmy", "mdy" or "ymd", where the dates do not.
+        row_order: "oldest-first" or "newest-first", for rows that have no dates.
         decimal: "." or ",", where the numbers do not.
         encoding: Of a text file, if it is detected wrongly.
         sheet: Of a workbook with several.
@@ -86,6 +90,7 @@ def load_scenarios(
     for name, value, allowed in (
         ("input", input, KINDS),
         ("date order", date_order, ["dmy", "mdy", "ymd"]),
+        ("row order", row_order, ROW_ORDERS),
         ("decimal mark", decimal, [".", ","]),
     ):
         if value is not None:
@@ -95,7 +100,9 @@ def load_scenarios(
         assets = [*shares.keys()]
     named = _listed(assets)
     columns = (None if given is None else str(given) for given in (column, date_column))
-    choices = Choices(set(named or ()), next(columns), next(columns), date_order, decimal, input)
+    choices = Choices(
+        set(named or ()), next(columns), next(columns), date_order, decimal, input, row_order
+    )
     tables = []
     for name, item in _sources(source):
         with naming(name), ExitStack() as stack:
@@ -117,19 +124,14 @@ def load_scenarios(
     limiting = _held(wanted, shares if held is None else held)
     market = _scenarios(parts, wanted, limiting, span, shares)
     if limiting != wanted:
-        market._as_first_released = _AllLimiting(parts, wanted, span)
+        market._as_first_released = partial(_all_limiting, parts, wanted, span)
     return market
 
 
-class _AllLimiting:
-    """Makes the market in which every asset's gaps cost rows."""
-
-    def __init__(self, parts: list[Part], wanted: list[str], span: Span) -> None:
-        self._arguments = parts, wanted, wanted, span, None
-
-    def __call__(self) -> Scenarios:
-        with collected_notes(issue=False):
-            return _scenarios(*self._arguments)
+def _all_limiting(parts: list[Part], wanted: list[str], span: Span) -> Scenarios:
+    """Return the market in which every asset's gaps cost rows."""
+    with collected_notes(issue=False):
+        return _scenarios(parts, wanted, wanted, span, None)
 
 
 def _listed(given: Any) -> list[str] | None:

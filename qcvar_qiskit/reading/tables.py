@@ -15,7 +15,9 @@ from qcvar_qiskit.reading.dates import date_label, parse_clocks, parse_dates
 from qcvar_qiskit.reading.headers import names_logarithms
 from qcvar_qiskit.reading.layout import Block, Choices, find_blocks
 from qcvar_qiskit.reading.numbers import LETTER_CODES, MISSING, parse_numbers, plain_columns
+from qcvar_qiskit.reading.reshape import upright
 from qcvar_qiskit.reading.sources import MOST_ASSETS, MOST_CELLS, check_size
+from qcvar_qiskit.reading.split_dates import cells_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +108,15 @@ def read_tables(grid: Grid, stem: str, choices: Choices, number: int | None) -> 
     """Return a table for each block of a grid."""
     if grid.whole is not None:
         try:
-            if number is None and len(split_tables(grid.cells)) == 1:
+            is_upright = upright(grid.cells, choices.assets, stem) is None
+            if number is None and is_upright and len(split_tables(grid.cells)) == 1:
                 return _tables(grid, grid.cells, stem, choices)
         except IrregularError:
             pass
         grid = grid.whole()
-    return _tables(grid, choose_table(grid.cells, number), stem, choices)
+    cells = choose_table(grid.cells, number)
+    turned = upright(cells, choices.assets, stem)
+    return _tables(grid, cells if turned is None else turned, stem, choices)
 
 
 def _tables(grid: Grid, cells: pd.DataFrame, stem: str, choices: Choices) -> list[Table]:
@@ -153,7 +158,8 @@ def _in_bulk(
     grid: Grid, sample: pd.DataFrame, blocks: list[Block], choices: Choices
 ) -> pd.DataFrame:
     assert grid.bulk
-    labels = [c.place for b in blocks for c in (b.date, b.clock, b.ticker, *b.left_out) if c]
+    texts = [c for b in blocks for c in (b.date, b.clock, b.ticker, *b.left_out) if c]
+    labels = [field.place for column in texts for field in (column, *column.fields.values())]
     plain, decimal = plain_columns(sample.drop(columns=labels), choices.decimal)
     first, last = sample.index[[0, -1]]
     # Each end of the sample has to lie in the rows of data, and no row of it between them.
@@ -180,7 +186,7 @@ def _dated(
         own = body[[block.date.place, *(column.place for _, column in block.assets)]]
         is_gap = own.isna() | own.map(lambda cell: str(cell).lower() in MISSING)
         body = body[~is_gap.all(axis=1)]
-    dates = parse_dates(body[block.date.place], choices.date_order)
+    dates = parse_dates(cells_of(block.date, body), choices.date_order)
     if block.clock is not None and (dates == dates.normalize()).all():
-        dates = dates + parse_clocks(body[block.clock.place])
+        dates = dates + parse_clocks(cells_of(block.clock, body))
     return body, dates

@@ -9,11 +9,12 @@ import pandas as pd
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.notes import note
-from qcvar_qiskit.reading.columns import refuse_doubtful
 from qcvar_qiskit.reading.dates import date_label
+from qcvar_qiskit.reading.doubts import refuse_doubtful
 from qcvar_qiskit.reading.headers import PROBABILITIES, key
 from qcvar_qiskit.reading.layout import Choices
 from qcvar_qiskit.reading.numbers import is_number
+from qcvar_qiskit.reading.order import check_order
 from qcvar_qiskit.reading.tables import Table
 
 KINDS = ["prices", "returns", "percent", "log", "pnl"]
@@ -91,6 +92,10 @@ def read_part(
             raise InputError(f"The column {name!r} fits returns, not prices. {_ASK}")
         chances = table.numbers([name], choices.decimal, ()).values[name]
         values = values.assign(**{PROBABILITY: chances.to_numpy()})
+    if table.dates is None and choices.row_order == "newest-first":
+        values = values[::-1].reset_index(drop=True)
+    elif table.dates is None and choices.row_order is None and table.block.label:
+        check_order(table.block.label, kind)
     ordered = _by_date(values)
     return Part(ordered, kind, table.skipped + len(values) - len(ordered))
 

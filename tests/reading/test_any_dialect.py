@@ -27,6 +27,8 @@ NAMES = [
     "S&P 500",
     "日経",
     "MAY",
+    "Stock",
+    "MO",
 ]
 DATES = [
     "%Y-%m-%d",
@@ -36,6 +38,8 @@ DATES = [
     "%Y%m%d",
     "%b %d, %Y",
     "%d-%b-%y",
+    "%a %d/%m/%Y",
+    "%Y%m%dT%H%M%S",
     "s",
     "ms",
 ]
@@ -80,7 +84,9 @@ def files(draw):
     form = draw(one_of(*DATES))
     stamps = days.as_unit(form).asi8 if "%" not in form else days.strftime(form)
     cells.index = pd.Index(stamps, name=draw(one_of("Date", "", "X1", "timestamp")))
-    layout = draw(one_of("wide", "wide", "undated", "long", "pairs", "fields", "volume"))
+    layout = draw(
+        one_of("wide", "wide", "undated", "long", "pairs", "fields", "volume", "split", "across")
+    )
     # With no date beside it, a letter under a title cannot be told from a name.
     assume(layout != "undated" or gap != "C")
     if layout != "undated" and draw(st.booleans()):
@@ -95,6 +101,13 @@ def files(draw):
         cells = pd.concat({"Close": cells, "Volume": volumes}, axis=1, names=["Price", "Ticker"])
     elif layout == "volume":
         cells = cells.assign(**{draw(one_of("Volume", "Trades", "zzz")): volumes.iloc[:, 0]})
+    elif layout == "split":
+        order = np.arange(count)[:: 1 if cells.index[0] == stamps[0] else -1]
+        fields = draw(st.permutations(["Year", "Month", "Day"]))
+        parts = [getattr(days[order], field.lower()) for field in fields]
+        cells.index = pd.MultiIndex.from_arrays(parts, names=fields)
+    elif layout == "across" and "%" in form:
+        cells = cells.T
     text = cells.to_csv(
         sep=separator, index=layout not in ("undated", "pairs"), quoting=draw(one_of(0, 1))
     )

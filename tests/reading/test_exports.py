@@ -76,6 +76,7 @@ def test_bars_with_an_adjusted_close_in_no_known_language_ask():
         {"X Volume": VOLUME},
         {"MarketCap": PRICES["X"] * 1e7},
         {"number_of_trades": VOLUME // 10},
+        {"X(MV)": PRICES["X"] * 312.5},
         {"PERMCO": 70001},
         {"seq": np.arange(4000, 4600)},
         {"stamp": DAYS.as_unit("s").asi8 + 57600},
@@ -86,7 +87,17 @@ def test_what_is_no_asset_is_left_out(extra):
     np.testing.assert_allclose(read(PRICES.assign(**extra).to_csv()).to_frame(), RETURNS)
 
 
-@pytest.mark.parametrize("column", [VOLUME, VOLUME * PRICES["X"], PRICES["X"] * 1e7, 70001])
+@pytest.mark.parametrize(
+    "column",
+    [
+        VOLUME,
+        VOLUME * PRICES["X"],
+        VOLUME // 10 + 3000,
+        PRICES["X"] * 1e7,
+        PRICES["X"] * 312.5,
+        70001,
+    ],
+)
 def test_what_may_be_no_asset_asks(column):
     text = PRICES.assign(Q=column).to_csv()
     with pytest.raises(ValueError, match=r"column Q looks like.*--assets"):
@@ -94,8 +105,24 @@ def test_what_may_be_no_asset_asks(column):
     assert read(text, assets="X,Q", input="prices").assets == ("X", "Q")
 
 
+def test_a_few_rows_of_volume_ask_and_a_few_typed_prices_do_not():
+    with pytest.raises(ValueError, match="column Q looks like"):
+        read(PRICES[:4].assign(Q=[74774, 77984, 74228, 66391]).to_csv())
+    assert read(PRICES[:4].assign(Q=[100, 110, 99, 108]).to_csv()).assets == (*"XYZQ",)
+    assert (
+        read(PRICES.assign(Q=(PRICES["X"][::-1].to_numpy() * 500).round()).to_csv()).assets[3]
+        == "Q"
+    )
+
+
 def test_tickers_that_sound_like_fields_are_assets():
-    for names in (["LOW", "Small Cap", "VOL"], ["OPEN", "DAY", "ID"], ["LOG", "A", "C"]):
+    for names in (
+        ["LOW", "Small Cap", "VOL"],
+        ["OPEN", "DAY", "ID"],
+        ["LOG", "A", "C"],
+        ["Stock", "Bond", "Asset"],
+        ["MO", "DD", "Market Cap Weighted"],
+    ):
         assert read(PRICES.set_axis(names, axis=1).to_csv()).assets == tuple(names)
 
 
@@ -256,14 +283,6 @@ def test_every_cell_of_a_large_file_is_checked(fault):
     lines[350] = lines[350].rpartition(",")[0] + "," + fault
     with pytest.raises(ValueError, match="row 351"):
         read("\n".join(lines))
-
-
-def test_a_date_in_three_columns_is_never_read_backwards():
-    table = PRICES.assign(Year=DAYS.year, Month=DAYS.month, Day=DAYS.day)
-    table = table[["Year", "Month", "Day", *"XYZ"]]
-    assert np.allclose(read(table.to_csv(index=False)).returns, RETURNS)
-    with pytest.raises(qcvar.InputError, match="old to new"):
-        read(table[::-1].to_csv(index=False))
 
 
 def test_a_round_number_of_shares_is_no_asset():
