@@ -134,7 +134,8 @@ def _tables(grid: Grid, cells: pd.DataFrame, stem: str, choices: Choices) -> lis
         body = _in_bulk(grid, body, blocks, choices)
     else:
         blank = pd.RangeIndex(body.index[0], body.index[-1]).difference(cells.index)
-        if 0 < 2 * len(blank) < len(body) - 1 and not is_dated:
+        is_double_spaced = (np.diff(body.index) > 1).all()
+        if len(blank) and not (is_dated or is_double_spaced):
             # Without dates, nothing says that a blank row is not a day with no prices.
             body = body.reindex(body.index.union(blank), fill_value="")
     titles = [" ".join(row) for row in above if row not in header]

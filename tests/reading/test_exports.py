@@ -285,6 +285,11 @@ def test_every_cell_of_a_large_file_is_checked(fault):
         read("\n".join(lines))
 
 
+def test_a_blank_row_among_few_is_a_gap_and_double_spacing_is_none():
+    assert read("A\n50\n51\n\n49\n").returns.tolist() == [[pytest.approx(0.02)]]
+    assert read("A\n\n50\n\n51\n\n49\n").scenario_count == 2
+
+
 def test_a_round_number_of_shares_is_no_asset():
     table = pd.DataFrame({"Close": PRICES["X"], "Cap": PRICES["X"] * 1e7, "Shares": 10**7})
     assert np.allclose(np.ravel(read(table.to_csv()).returns), RETURNS["X"])
