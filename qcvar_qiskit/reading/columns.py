@@ -140,7 +140,7 @@ class Column:
         """Whether it says when each row is, in whatever form."""
         is_named = names_a_date(self.name) or self.calendar_field == "year"
         is_stamp = self.holds_clocks or self._measures_time
-        return is_stamp or (is_named and (self.is_text or self.is_no_asset))
+        return is_stamp or (is_named and not self.may_be_asset)
 
     @property
     def counts_rows(self) -> bool:
@@ -161,6 +161,11 @@ class Column:
         return (
             self.is_text and len(set(self.present)) == len(self.present) and self.key not in TICKERS
         )
+
+    @property
+    def may_be_asset(self) -> bool:
+        """Whether it holds numbers, and nothing says that they are no asset's."""
+        return not (self.is_text or self.is_no_asset)
 
     @property
     def may_be_ticker(self) -> bool:

@@ -1,10 +1,12 @@
-"""Columns whose name says nothing, and whose numbers are unlike an asset's."""
+"""Columns that are unlike an asset, or unlike the kind of number that they are read as."""
 
 import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.notes import note
+from qcvar_qiskit.reading.headers import names_a_unit, words
 
 #: With fewer rows a typical move says little, and with more a column's memory can be measured.
 _FEW_ROWS, _MANY_ROWS = 10, 40
@@ -31,6 +33,26 @@ def refuse_doubtful(values: pd.DataFrame) -> None:
                 f"The column {values.columns[doubtful.argmax()]} looks like {what}, and not like "
                 "an asset. Name the assets with --assets, or one asset's prices with --column."
             )
+
+
+def warn_of_another_kind(values: pd.DataFrame, kind: str, is_given: bool) -> None:
+    """Warn of returns or profits whose header or memory suggests that they are something else."""
+    if not is_given and (name := next(filter(names_a_unit, values.columns), None)):
+        note(f"{name!r} speaks of a unit, but is read as plain returns. Settle it with --input.")
+    if kind == "pnl" and values.shape[1] > 2:
+        for name in [name for name in values.columns if words(name) & {"total", "subtotal"}][:1]:
+            note(f"{name!r} is held as a position. If it sums others, leave it out with --assets.")
+    recent = values.tail(1000).iloc[:, :30]
+    recent = recent.loc[:, (recent.count() >= 100) & (recent.std() > 0)]
+    is_sorted = any(
+        own.is_monotonic_increasing or own.is_monotonic_decreasing for _, own in recent.items()
+    )
+    # Overlapping returns of ten days give 0.45, and a random walk of 250 steps about 0.15.
+    if not recent.empty and not is_sorted and (recent.diff().std() / recent.std()).median() < 0.25:
+        note(
+            f"The numbers stay near their last value, as prices or running totals do, but are read "
+            f"as {kind}, each row on its own. Check --input."
+        )
 
 
 def _medians(numbers: Floats) -> Floats:

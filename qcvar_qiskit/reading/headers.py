@@ -134,8 +134,16 @@ def names_no_asset(name: str) -> bool:
 def names_logarithms(text: str) -> bool:
     """Return whether a header or a title speaks of logarithms. A ticker LOG does not."""
     found = words(text)
-    is_word = len(found) > 1 and found & {"log", "ln", "logarithmic"}
-    return bool(is_word or re.search(r"(?:log|^ln)ret|continuouslycompounded", key(text)))
+    is_word = len(found) > 1 and found & {"log", "ln", "logarithmic", "dlog", "dln"}
+    return bool(is_word or re.search(r"(?:log|^ln?)ret|continuouslycompounded", key(text)))
+
+
+def names_a_unit(name: str) -> bool:
+    """Return whether a header speaks of percent, basis points or money."""
+    found = words(name) & {"percent", "bps", "pnl"} or (
+        len(words(name)) > 1 and "pct" in words(name)
+    )
+    return bool(found or re.search(r"(?<![\d ]) ?%|^%|P&L|P/L", name))
 
 
 def is_fields(row: list[str]) -> bool:

@@ -18,10 +18,10 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import Reading, Scenarios
 from qcvar_qiskit.markets.weights import asset_position, by_asset
 from qcvar_qiskit.notes import collected_notes, note
+from qcvar_qiskit.reading.blocks import Choices
 from qcvar_qiskit.reading.cells import read_grid
 from qcvar_qiskit.reading.headers import PROBABILITIES, key
 from qcvar_qiskit.reading.history import Span, changes, complete_rows, over_horizon, warn_of_jumps
-from qcvar_qiskit.reading.layout import Choices
 from qcvar_qiskit.reading.order import ROW_ORDERS
 from qcvar_qiskit.reading.sources import MOST_ASSETS, check_size, naming
 from qcvar_qiskit.reading.tables import read_tables

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
+from itertools import islice
 from typing import NoReturn
 
 import numpy as np
@@ -26,6 +27,7 @@ _SPELLING = {
     )
     for mark, group in (".,", ",.")
 }
+_GROUPED = re.compile(r"0|-?[1-9]\d{0,2}(\.\d{3})?")
 
 
 def _bare(cell: str) -> str:
@@ -47,6 +49,20 @@ def is_number(cell: str) -> bool:
     return bool(_SHAPE.fullmatch(text)) and any(s.fullmatch(text) for s in _SPELLING.values())
 
 
+def _has_thousands_points(cells: Iterable[str]) -> bool:
+    """Return whether a column has cells such as 12.340 beside 950, and none such as 0.5.
+
+    What keeps a last decimal of zero would not write a whole number without any.
+    """
+    is_padded = is_bare = False
+    for cell in islice(cells, 250):
+        if not _GROUPED.fullmatch(cell) and cell.lower() not in MISSING:
+            return False
+        is_padded |= "." in cell and cell.endswith("0")
+        is_bare |= cell.lstrip("-").isdecimal() and cell != "0"
+    return is_padded and is_bare
+
+
 def plain_columns(cells: pd.DataFrame, decimal: str | None) -> tuple[list[int], str]:
     """Return the columns that hold nothing but bare numbers and gaps, and their decimal mark."""
     columns = {
@@ -58,6 +74,8 @@ def plain_columns(cells: pd.DataFrame, decimal: str | None) -> tuple[list[int], 
     mark = decimal or ("," if is_comma else ".")
     form = re.compile(rf"(?:[+-]?\d*\{mark}?\d+(?:[eE][+-]?\d+)?\n)*+")
     plain = [i for i, text in texts.items() if form.fullmatch(text)]
+    if decimal is None and any(map(_has_thousands_points, columns.values())):
+        return [], mark
     # The decimal mark is settled over all cells, so one adorned column leaves them all as text.
     others = (cell for i in texts.keys() - set(plain) for cell in columns[i])
     return [] if any(map(is_number, others)) else plain, mark
@@ -93,8 +111,15 @@ def parse_numbers(
     try:
         values[present] = flat[present].astype(float)
         plain = decimal != "," and bool(np.isfinite(values[present]).all())
+        plain = plain and "_" not in "".join(flat[present])  # Python alone reads 1_0 as ten.
     except ValueError:
         plain = False
+    for column in range(cells.shape[1] if plain and decimal is None else 0):
+        if _has_thousands_points(own := flat[column :: cells.shape[1]]):
+            refuse(
+                column + cells.shape[1] * next(i for i, cell in enumerate(own) if "." in cell),
+                "may hold a thousands point. Settle it with --decimal , or --decimal .",
+            )
     if not plain:
         texts = [_bare(cell) for cell in flat[present]]
         for position, text in zip(present, texts, strict=True):

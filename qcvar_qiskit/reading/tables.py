@@ -9,11 +9,12 @@ import pandas as pd
 
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.notes import note
+from qcvar_qiskit.reading.blocks import Block, Choices
 from qcvar_qiskit.reading.bounds import choose_table, split_grid, split_tables
 from qcvar_qiskit.reading.cells import Grid, IrregularError
 from qcvar_qiskit.reading.dates import date_label, parse_clocks, parse_dates
 from qcvar_qiskit.reading.headers import names_logarithms
-from qcvar_qiskit.reading.layout import Block, Choices, find_blocks
+from qcvar_qiskit.reading.layout import find_blocks
 from qcvar_qiskit.reading.numbers import LETTER_CODES, MISSING, parse_numbers, plain_columns
 from qcvar_qiskit.reading.reshape import upright
 from qcvar_qiskit.reading.sources import MOST_ASSETS, MOST_CELLS, check_size
@@ -149,9 +150,15 @@ def _tables(grid: Grid, cells: pd.DataFrame, stem: str, choices: Choices) -> lis
             if grid.bulk is None:
                 raise
             raise IrregularError from None
+        dates = dated[1]
+        # A long table that is sorted by asset repeats no date in its sample.
+        if grid.bulk and not block.ticker and dates is not None and not dates.is_unique:
+            raise IrregularError
         tables.append(Table(block, *dated, skipped * (not tables), logarithms))
     if left_out := [column.label for block in blocks for column in block.left_out]:
-        note(f"Left out columns that hold no prices or returns: {', '.join(left_out[:20])}.")
+        note(
+            f"Left out columns that hold no asset's prices or returns: {', '.join(left_out[:20])}."
+        )
     return tables
 
 

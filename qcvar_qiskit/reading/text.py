@@ -24,7 +24,7 @@ _ONE_NUMBER = re.compile(r"-?(\d+|\d{1,3}(,\d{3})+\.\d+|\d{1,3}(\.\d{3})+)([.,]\
 def decode(data: bytes, encoding: str | None) -> str:
     """Return the text of a file, by its byte-order mark, as UTF-8, or in a detected code page."""
     encoding = encoding or next((name for bom, name in _BOMS.items() if data.startswith(bom)), None)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and 10 * data[:200].count(0) > len(data[:200]):
         encoding = "utf-16-be" if data[:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
         return data.decode(encoding or "utf-8").replace("\ufeff", "")

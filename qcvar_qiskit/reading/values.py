@@ -9,10 +9,10 @@ import pandas as pd
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.notes import note
+from qcvar_qiskit.reading.blocks import Choices
 from qcvar_qiskit.reading.dates import date_label
-from qcvar_qiskit.reading.doubts import refuse_doubtful
+from qcvar_qiskit.reading.doubts import refuse_doubtful, warn_of_another_kind
 from qcvar_qiskit.reading.headers import PROBABILITIES, key
-from qcvar_qiskit.reading.layout import Choices
 from qcvar_qiskit.reading.numbers import is_number
 from qcvar_qiskit.reading.order import check_order
 from qcvar_qiskit.reading.tables import Table
@@ -70,6 +70,8 @@ def read_part(
     if numbers.percent:
         kind = "log" if kind == "log" else "returns"
     kind = kind or _kind(values)
+    if kind != "prices" and not numbers.percent:
+        warn_of_another_kind(values, kind, is_given=choices.kind is not None)
     array = values.to_numpy()
     least = {"returns": -1, "percent": -100}.get(kind, -np.inf)
     bad = array <= 0 if kind == "prices" else np.abs(array) > 20 if kind == "log" else array < least

@@ -266,6 +266,56 @@ def test_shares_and_profits_are_in_money(tmp_path):
     assert fitted.cvar.value == pytest.approx(truth, rel=0.15)
 
 
+@pytest.mark.parametrize("count", [30, 599])
+def test_a_total_of_profits_is_not_counted_twice(count):
+    profits = (1e4 * RETURNS[:count]).round()
+    table = profits.assign(Book=(1e4 * RETURNS).sum(axis=1).round())
+    with pytest.warns(qcvar.QcvarWarning, match="Left out.*Book"):
+        np.testing.assert_allclose(read(table.to_csv(), input="pnl").returns, profits)
+    assert read(table.to_csv(), input="pnl", assets="Book").assets == ("Book",)
+    with pytest.warns(qcvar.QcvarWarning, match="'Desk total' is held"):
+        read(profits.assign(**{"Desk total": profits.X + profits.Y}).to_csv(), input="pnl")
+
+
+@pytest.mark.parametrize("count", [60, 599])
+def test_thousands_points_in_whole_money_ask(count):
+    profits = (1e5 * RETURNS[:count]).round()
+    text = profits.map(lambda x: f"{int(x):,}".replace(",", ".")).to_csv(sep=";")
+    with pytest.raises(ValueError, match=r"thousands point.*--decimal"):
+        read(text, input="pnl")
+    np.testing.assert_allclose(read(text, input="pnl", decimal=",").returns, profits)
+
+
+@pytest.mark.parametrize(
+    ("table", "kind", "warning"),
+    [
+        (RETURNS.add_suffix(" (%)"), None, "speaks of a unit"),
+        (RETURNS.add_suffix(" P&L"), None, "speaks of a unit"),
+        (RETURNS.add_suffix(" 4.5%"), None, None),
+        (PRICES, "percent", "running totals"),
+        (1e4 * RETURNS.cumsum(), "pnl", "running totals"),
+        (1e4 * RETURNS.rolling(10).sum().dropna(), "pnl", None),
+        (RETURNS[["X"]].sort_values("X").reset_index(drop=True), "returns", None),
+    ],
+)
+def test_numbers_that_seem_of_another_kind_get_a_warning(table, kind, warning, recwarn):
+    read(table.to_csv(), input=kind)
+    assert [warning in str(each.message) for each in recwarn] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize("codes", [[10107, 14593, 11850], ["X.O", "Y.N", "Z.L"]])
+@pytest.mark.parametrize("by", ["Date", "key"])
+def test_a_long_table_names_its_assets_by_what_tells_them_apart(codes, by):
+    long = (
+        PRICES.set_axis(codes, axis=1)
+        .reset_index()
+        .melt("Date", var_name="key", value_name="Close")
+    )
+    long.insert(0, "Currency", "USD")
+    found = read(long.sort_values(by, kind="stable").to_csv(index=False)).to_frame()
+    np.testing.assert_allclose(found[[*map(str, codes)]], RETURNS)
+
+
 def test_a_horizon_compounds_returns_and_sums_profits():
     text, expected = PRICES.to_csv(), PRICES.pct_change(10).dropna()
     with pytest.warns(qcvar.QcvarWarning, match="overlap"):
@@ -277,7 +327,7 @@ def test_a_horizon_compounds_returns_and_sums_profits():
     np.testing.assert_allclose(money.returns, 1e4 * RETURNS.rolling(5).sum().dropna(), atol=1e-8)
 
 
-@pytest.mark.parametrize("fault", ["oops", "inf", "0", "1,2"])
+@pytest.mark.parametrize("fault", ["oops", "inf", "0", "1,2", "1_0"])
 def test_every_cell_of_a_large_file_is_checked(fault):
     lines = PRICES.to_csv().splitlines()
     lines[350] = lines[350].rpartition(",")[0] + "," + fault
@@ -288,6 +338,10 @@ def test_every_cell_of_a_large_file_is_checked(fault):
 def test_a_blank_row_among_few_is_a_gap_and_double_spacing_is_none():
     assert read("A\n50\n51\n\n49\n").returns.tolist() == [[pytest.approx(0.02)]]
     assert read("A\n\n50\n\n51\n\n49\n").scenario_count == 2
+
+
+def test_one_zero_byte_does_not_make_a_file_utf_16():
+    assert read("# saved\0\n" + PRICES.to_csv()).scenario_count == 599
 
 
 def test_a_round_number_of_shares_is_no_asset():
