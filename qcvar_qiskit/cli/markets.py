@@ -13,7 +13,7 @@ from qcvar_qiskit.markets.finance import fit_distribution
 from qcvar_qiskit.markets.options import Option, with_options
 from qcvar_qiskit.reading import load_scenarios
 from qcvar_qiskit.reading.credit import load_credit
-from qcvar_qiskit.reading.weights import parse_weights
+from qcvar_qiskit.reading.weights import parse_shares, parse_weights
 
 _READING = ["assets", "shares", "last", "start", "end", "horizon", "no_overlap", "input", "member"]
 _READING += ["table", "column", "date_column", "missing", "abs_prices", "date_order", "row_order"]
@@ -63,7 +63,7 @@ def _assets(args: Namespace, given: dict[str, Any]) -> Market:
     if "shares" in given:
         if getattr(args, "weights", None):
             raise InputError("--shares and --weights both say what is held. Drop one.")
-        options["shares"] = parse_weights(args.shares)
+        options["shares"] = parse_shares(args.shares)
     table = load_scenarios(args.files, held=_held(args), **options)
     if args.model == "factor":
         factors = given.get("factors", min(3, len(table.assets)))

@@ -18,6 +18,7 @@ from qcvar_qiskit.storage import FORMAT
 
 #: A spreadsheet runs a cell that starts with one of these; a leading quote keeps it text.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_THOUSANDS = re.compile(r'[=";\t] *(-?[1-9]\d{0,2}(,\d{3})+)(?![\d.=])')
 
 
 def parse_weights(text: str) -> pd.Series | list[float]:
@@ -33,6 +34,16 @@ def parse_weights(text: str) -> pd.Series | list[float]:
     if not all(sign for _, sign, _ in items):
         raise InputError(f"Cannot read {text!r}: name every number or none, as in A=0.6,B=0.4.")
     return pd.Series(numbers, [name.strip() for name, _, _ in items])
+
+
+def parse_shares(text: str) -> pd.Series | list[float]:
+    """Read numbers of shares, written as weights are. A comma in them may mark thousands."""
+    content = decode(Path(text).read_bytes(), None) if os.path.isfile(text) else text
+    if not content.lstrip().startswith(("{", "[")) and (found := _THOUSANDS.search(content)):
+        raise InputError(
+            f"{found[1]!r} may hold a decimal or a thousands comma. Write shares as 1500 or 1.5."
+        )
+    return parse_weights(text)
 
 
 def _number(cell: str) -> float:

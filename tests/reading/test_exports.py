@@ -12,7 +12,7 @@ import pytest
 
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.reading import sources
-from qcvar_qiskit.reading.weights import parse_weights
+from qcvar_qiskit.reading.weights import parse_shares, parse_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
 
@@ -342,6 +342,15 @@ def test_a_blank_row_among_few_is_a_gap_and_double_spacing_is_none():
 
 def test_one_zero_byte_does_not_make_a_file_utf_16():
     assert read("# saved\0\n" + PRICES.to_csv()).scenario_count == 599
+
+
+@pytest.mark.parametrize("row", ['X,"1,500"', "X;1,500", "X\t-1,500"])
+def test_a_comma_in_a_number_of_shares_is_not_taken_as_decimal(row, tmp_path):
+    (file := tmp_path / "shares.csv").write_text(row)
+    with pytest.raises(ValueError, match="thousands comma"):
+        parse_shares(str(file))
+    file.write_text("X,500\nFund 2,250\n")
+    assert parse_shares(str(file)).to_dict() == {"X": 500, "Fund 2": 250}
 
 
 def test_a_round_number_of_shares_is_no_asset():
