@@ -8,7 +8,7 @@ import pandas as pd
 from qcvar_qiskit.aliases import EstimatorLike, PathLike, SeedLike, WeightsLike
 from qcvar_qiskit.api.answers import warn_of_fixed_grid
 from qcvar_qiskit.api.choosing import choose_oracle, shared_by_results
-from qcvar_qiskit.api.optimum_notes import cap_in_words, risk_in_words, shortfall
+from qcvar_qiskit.api.optimum_notes import HELD_BACK, cap_in_words, risk_in_words, shortfall
 from qcvar_qiskit.backends.select import BackendLike
 from qcvar_qiskit.checks import Floats, check_count, check_fraction, check_positive
 from qcvar_qiskit.classical.exact import exact_cvar, listed
@@ -136,6 +136,8 @@ def minimize_cvar(
         history: list[Step] = []
         if settings.is_named("exact"):
             name, cuts, proof = "exact", inherited, _solve_exactly(oracle, problem)
+            if problem.is_held_back(proof.weights):
+                note(HELD_BACK)
         else:
             descent = Descent(oracle, problem, rule, effort, inherited)
             with (

@@ -1,13 +1,17 @@
 """What a result says in words of its problem, and of a run that fell short."""
 
-from qcvar_qiskit.optimize.certificate import (
-    Certificate,
-    Effort,
-)
+import math
+
+from qcvar_qiskit.optimize.certificate import Certificate, Effort
 from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import StepRule
 from qcvar_qiskit.risk.oracle import Oracle
+
+HELD_BACK = (
+    "This portfolio earns next to nothing even at full size, and one that earns less may have a "
+    "better ratio. Give min_return, or leave out the assets that hedge each other."
+)
 
 
 def shortfall(
@@ -28,6 +32,13 @@ def shortfall(
             f"The CVaR cap of {problem.objective.cap:g} is not proved to be kept: CVaR may be "
             f"{proof.cvar.high:.6g}, and no portfolio has less than {proof.lower_bound:.6g}. Raise "
             f"the cap, or {advice}."
+        )
+    if problem.is_held_back(proof.weights):
+        return HELD_BACK
+    if not math.isfinite(proof.gap):
+        return (
+            "Nothing is proved of the optimum: the cuts still allow a portfolio with no CVaR above "
+            f"zero, whose ratio has no limit. Look for one with least CVaR, or {advice}."
         )
     share = f" ({proof.gap / abs(proof.value.value):.2%})" if proof.value.value else ""
     return (

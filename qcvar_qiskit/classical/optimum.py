@@ -52,7 +52,8 @@ def best_weights(problem: Problem) -> Floats:
             f"No portfolio keeps the CVaR cap of {problem.objective.cap:g}: the least CVaR is "
             f"{exact_risk_of(problem, least):.6g}. Raise the cap."
         )
-    if problem.objective.is_ratio and exact_risk_of(problem, weights) <= 0:
+    weights = problem.at_full_size(weights)
+    if problem.is_unbounded_at(weights, exact_risk_of(problem, weights)):
         raise problem.unbounded(weights)
     return weights
 

@@ -135,7 +135,7 @@ def certify(
     if bound is None:
         bound = found[0] if (found := problem.solve(objective, model)) else -math.inf
     least = bound if isinstance(objective, LeastCVaR) else problem.solved(LeastCVaR(), model)[0]
-    reward = problem.reward(weights)
+    reward, bound = problem.reward(weights), -math.inf if problem.is_held_back(weights) else bound
     worst = objective.score(reward, cvar.high)
     bound = min(bound, worst) - slack / (reward if objective.is_ratio and reward > 0 else 1)
     cap = objective.cap
@@ -143,14 +143,15 @@ def certify(
         cap
     )
     is_near = worst - bound <= effort.tolerance.allowed(objective, bound, worst, reward)
+    best = objective.value(bound)
     return Certificate(
         weights,
         cvar,
         var,
         min(least, cvar.high) - slack,
         objective_value(objective, reward, cvar),
-        objective.value(bound),
-        abs(objective.value(worst) - objective.value(bound)),
+        best,
+        abs(objective.value(worst) - best) if math.isfinite(best) else math.inf,
         bool(is_near and keeps_cap),
         keeps_cap,
         epsilon,

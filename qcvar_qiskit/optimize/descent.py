@@ -12,7 +12,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.optimize.certificate import CAP_TOLERANCE, Certificate, Effort, certify
 from qcvar_qiskit.optimize.cuts import Bundle
 from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxReturn, Objective
-from qcvar_qiskit.optimize.points import Point, best_point, mixture
+from qcvar_qiskit.optimize.points import Point, best_point, least_price, mixture
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import DescentState, SettlingSteps, StepRule
 from qcvar_qiskit.results.parts import Cut
@@ -114,12 +114,13 @@ class Descent:
             )
             gap = standing.objective.score(answer.reward, answer.risk_with(1)) - standing.bound
             looks_done = not effort.is_fixed and gap <= (1 - 2 * _FINAL_SHARE) * standing.allowed
+            looks_done |= self._problem.is_unbounded_at(answer.weights, answer.risk)
             is_last = iteration == effort.iterations or is_settled or (looks_done and not is_own)
             if not is_own:
                 self._refuse_cap(standing, is_last)
             if is_last or looks_done:
                 proof = self._certify(answer, standing.bound if is_own else None, standing.leeway)
-                if proof.converged or is_last:
+                if proof.converged or is_last or self._problem.is_held_back(proof.weights):
                     return proof
                 self._learn_from(proof, answer)
             weights = self._step(iteration, gradient, standing)
@@ -163,7 +164,7 @@ class Descent:
         for point in self._points:  # The cut may show that an earlier risk was underestimated.
             seen = gradient @ problem.active(point.weights) - errors @ bundle.sizes(point.weights)
             point.risk = max(point.risk, float(seen + problem.feasible.trading_cost(point.weights)))
-        if problem.objective.is_ratio and risk + 2 * margin <= 0:
+        if problem.is_unbounded_at(weights, risk + 2 * margin):
             raise problem.unbounded(weights)
         return gradient, error / _BOUND_OVER_NOISE
 
@@ -177,6 +178,11 @@ class Descent:
             hope, towards, price = problem.solve(objective, self.bundle.model(0)) or proved
         best = best_point(self._points, objective, self._caution)
         score = objective.score(best.reward, best.risk_with(self._caution))
+        if objective.is_ratio:
+            # Below zero the cuts say nothing of the optimum. Steps aim just past it, to find out.
+            hope = max(hope, -2 * abs(score))
+        if objective.cap is not None:
+            price = max(price, least_price(self._points, best, objective.cap))
         worth = max(objective.slopes(best.reward, best.risk)[0] + price, 1e-12)
         allowed = tolerance.allowed(objective, hope, score, best.reward)
         leeway = min(allowed / worth, tolerance.of_risk(best.risk))
@@ -221,10 +227,14 @@ class Descent:
         failure = (1 - _CUT_FAILURE) * effort.failure
         if not effort.is_fixed:
             failure /= self._attempts * (self._attempts + 1)
-        weights, accuracy = problem.feasible.tidy(answer.weights), _FINAL_SHARE * leeway
-        return certify(
+        weights = problem.at_full_size(problem.feasible.tidy(answer.weights))
+        accuracy = _FINAL_SHARE * leeway
+        proof = certify(
             self._oracle, problem, self.bundle, weights, bound, effort, failure, accuracy
         )
+        if problem.is_unbounded_at(weights, proof.cvar.high):
+            raise problem.unbounded(weights)
+        return proof
 
     def _learn_from(self, proof: Certificate, answer: Point) -> None:
         """Take in that a point was worse than its cuts made it look."""

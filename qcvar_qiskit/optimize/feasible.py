@@ -61,7 +61,7 @@ class FeasibleSet:
             self._limit(limit.name, row, limit.at_most, 1)
         self._limit_distance("the gross exposure", np.zeros(count), constraints.max_gross)
         self._limit_distance("the turnover", self.current, constraints.max_turnover)
-        self._limit_return(constraints.min_return)
+        self.limit_return(constraints.min_return)
 
     def _take_trading(self, constraints: Constraints, market: Market) -> None:
         self.cost = _per_asset(market, constraints.cost, "cost", 0.0)
@@ -143,7 +143,8 @@ class FeasibleSet:
             reachable = np.inf if least is None else least
             self._distances.append((centre, self._admit(what, 1, limit, reachable, 1.0)))
 
-    def _limit_return(self, limit: float | None) -> None:
+    def limit_return(self, limit: float | None) -> None:
+        """Allow no less than this mean return after costs."""
         if limit is None or not self.cost.any():
             self._limit(
                 "the mean return", self._mean, limit, -1, float(self._mean @ self.benchmark)

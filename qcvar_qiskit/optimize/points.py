@@ -51,3 +51,12 @@ def best_point(points: Sequence[Point], objective: Objective, caution: float) ->
     rewards = less[:, None] + shares * (more - less[:, None])
     i, j = np.unravel_index(rewards.argmax(), rewards.shape)
     return mixture([safe[i], bold[j]], [1 - shares[i, j], shares[i, j]])
+
+
+def least_price(points: Sequence[Point], best: Point, cap: float) -> float:
+    """Return the reward that a unit more of the cap is seen to buy.
+
+    Rough cuts may rule out no portfolio at all, and so put no price on the cap.
+    """
+    bold = (point for point in points if point.risk_with(1) > cap)
+    return max(((p.reward - best.reward) / (p.risk_with(1) - cap) for p in bold), default=0.0)

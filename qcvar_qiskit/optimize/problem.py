@@ -22,6 +22,9 @@ from qcvar_qiskit.optimize.programs import minimise
 #: so that the metric is never singular.
 _RIDGE = 1e-6
 
+#: Beside an idle portfolio, a best ratio is sought among those with this share of the most return.
+_LEAST_RETURN_SHARE = 0.02
+
 #: From a program's weights and their scale to its model of CVaR, and that model's conditions.
 RiskModel = Callable[[cp.Expression, Any], tuple[cp.Expression, list[Any]]]
 
@@ -34,6 +37,7 @@ class Problem:
         levels: The weight of the CVaR at each level.
         alpha: The level at which VaR is reported.
         unit: A typical asset's volatility, by which programs are scaled.
+        no_risk: The volatility or CVaR below which a portfolio counts as riskless.
     """
 
     def __init__(
@@ -55,9 +59,14 @@ class Problem:
         benchmark = benchmark_weights(market, objective.benchmark)
         excluded = int(benchmark.argmax()) if isinstance(objective.benchmark, str) else None
         self.market, self.feasible = market, FeasibleSet(constraints, market, benchmark, excluded)
-        self.unit = float(np.sqrt(np.mean(market.std**2)) or np.abs(market.mean).max() or 1)
+        # Constant returns have a volatility of rounding errors.
+        self.unit = float(
+            max(np.sqrt(np.mean(market.std**2)), 1e-3 * np.abs(market.mean).max()) or 1
+        )
+        self.no_risk = 1e-5 * self.unit
         self._risk_free = objective.risk_free if isinstance(objective, MaxRatio) else 0.0
         self._shares = self._budgets(objective) if isinstance(objective, RiskBudgets) else None
+        self._idle: Floats | None = None
         if objective.is_ratio:
             self._check_ratio()
 
@@ -83,9 +92,45 @@ class Problem:
                 f"is {most + self._risk_free:.6g}. There is no best ratio; minimise CVaR instead."
             )
         safest = self.least_variance
-        is_riskless = self.market.volatility(self.active(safest)) < 1e-5 * self.unit
-        if is_riskless and feasible.net_return(safest) > (0 if self._shares is None else -1e-15):
+        is_riskless = self.market.volatility(self.active(safest)) < self.no_risk
+        is_idle = is_riskless and self._shares is None and not self._risk_free
+        if is_idle and abs(self.reward(safest)) < 1e-5 * most:
+            # Its ratio is 0 / 0, and the cuts' errors would swamp that of all weights near it.
+            self._idle = safest
+            feasible.limit_return(float(f"{_LEAST_RETURN_SHARE * most:.2g}"))
+            del self.least_variance
+        elif is_riskless and feasible.net_return(safest) > (0 if self._shares is None else -1e-15):
             raise self.unbounded(safest)
+
+    def at_full_size(self, weights: Floats) -> Floats:
+        """Return the portfolio whose returns are the largest multiple of these weights' returns.
+
+        Such multiples exist beside an idle portfolio, which has no risk and no return: empty, all
+        cash, or the benchmark itself. Opposite positions in identical assets are idle too.
+        """
+        if self._idle is None:
+            return weights
+        larger, size, feasible = cp.Variable(len(weights)), cp.Variable(), self.feasible
+        variances, directions = np.linalg.eigh(self.market.covariance)
+        rest = larger - self._idle - size * (weights - self._idle)
+        conditions = [
+            directions[:, variances > self.no_risk**2].T @ rest == 0,
+            self.market.mean / self.unit @ rest == 0,
+            feasible.trading_cost(larger) <= size * feasible.trading_cost(weights),
+        ]
+        found = minimise(-size, conditions + feasible.conditions(larger))
+        return weights if found is None else feasible.tidy(larger.value)
+
+    def is_held_back(self, weights: Floats) -> bool:
+        """Return whether full-size weights earn so little that a better ratio may be shut out."""
+        if self._idle is None:
+            return False
+        most = self.reward(self.feasible.most_return())
+        return self.reward(weights) < 1.5 * _LEAST_RETURN_SHARE * most
+
+    def is_unbounded_at(self, weights: Floats, risk: float) -> bool:
+        """Return whether weights with this risk would leave the objective's ratio with no limit."""
+        return bool(self.objective.is_ratio and risk <= self.no_risk and self.reward(weights) > 0)
 
     def unbounded(self, weights: Floats) -> InputError:
         """Return the error for a ratio, where some weights have no positive CVaR."""
@@ -98,7 +143,7 @@ class Problem:
     def for_least_cvar(self) -> "Problem":
         """Return the same problem with least CVaR as its objective."""
         other = copy.copy(self)
-        other.objective = LeastCVaR()
+        other.objective, other._idle = LeastCVaR(), None
         return other
 
     def active(self, weights: Floats) -> Floats:
@@ -134,14 +179,15 @@ class Problem:
     def solve(self, objective: Objective, model: RiskModel) -> tuple[float, Floats, float] | None:
         """Return the least score under a model of CVaR, its weights, and the price of the cap.
 
-        A ratio is made linear by scaling the weights until the reward is fixed.
+        A ratio is made linear by scaling the weights until the reward is fixed. A few rough cuts
+        may allow a risk below zero, which would scale without end, so that score has a floor.
         """
         weights = cp.Variable(len(self.market.assets))
         scale: Any = cp.Variable(nonneg=True) if objective.is_ratio else 1.0
         risk, conditions = model(weights, scale)
         risk = (risk + self.feasible.trading_cost(weights, scale)) / self.unit
         conditions += self.feasible.conditions(weights, scale)
-        score, size = risk, self.unit
+        score, size = cp.maximum(risk, -1), self.unit
         if not objective.is_ratio:
             score = objective.score(self._reward(weights, scale) / self.unit, risk)
         elif self._shares is None:
@@ -172,6 +218,8 @@ class Problem:
         risk = risk + self.feasible.trading_cost(weights)
         if not objective.is_ratio:
             excess = objective.score(self._reward(weights, 1.0), risk) - level
+        elif level < 0:
+            excess = risk - level * self.reward(centre)
         elif self._shares is None:
             excess = risk - level * self._reward(weights, 1.0)
         else:

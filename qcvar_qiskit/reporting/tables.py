@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -122,7 +123,8 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
             rows.append(("gap", None, None, None, f"{abs(value / most - 1):.3%}"))
     tables = [Table(["asset", "weight", "exact optimum"], weights), Table(_ESTIMATES, rows)]
     if result.gap is not None and result.bound is not None and result.method != "exact":
-        share = f"{result.gap / abs(result.bound):.3%}" if result.bound else None
+        has_share = result.bound and math.isfinite(result.bound)
+        share = f"{result.gap / abs(result.bound):.3%}" if has_share else None
         proof: list[Sequence[Cell]] = [
             ("lower bound on CVaR", _cells(result.cvar, result.lower_bound)[-1]),
             *[(f"bound on {result.quantity}", result.bound)] * (not is_least),

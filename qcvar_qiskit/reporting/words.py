@@ -1,5 +1,6 @@
 """Results in sentences: what the numbers are, what they say, and what their terms mean."""
 
+import math
 from typing import Any
 
 from qcvar_qiskit.reporting.text import cell_text, circuit_name, printable
@@ -139,6 +140,7 @@ def _lines(result: Any) -> list[str]:
             lines = [f"VaR  {result.var}", f"CVaR {result.cvar}", *units(result, result.cvar)]
             if result.kind == "optimization":
                 proof = f"Proved within {result.gap:.2g} of the optimum." if result.gap else ""
+                proof = "Nothing is proved of the optimum." if result.gap == math.inf else proof
                 return [*lines, _by_asset("Weights", result.weights, 4), proof]
             parts = result.gradient and result.gradient.contributions["value"]
             return (
