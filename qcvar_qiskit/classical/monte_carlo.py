@@ -67,7 +67,7 @@ class MonteCarloOracle(Oracle):
         size = request.budget or 40 * least
         for _ in range(16):
             sample = self._sample(proposal, size, request)
-            answer = from_sample(self.market, sample, request, self._queries - before)
+            answer = from_sample(self.market, weights, sample, request, self._queries - before)
             if request.budget or (excess := shortfall(answer, request)) <= 1:
                 break
             # Sobol points may gain faster than the root, so their number grows in stages.

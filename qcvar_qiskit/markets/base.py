@@ -102,6 +102,17 @@ class Market(Stored, Displayed, ABC):
         """The most by which each asset's return can differ between two scenarios."""
         return np.full(len(self.assets), np.inf)
 
+    def rare_excess(self, weights: Floats, mass: float, alpha: float) -> float:
+        """Return about how much scenarios of a small total mass may add to a tail's sum of losses.
+
+        By Cauchy and Schwarz it is at most this. Subclasses know their positions' largest jumps.
+        """
+        return self.volatility(weights) * mass**0.5
+
+    def rare_moves(self, mass: float, alpha: float) -> Floats:
+        """Return likewise what they may add to a tail's sum of each asset's returns."""
+        return mass * np.minimum(self.spans, 1.3 * self.std / (1 - alpha) ** 0.5)
+
     @abstractmethod
     def volatility(self, weights: Floats) -> float:
         """Return the standard deviation of a portfolio's loss."""

@@ -297,6 +297,29 @@ class GridBook(Market):
     def volatility(self, weights: Floats) -> float:
         return float(np.linalg.norm(self._root @ self.exposures(weights)))
 
+    def rare_excess(self, weights: Floats, mass: float, alpha: float) -> float:
+        """Fill the mass with the largest jumps of single positions, such as one more default."""
+        jumps, chances = [], []
+        for unit, table in zip(self.units, self.loss_tables(weights), strict=True):
+            joint = self.joint_chances(unit)
+            joint = joint.sum(axis=0) if len(table) == 1 else joint.ravel()
+            losses = self.by_row(unit, table).ravel()
+            order = np.argsort(-losses)
+            losses, joint = losses[order], joint[order]
+            # A jump counts from just below the position's own VaR: from there up, draws are common.
+            edge = losses[min(int(np.searchsorted(joint.cumsum(), 1 - alpha)), len(losses) - 1)]
+            base = losses[losses < edge].max(initial=losses[-1])
+            jumps.append(losses[losses > base] - base)
+            chances.append(joint[losses > base])
+        sizes = np.concatenate(jumps)
+        order = np.argsort(-sizes)
+        taken = np.diff(np.minimum(np.concatenate(chances)[order].cumsum(), mass), prepend=0)
+        return min(float(taken @ sizes[order]), super().rare_excess(weights, mass, alpha))
+
+    def rare_moves(self, mass: float, alpha: float) -> Floats:
+        """A default is far larger than any multiple of its volatility, so these are bounds."""
+        return np.minimum(mass * self.spans, self.std * mass**0.5)
+
     def tail_guess(self, weights: Floats, alpha: float) -> TailGuess:
         if not self.volatility(weights):
             return super().tail_guess(weights, alpha)

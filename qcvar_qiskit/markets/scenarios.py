@@ -175,6 +175,18 @@ class Scenarios(Market):
     def spans(self) -> Floats:
         return np.ptp(self.returns, axis=0)
 
+    @cached_property
+    def _extremes(self) -> Floats:
+        """Each asset's least and greatest return less its mean, shape ``(2, assets)``."""
+        possible = self.returns[self.probabilities > 0]
+        return np.array([possible.min(axis=0), possible.max(axis=0)]) - self.mean
+
+    def rare_excess(self, weights: Floats, mass: float, alpha: float) -> float:
+        if mass < self.smallest_probability:
+            return 0.0
+        jump = float((-self._extremes * weights).max())
+        return min(mass * jump, super().rare_excess(weights, mass, alpha))
+
     def describe(self) -> str:
         count = len(self.assets)
         text = f"{count} asset{'s' * (count > 1)}, {self.scenario_count} scenarios"

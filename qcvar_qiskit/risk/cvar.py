@@ -5,9 +5,7 @@ from dataclasses import replace
 from qcvar_qiskit.estimators.base import Goal
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget
-from qcvar_qiskit.risk.plan import (
-    divisor_share,
-)
+from qcvar_qiskit.risk.plan import divisor_share
 from qcvar_qiskit.risk.request import RiskRequest
 from qcvar_qiskit.risk.scaled import estimate_scaled
 from qcvar_qiskit.risk.search import TailSet, VarSearch

@@ -30,6 +30,13 @@ _HARMONICS = np.arange(1, 41)
 #: since it need not smooth anything.
 _ROUGH_VARIANCE = 0.002
 
+#: A grid with less than this share of the model's volatility does not reach to where the loss
+#: arises, such as a far strike. The next finer one may be as blind, so they are not compared.
+_BLIND = 0.1
+
+#: Likewise, a grid sees a single position if it has this share of that one's volatility.
+_SEEN = 0.8
+
 #: The own risks of so many groups are compared; the others' errors are scaled from theirs.
 _MOST_COMPARED = 12
 
@@ -65,14 +72,24 @@ class GridChooser:
         guess = self._model.tail_guess(weights, alpha)
         while True:
             book = self._book(self._grid, alpha)
-            if self._model.volatility(weights) <= 1e-12 * self._model.loss_scale(weights):
+            if (spread := self._model.volatility(weights)) <= 1e-12 * self._model.loss_scale(
+                weights
+            ):
                 return book, none
+            open_axes = [axis for axis in structure.free_axes if structure.fits(self._finer(axis))]
+            if book.volatility(weights) < _BLIND * spread:
+                if not open_axes:  # No tail's mean lies further from the mean than this.
+                    root = math.sqrt(min(alpha, 1 - alpha))
+                    return book, Allowance(spread / root, spread / root, self._model.std / root)
+                self._grid = self._finer(min(open_axes, key=self._grid.__getitem__))
+                continue
             errors = {
                 axis: self._error(axis, weights, alpha, guess) for axis in structure.free_axes
             }
+            coarsest = min(open_axes or errors, key=self._grid.__getitem__)
+            errors[coarsest] += self._out_of_reach(book, weights, alpha)
             total = sum(errors.values(), none)
             needs = {axis: need(error) for axis, error in errors.items()}
-            open_axes = [axis for axis in needs if structure.fits(self._finer(axis))]
             worst = max(open_axes, key=needs.__getitem__, default=None)
             if worst is None or need(total) <= 1 or needs[worst] < 0.15 * need(total):
                 self._books = {
@@ -82,6 +99,12 @@ class GridChooser:
                 }
                 return book, total
             self._grid = self._finer(worst)
+
+    def _out_of_reach(self, book: GridBook, weights: Floats, alpha: float) -> Allowance:
+        """Allow for positions whose rare moves the grid misses, as if those all lay in the tail."""
+        is_missed = book.std < _SEEN * self._model.std
+        gradient = np.where(is_missed, np.abs(book.mean - self._model.mean), 0) / (1 - alpha)
+        return Allowance(0.0, _SAFETY * float(np.abs(weights) @ gradient), _SAFETY * gradient)
 
     def _error(self, axis: int, weights: Floats, alpha: float, guess: TailGuess) -> Allowance:
         books = self._book(self._grid, alpha), self._book(self._finer(axis), alpha)

@@ -14,6 +14,7 @@ from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.inputs.base import Inputs
 from qcvar_qiskit.estimators.base import Estimator, Goal
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.notes import note
 from qcvar_qiskit.risk.choice import least_sampling_budget, prefers_sampling, sampling_queries
 from qcvar_qiskit.risk.cuts import cut_resolution, cut_tail, estimate_cut
 from qcvar_qiskit.risk.cvar import estimate_cvar
@@ -104,8 +105,22 @@ class QuantumOracle(Oracle):
         return nullcontext() if self._owns_backend else self.runner.backend.running()
 
     def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
-        if self._samples(weights, request):
-            return self._sample(weights, request)
+        before = self.runner.queries
+        if not self._samples(weights, request):
+            return self._estimate_amplitudes(weights, request)
+        if (found := self._sample(weights, request)) is not None:
+            return found
+        if self._sampling:
+            note(
+                "Tail sampling gets nowhere on this loss, most of whose tail is one value. "
+                f"The estimator {self._estimator.name} took over."
+            )
+        self.estimator = self._estimator.name
+        rest = replace(request, budget=self._left(request, before))
+        found = self._estimate_amplitudes(weights, rest)
+        return replace(found, queries=self.runner.queries - before)
+
+    def _estimate_amplitudes(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
         check_budget(request.budget, least_budget(self.inputs, request))
         before = self.runner.queries
         resolution = plan_resolution(self.inputs, weights, request, self._construction)
@@ -190,7 +205,7 @@ class QuantumOracle(Oracle):
         self.estimator = "amplified" if samples else self._estimator.name
         return samples
 
-    def _sample(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
+    def _sample(self, weights: Floats, request: RiskRequest) -> RiskEstimate | None:
         check_budget(request.budget, least_sampling_budget(request.alpha))
         hint, market = self._hint(weights, request.alpha), self.market
         # Draws are priced exactly, so the loss register need only place the threshold.
@@ -199,7 +214,10 @@ class QuantumOracle(Oracle):
         )
         circuits = self._circuits(weights, resolution * (4 if self.is_costly else 1), request)
         expected = sampling_queries(self.inputs, weights, request)
-        found = TailSampler(circuits, self.runner, weights, request, hint, expected).run()
+        least = least_budget(self.inputs, request)
+        found = TailSampler(circuits, self.runner, weights, request, hint, expected, least).run()
+        if found is None:
+            return None
         slope = found.gradient.value if found.gradient else None
         self._last[request.alpha] = LastSearch(
             weights.copy(), Hint(found.var.value, hint.density), slope

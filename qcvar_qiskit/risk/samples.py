@@ -1,5 +1,6 @@
 """VaR, CVaR and the gradient from weighted draws, with intervals. Any sampler may use it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -70,7 +71,7 @@ class Sample:
         """Return a bound on the error of ``(masses * shares) @ values``, column by column.
 
         Args:
-            unseen: A value that may be too rare to have been drawn.
+            unseen: What values that are too rare to have been drawn may add.
         """
         at = np.flatnonzero(shares)
         terms = (self.masses * shares)[at, None] * values[at]
@@ -84,12 +85,17 @@ class Sample:
             variance = self.size * sums.var(axis=0, ddof=1)
             quantile = -stdtrit(self.size - 1, failure / 2)
         # The second term allows for the skew of a thin tail, as in Bernstein's inequality.
-        usual = np.median((self.masses / self.counts)[at])
-        skew = bound**2 * np.maximum(np.abs(single).max(axis=0), usual * unseen) / 3
+        skew = np.maximum(bound**2 * np.abs(single).max(axis=0) / 3, unseen)
         return quantile * np.sqrt(np.maximum(variance, 0)) + skew
 
+    def usual_mass(self, shares: Floats) -> float:
+        """Return the probability that one of some draws usually stands for."""
+        return float(np.median((self.masses / self.counts)[shares > 0]))
 
-def from_sample(market: Market, sample: Sample, request: RiskRequest, queries: int) -> RiskEstimate:
+
+def from_sample(
+    market: Market, weights: Floats, sample: Sample, request: RiskRequest, queries: int
+) -> RiskEstimate:
     """Return the sample's own VaR and tail means, with intervals from the normal approximation."""
     losses, masses, target = sample.losses, sample.masses, 1 - request.alpha
     conditional = request.tail == "conditional"
@@ -100,39 +106,59 @@ def from_sample(market: Market, sample: Sample, request: RiskRequest, queries: i
     for _ in range(3):  # The mass of a wider set is less certain, which widens the set.
         wider = ranked.tail(target + margin, True)[1]
         margin = float(sample.error(wider, ones, failure / 2)[0])
+    usual = sample.usual_mass(wider)
+
+    def undrawn(parts: int) -> float:
+        """Return the mass of scenarios that may all have been missed."""
+        return usual * math.log(2 * parts / failure)
+
+    if (beyond := losses > value).any():
+        # Where one atom holds the other draws, the wider set is all of them, and looks certain.
+        margin = max(margin, float(sample.error(beyond.astype(float), ones, failure / 2)[0]))
     # VaR lies between the sample's quantiles at the ends of the interval of the tail's mass.
     most, least = (target + margin) / sample.ratios[0], (target - margin) / sample.ratios[1]
     (low, outer), (high, inner) = ranked.tail(most, True), ranked.tail(max(least, 0), True)
-    mass, missing, fall = float(masses @ in_tail), 0.0, 0.0
+    if undrawn(1) > max(target, market.smallest_probability):
+        # The whole tail may lie beyond the draws. Cantelli's inequality still bounds VaR.
+        spread = market.volatility(weights) * math.sqrt(request.alpha / target)
+        high = max(high, spread - float(weights @ market.mean))
+    mass, missing, fall, rise = float(masses @ in_tail), 0.0, 0.0, 0.0
     if sample.floor is not None:
         floor, lowest = sample.floor
         missing = min(max(most - float(masses @ (losses >= floor)), 0) / target, 1)
-        low, fall = (lowest, max(floor, high) - lowest) if missing else (low, 0.0)
+        if missing:  # What is missing lies anywhere from the least loss up to the floor.
+            rise, high = max(floor - low, 0), max(floor, high)
+            low, fall = lowest, high - lowest
 
-    def tail_mean(values: Floats, unseen: Any = 0.0) -> tuple[Floats, Floats]:
+    def tail_mean(values: Floats, unseen: Any) -> tuple[Floats, Floats]:
         def mean_of(shares: Floats) -> Floats:
             return (masses * shares) @ values / (masses @ shares)
 
         # The tail's boundary is itself sampled, so each draw counts by its distance from there.
         mean = mean_of(in_tail)
         centre = mean if conditional else mean_of(outer * (losses <= high))
-        error = sample.error(outer, values - centre, failure / values.shape[1], unseen) / mass
-        ends = [outer, inner]
+        each, ends = failure / values.shape[1], [outer, inner]
+        error = sample.error(outer, values - centre, each, unseen) / mass
         if not conditional:
             ends = [ranked.tail(target / ratio)[1] for ratio in sample.ratios]
+        elif (fewer := masses @ inner) < mass / 2:  # The tail may leave out the atom at VaR.
+            error = np.maximum(
+                error, sample.error(inner, values - mean_of(inner), each, unseen) / fewer
+            )
         return mean, error + np.maximum(*(np.abs(mean_of(end) - mean) for end in ends))
 
     cvar = cvar_errors = gradient = None
     if request.wants_cvar:
-        mean, error = (float(part[0]) for part in tail_mean(losses[:, None]))
-        cvar = Estimate(mean, mean - error - missing * fall, mean + error)
+        rare = market.rare_excess(weights, undrawn(1), request.alpha)
+        mean, error = (float(part[0]) for part in tail_mean(losses[:, None], rare))
+        cvar = Estimate(mean, mean - error - missing * fall, mean + error + missing * rise)
         cvar_errors = ErrorBudget(0.0, missing * fall, error)
     if request.wants_gradient and sample.returns is not None:
-        spans = market.spans
-        means, errors = tail_mean(-sample.returns, np.minimum(spans, 3 * market.std / target**0.5))
+        rare_moves = market.rare_moves(undrawn(len(weights)), request.alpha)
+        means, errors = tail_mean(-sample.returns, rare_moves)
         # By Cauchy and Schwarz, the mean over a mass m is within std / sqrt(m) of the whole's.
         unseen = (missing + missing**0.5) * market.std / target**0.5
-        unseen = np.minimum(unseen, missing * spans) if missing else unseen
+        unseen = np.minimum(unseen, missing * market.spans) if missing else unseen
         budget = ErrorBudget(0.0, float(np.linalg.norm(unseen)), float(np.linalg.norm(errors)))
         error, errors = budget.threshold + budget.sampling, errors + unseen
         gradient = GradientEstimate(means, means - errors, means + errors, error, budget)

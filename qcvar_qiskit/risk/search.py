@@ -381,8 +381,9 @@ class VarSearch:
 
     def _holds_one_scenario(self, top: int) -> bool:
         """Return whether just one scenario lies from ``low`` up to ``top``."""
-        smallest = self._smallest
-        if self.mass(self.low).value - self.mass(top).value >= 2.5 * smallest:
+        smallest, between = self._smallest, self.mass(self.low).value - self.mass(top).value
+        # Noise can make the estimates cross, and a vanishing scenario would take for ever to weigh.
+        if max(between, 1e-6 * self.target) >= 2.5 * smallest:
             return False
         outer, inner = (self.measure(k, smallest / 4.1) for k in (self.low, top))
         return outer.high - inner.low < 1.999 * smallest

@@ -32,6 +32,10 @@ _MASS_FAILURE = 0.2
 #: Under a budget, the threshold is raised only within this share of it.
 _PILOT_SHARE = 0.2
 
+#: The sampler gives up at a threshold with so many times the mass that it aims at, or once it has
+#: spent so many times the expected queries and is still far from its accuracy.
+_CROWDED, _PATIENCE = 4.0, 3.0
+
 #: At most so many returns are kept, and so many thresholds tried.
 MOST_VALUES, _MOST_STAGES = 5 * 10**7, 60
 
@@ -100,6 +104,7 @@ class TailSampler:
     Args:
         hint: Where VaR is thought to be.
         expected: About how many queries the request takes.
+        reserve: The least budget with which amplitude estimation could take over.
     """
 
     def __init__(
@@ -110,7 +115,9 @@ class TailSampler:
         request: RiskRequest,
         hint: Hint,
         expected: float,
+        reserve: int,
     ) -> None:
+        self._reserve = reserve
         self._circuits, self._runner, self._weights, self._request = (
             circuits,
             runner,
@@ -128,8 +135,8 @@ class TailSampler:
     def _spent(self) -> int:
         return self._runner.queries - self._start
 
-    def run(self) -> RiskEstimate:
-        """Return the estimate."""
+    def run(self) -> RiskEstimate | None:
+        """Return the estimate, or ``None`` where an atom at VaR makes draws a waste."""
         request, budget = self._request, self._request.budget
         stage = self._stage(self._shifted(self._hint.loss, self._target))
         best, shots = None, _FIRST_SHOTS
@@ -144,17 +151,25 @@ class TailSampler:
             if (threshold := self._next(stage)) != stage.threshold:
                 stage, shots = self._stage(threshold), _FIRST_SHOTS
                 continue
+            if self._is_stuck(stage) and (budget or math.inf) - self._spent >= self._reserve:
+                return None
             shots = max(_FIRST_SHOTS, stage.shots // 2) if len(stage.weights) else _FIRST_SHOTS
             if budget is None and len(stage.weights) >= 200:
                 excess = shortfall(found := self._answer(stage), request)
                 if excess <= 1 or stage.returns.size > MOST_VALUES:
                     return found
+                if excess > 2 and self._spent > _PATIENCE * self._expected:
+                    return None
                 shots = int(stage.shots * min(max(excess**2 - 1, 0.05), 1))
         if best is None:
             raise InputError(
                 f"No shot of a budget of {budget} reached the tail. Give {4 * budget}."
             )
         return self._answer(best)
+
+    def _is_stuck(self, stage: _Stage) -> bool:
+        """Return whether the threshold can rise no further, though most draws miss the tail."""
+        return len(stage.weights) >= 20 and stage.rough_mass()[1] > _CROWDED * self._aim
 
     def _is_better(self, first: _Stage | None, second: _Stage) -> bool:
         """Return whether one stage has more draws in the tail, and reaches down to VaR."""
@@ -210,4 +225,4 @@ class TailSampler:
             floor=floor if stage.threshold else None,
         )
         rest = replace(request, failure=request.failure * (1 - _MASS_FAILURE))
-        return from_sample(self._circuits.inputs.market, sample, rest, self._spent)
+        return from_sample(self._circuits.inputs.market, self._weights, sample, rest, self._spent)
