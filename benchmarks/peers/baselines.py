@@ -47,7 +47,7 @@ def _stocks(axes: Axes) -> Iterator[Row]:
     budgets, limits = [2000, 10**4, 10**5, 3 * 10**6], [1, 0.85, 0.75, 0.12]
     medians = _gradients(axes, qcvar.Scenarios(sp500().tail(2048)), budgets, "Gradient, 20 stocks")
     axes.text(
-        0.03,
+        0.37,
         0.03,
         "All 2,048 rows in turn\ngive the exact answer.",
         transform=axes.transAxes,

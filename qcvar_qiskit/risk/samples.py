@@ -93,6 +93,13 @@ class Sample:
         return float(np.median((self.masses / self.counts)[shares > 0]))
 
 
+def _var_limits(market: Market, weights: Floats, alpha: float) -> tuple[float, float]:
+    """Return the least and the greatest VaR that Cantelli's inequality allows."""
+    mean, spread = -float(weights @ market.mean), market.volatility(weights)
+    odds = math.sqrt(alpha / (1 - alpha))
+    return mean - spread / odds, mean + spread * odds
+
+
 def from_sample(
     market: Market, weights: Floats, sample: Sample, request: RiskRequest, queries: int
 ) -> RiskEstimate:
@@ -118,17 +125,16 @@ def from_sample(
     # VaR lies between the sample's quantiles at the ends of the interval of the tail's mass.
     most, least = (target + margin) / sample.ratios[0], (target - margin) / sample.ratios[1]
     (low, outer), (high, inner) = ranked.tail(most, True), ranked.tail(max(least, 0), True)
-    if undrawn(1) > max(target, market.smallest_probability):
-        # The whole tail may lie beyond the draws. Cantelli's inequality still bounds VaR.
-        spread = market.volatility(weights) * math.sqrt(request.alpha / target)
-        high = max(high, spread - float(weights @ market.mean))
-    mass, missing, fall, rise = float(masses @ in_tail), 0.0, 0.0, 0.0
-    if sample.floor is not None:
-        floor, lowest = sample.floor
-        missing = min(max(most - float(masses @ (losses >= floor)), 0) / target, 1)
-        if missing:  # What is missing lies anywhere from the least loss up to the floor.
-            rise, high = max(floor - low, 0), max(floor, high)
-            low, fall = lowest, high - lowest
+    lowest, highest = _var_limits(market, weights, request.alpha)
+    if undrawn(1) > max(target, market.smallest_probability):  # The whole tail may be undrawn.
+        high = max(high, highest)
+    mass, fall, rise = float(masses @ in_tail), 0.0, 0.0
+    # Draws that were tilted too far do not reach down to VaR either.
+    floor, lowest = sample.floor or (float(losses.min()), min(lowest, low))
+    missing = min(max(min(most, 1 - 1e-9) - float(masses @ (losses >= floor)), 0) / target, 1)
+    if missing:  # What is missing lies anywhere from the least loss up to the floor.
+        rise, high = max(floor - low, 0), max(floor, high)
+        low, fall = lowest, high - lowest
 
     def tail_mean(values: Floats, unseen: Any) -> tuple[Floats, Floats]:
         def mean_of(shares: Floats) -> Floats:

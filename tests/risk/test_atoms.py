@@ -93,3 +93,12 @@ def test_the_search_never_tries_to_weigh_one_scenario_of_a_model():
     found = runs(market, [1, -1], 12, alpha=0.99, budget=4000, tail="conditional", estimator="iqae")
     truth = 0.032 * norm.pdf(norm.ppf(0.99)) / 0.01
     assert sum(contains(risk.cvar, truth) for risk in found) >= 10
+
+
+def test_draws_that_are_tilted_past_var_say_so():
+    # The guess of VaR is the greatest loss, so every draw has all three in default.
+    book = qcvar.CreditPortfolio(
+        [0.128, 1.65e-4, 0.17], [0.05] * 3, [4, 3, 21], sectors=list("aba"), sector_correlation=0.9
+    )
+    (risk,) = runs(book, seeds=1, alpha=0.999, estimator="importance", budget=2000)
+    assert contains(risk.var, 25) and contains(risk.cvar, 25.02)
