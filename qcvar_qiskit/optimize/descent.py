@@ -138,11 +138,7 @@ class Descent:
             scale = problem.norm(active) / (problem.norm(problem.active(standing.towards)) or 1)
             sizes = here + 0.1 * min(scale, 1) * bundle.sizes(standing.towards)
         accuracy = self._care * max(accuracy, 1e-9 * problem.unit)
-        gradient, errors, count = (
-            np.zeros(len(weights)),
-            np.zeros(len(weights)),
-            len(problem.levels),
-        )
+        (gradient, errors, of_grid), count = np.zeros((3, len(weights))), len(problem.levels)
         for alpha, share in problem.levels.items():
             budget, failure = effort.budget and effort.budget // count, bundle.next_failure / count
             cut = self._oracle.cut(
@@ -152,9 +148,10 @@ class Descent:
                 ),
             )
             gradient, errors = gradient + share * cut.gradient, errors + share * cut.errors
+            of_grid = of_grid + share * cut.of_grid
         bundle.add(gradient, errors)
         if (error := float(errors @ here)) > _BOUND_OVER_NOISE * accuracy:
-            self._caution = 0.0
+            self._caution, error = 0.0, float((errors - of_grid) @ here)
 
         risk = float(gradient @ active + problem.feasible.trading_cost(weights))
         margin = max(error, self._caution * accuracy) / 2

@@ -105,7 +105,7 @@ class GriddedOracle(Oracle):
             allowance = self._move(weights, request.alpha, need)
         found = self._inner.cut(weights, request)
         self.estimator = self._inner.estimator
-        return CutEstimate(found.gradient, found.errors + allowance.gradient)
+        return CutEstimate(found.gradient, found.errors + allowance.gradient, allowance.gradient)
 
 
 def need_of(market: Market, weights: Floats, request: RiskRequest, is_costly: bool) -> Need:

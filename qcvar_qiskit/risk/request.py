@@ -123,7 +123,13 @@ class CutRequest:
 
 @dataclass(frozen=True, eq=False)
 class CutEstimate:
-    """A true cut lies within ``errors`` of ``gradient``, asset by asset."""
+    """A true cut lies within ``errors`` of ``gradient``, asset by asset.
+
+    Attributes:
+        of_grid: The part of the errors that is a grid's allowance. It is no noise, so that more
+            steps do not average it away.
+    """
 
     gradient: Floats
     errors: Floats
+    of_grid: Floats | float = 0.0

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 from skfolio import Portfolio, RiskMeasure
 from skfolio.optimization import MeanRisk, ObjectiveFunction
 
@@ -90,3 +91,19 @@ def test_a_cap_just_below_the_cvar_of_the_boldest_portfolio(seed):
 def test_constant_returns():
     best = qcvar.minimize_cvar(np.tile([1e-4, 3e-4, 2e-4], (200, 1)), seed=1)
     assert best.converged and best.exact.cvar == pytest.approx(-3e-4, rel=0.005)
+
+
+def test_a_grids_allowance_limits_the_proof_but_not_the_weights():
+    stock = qcvar.FactorModel([0.001], [[0.02]])
+    puts = [qcvar.Option(stock.assets[0], "put", strike) for strike in (0.97, 1.01)]
+    market, limits = qcvar.with_options(stock, puts), Constraints(max_weight=0.45)
+    with pytest.warns(qcvar.QcvarWarning, match="proved only within"):
+        best = qcvar.minimize_cvar(market, alpha=0.99, constraints=limits, seed=1, reference=False)
+    returns = 0.001 + 0.02 * norm.ppf((np.arange(5000) + 0.5) / 5000)
+    payoffs = np.maximum(np.array([0.97, 1.01]) - (1 + returns[:, None]), 0)
+    table = np.column_stack([returns, payoffs - payoffs.mean(axis=0)])
+    theirs = MeanRisk(risk_measure=RiskMeasure.CVAR, cvar_beta=0.99, max_weights=0.45).fit(table)
+    least, ours = (
+        Portfolio(table, w, cvar_beta=0.99).cvar for w in (theirs.weights_, best.weights.to_numpy())
+    )
+    assert best.lower_bound <= least and ours == pytest.approx(least, rel=0.01)
