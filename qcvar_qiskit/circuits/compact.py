@@ -47,10 +47,12 @@ class CompactCircuits(ArithmeticCircuits):
     def _column_adder(self) -> BitAdderGate | None:
         """Return the sum by columns, if it and its comparator are no wider than the Fourier one."""
         width, weights = self.encoding.top.bit_length(), [0] * self.inputs.num_qubits
-        if not 0 < width <= _MOST_COLUMNS or any(len(term.qubits) > 1 for term in self._terms):
+        read = [qubit for term in self._terms for qubit in term.qubits]
+        # Each term needs one bit of its own: opposite terms on one bit would shift the sum's zero.
+        if not 0 < width <= _MOST_COLUMNS or not len(read) == len(set(read)) == len(self._terms):
             return None
         for (qubit,), table in self._terms:
-            weights[qubit] += int(table[-1])
+            weights[qubit] = int(table[-1])
         adder = BitAdderGate(weights)
         return adder if adder.registers.get("sum", 0) + max(width - 1, 1) <= width + 2 else None
 
