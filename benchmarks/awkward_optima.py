@@ -89,7 +89,8 @@ def draw(seed: int) -> Case:
 
 
 def _least(score: Any, conditions: list[Any]) -> float:
-    return float(cp.Problem(cp.Minimize(score), conditions).solve(solver=cp.SCIPY))
+    with np.errstate(invalid="ignore"):  # CVXPY multiplies infinite bounds by zero.
+        return float(cp.Problem(cp.Minimize(score), conditions).solve(solver=cp.SCIPY))
 
 
 def pose(kind: str, case: Case, seed: int) -> tuple[Any, float]:

@@ -112,7 +112,7 @@ class QuantumOracle(Oracle):
             return found
         if self._sampling:
             note(
-                "Tail sampling gets nowhere on this loss, most of whose tail is one value. "
+                "Tail sampling was getting nowhere, as where one loss has most of the mass. "
                 f"The estimator {self._estimator.name} took over."
             )
         self.estimator = self._estimator.name

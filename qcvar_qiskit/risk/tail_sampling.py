@@ -136,7 +136,7 @@ class TailSampler:
         return self._runner.queries - self._start
 
     def run(self) -> RiskEstimate | None:
-        """Return the estimate, or ``None`` where an atom at VaR makes draws a waste."""
+        """Return the estimate, or ``None`` where draws are a waste, as on an atom at VaR."""
         request, budget = self._request, self._request.budget
         stage = self._stage(self._shifted(self._hint.loss, self._target))
         best, shots = None, _FIRST_SHOTS
