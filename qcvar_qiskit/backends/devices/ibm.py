@@ -51,7 +51,8 @@ def _overheads(sampler: BaseSamplerV2) -> Overheads:
         configuration = getattr(sampler.backend(), "configuration", lambda: None)()
         delay = getattr(configuration, "default_rep_delay", None)
         if delay is None:
-            delay = max(getattr(configuration, "rep_times", None) or [Overheads().delay])
+            # Older devices state a period instead, some of them in the wrong unit.
+            delay = max([*(getattr(configuration, "rep_times", None) or ()), Overheads().delay])
     return Overheads(delay, _is_twirled(options), options.twirling.enable_gates is True)
 
 

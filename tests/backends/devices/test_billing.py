@@ -168,6 +168,7 @@ def test_the_delay_between_shots_is_the_samplers_or_the_devices():
         ).seconds
 
     assert seconds("fake_berlin") == pytest.approx(402, rel=0.01)
+    assert seconds("fake_poughkeepsie") >= 25  # It states a period of one nanosecond.
     slow = runtime.Sampler(
         mode=fake_provider.FakeManilaV2(), options={"execution": {"rep_delay": 5e-4}}
     )
