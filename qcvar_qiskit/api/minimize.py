@@ -136,8 +136,6 @@ def minimize_cvar(
         history: list[Step] = []
         if settings.is_named("exact"):
             name, cuts, proof = "exact", inherited, _solve_exactly(oracle, problem)
-            if problem.is_held_back(proof.weights):
-                note(HELD_BACK)
         else:
             descent = Descent(oracle, problem, rule, effort, inherited)
             with (
@@ -153,8 +151,10 @@ def minimize_cvar(
 
                 proof = descent.run(start, listen)
             name, cuts = rule.name, tuple(descent.bundle.cuts)
-            if not proof.converged:
-                note(shortfall(problem, proof, effort, len(history), oracle, rule))
+        if problem.is_held_back(proof.weights):
+            note(HELD_BACK)
+        elif not proof.converged:
+            note(shortfall(problem, proof, effort, len(history), oracle, rule))
         weights, feasible = proof.weights, problem.feasible
         if (meant := market.continuous) is not None:
             ends = (exact_cvar(m, problem.active(weights), problem.alpha) for m in (market, meant))

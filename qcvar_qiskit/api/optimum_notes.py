@@ -33,8 +33,6 @@ def shortfall(
             f"{proof.cvar.high:.6g}, and no portfolio has less than {proof.lower_bound:.6g}. Raise "
             f"the cap, or {advice}."
         )
-    if problem.is_held_back(proof.weights):
-        return HELD_BACK
     if not math.isfinite(proof.gap):
         return (
             "Nothing is proved of the optimum: the cuts still allow a portfolio with no CVaR above "

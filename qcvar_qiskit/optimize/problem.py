@@ -84,9 +84,13 @@ class Problem:
             raise InputError("Risk budgets are for long positions. Drop the negative min_weight.")
         return shares / shares.sum()
 
+    @cached_property
+    def _most_reward(self) -> float:
+        return self.reward(self.feasible.most_return())
+
     def _check_ratio(self) -> None:
         feasible = self.feasible
-        if self._shares is None and (most := self.reward(feasible.most_return())) <= 0:
+        if self._shares is None and (most := self._most_reward) <= 0:
             raise InputError(
                 f"No portfolio earns more than the risk-free return {self._risk_free:g}: the most "
                 f"is {most + self._risk_free:.6g}. There is no best ratio; minimise CVaR instead."
@@ -123,10 +127,9 @@ class Problem:
 
     def is_held_back(self, weights: Floats) -> bool:
         """Return whether full-size weights earn so little that a better ratio may be shut out."""
-        if self._idle is None:
-            return False
-        most = self.reward(self.feasible.most_return())
-        return self.reward(weights) < 1.5 * _LEAST_RETURN_SHARE * most
+        return self._idle is not None and (
+            self.reward(weights) < 1.5 * _LEAST_RETURN_SHARE * self._most_reward
+        )
 
     def is_unbounded_at(self, weights: Floats, risk: float) -> bool:
         """Return whether weights with this risk would leave the objective's ratio with no limit."""
@@ -277,7 +280,7 @@ class Problem:
         if not self.objective.is_ratio or (initial is not None and self.reward(weights) > 0):
             return weights
         if self._shares is None:
-            half = self.reward(self.feasible.most_return()) / 2
+            half = self._most_reward / 2
             return weights if self.reward(weights) > half else self._safest(half)
         guess = self._shares / np.maximum(self.market.std, _RIDGE * self.unit)
         weights = self.feasible.project(self.feasible.total * guess / guess.sum())

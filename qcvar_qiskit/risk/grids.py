@@ -69,13 +69,11 @@ class GridChooser:
     def choose(self, weights: Floats, alpha: float, need: Need) -> tuple[GridBook, Allowance]:
         """Return a grid whose allowance meets the need, or the best within the limits."""
         structure, none = self._model.structure, Allowance(0.0, 0.0, np.zeros(len(weights)))
+        if (spread := self._model.volatility(weights)) <= 1e-12 * self._model.loss_scale(weights):
+            return self._book(self._grid, alpha), none
         guess = self._model.tail_guess(weights, alpha)
         while True:
             book = self._book(self._grid, alpha)
-            if (spread := self._model.volatility(weights)) <= 1e-12 * self._model.loss_scale(
-                weights
-            ):
-                return book, none
             open_axes = [axis for axis in structure.free_axes if structure.fits(self._finer(axis))]
             if book.volatility(weights) < _BLIND * spread:
                 if not open_axes:  # No tail's mean lies further from the mean than this.
