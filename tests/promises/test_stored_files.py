@@ -11,7 +11,7 @@ import qcvar_qiskit as qcvar
 from qcvar_qiskit.cli import main
 from qcvar_qiskit.storage import _BY_KIND
 
-#: Files as each format version wrote them. They are never written again.
+#: Files as each format version, and each release since, wrote them. They are never written again.
 STORED = Path(__file__).parent / "stored"
 
 
@@ -29,6 +29,13 @@ def version_1(tmp_path, monkeypatch):
     """Stands in a copy of the samples of version 1."""
     shutil.copytree(STORED / "v1", tmp_path / "v1")
     monkeypatch.chdir(tmp_path / "v1")
+
+
+@pytest.fixture
+def second_release(tmp_path, monkeypatch):
+    """Stands in a copy of the samples of the release 099798d."""
+    shutil.copytree(STORED / "099798d", tmp_path / "samples")
+    monkeypatch.chdir(tmp_path / "samples")
 
 
 def test_every_saved_file_opens_whole(tmp_path):
@@ -75,3 +82,29 @@ def test_a_stored_credit_model_is_the_model_that_it_was():
     assert risk.cvar.low <= 2.8182 <= risk.cvar.high and risk.exact.cvar == pytest.approx(
         2.8182, abs=1e-4
     )
+
+
+@pytest.mark.parametrize("name", sorted(p.name for p in (STORED / "099798d/unfinished").iterdir()))
+def test_an_unfinished_run_of_the_second_release_finishes(name, second_release, as_json):
+    journal = Path("unfinished", name, "journal.jsonl")
+    before = journal.read_text()
+    found = as_json("resume", journal.parent)
+    assert found["cvar"]["low"] <= found["exact"]["cvar"] <= found["cvar"]["high"]
+    assert journal.read_text().startswith(before)
+
+
+@pytest.mark.parametrize("name", ["options", "shares"])
+def test_a_finished_run_of_the_second_release_opens(name, second_release, as_json):
+    stored = json.loads(Path("finished", name, "result.json").read_text())
+    assert as_json("resume", Path("finished", name))["cvar"] == stored["cvar"]
+
+
+def test_a_finished_run_on_a_users_book_opens_for_that_book_alone(second_release):
+    def run(size):
+        claim = qcvar.Position("claim", lambda z, own: z + size * own**2, own="normal")
+        book = qcvar.Book({"z": "normal"}, [claim])
+        return qcvar.estimate_risk(book, budget=2000, seed=1, run_dir="book_run")
+
+    assert run(0.5).cvar == qcvar.load_result("book_run/result.json").cvar
+    with pytest.raises(qcvar.InputError, match="market has changed"):
+        run(0.6)
