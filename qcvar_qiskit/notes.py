@@ -14,13 +14,17 @@ _OWN_FRAMES = ("qcvar_qiskit", "contextlib")
 _collecting: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
+class Told(str):
+    """A warning that the user has had already. Results keep it, and it is not issued again."""
+
+
 def note(*messages: str) -> None:
     """Add warnings to the notes that are being collected, or issue them if there are none."""
     for message in messages:
-        if (notes := _collecting.get()) is None:
+        if (notes := _collecting.get()) is not None:
+            notes += [message] * (message not in notes)
+        elif not isinstance(message, Told):
             warn_now(message)
-        elif message not in notes:
-            notes.append(message)
 
 
 def warn_now(message: str) -> None:
@@ -50,4 +54,4 @@ def collected_notes(*, issue: bool = True) -> Iterator[list[str]]:
 
 def notes_so_far() -> tuple[str, ...]:
     """Return the notes that the innermost :func:`collected_notes` has gathered."""
-    return tuple(_collecting.get() or ())
+    return tuple(map(str, _collecting.get() or ()))

@@ -34,7 +34,7 @@ class Stored:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to a JSON file, atomically. :func:`load_result` reads it back."""
-        content = self._encode()
+        content = self._encode() | self._extras()
         content = {"format": FORMAT, "version": VERSION, "kind": self.kind} | content
         write_atomically(path, json.dumps(content, allow_nan=False) + "\n")
 
@@ -45,12 +45,19 @@ class Stored:
     def _decode(cls, content: dict[str, Any]) -> Self:
         return decode(content, cls)
 
+    def _extras(self) -> dict[str, Any]:
+        """Return what a base class stores for all its kinds."""
+        return {}
+
+    def _with_extras(self, content: dict[str, Any]) -> Self:
+        return self
+
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Return the object in a file, whose class must have been imported."""
     content = read_stored(path, FORMAT, VERSION)
     try:
-        return _BY_KIND[content["kind"]]._decode(content)
+        return _BY_KIND[content["kind"]]._decode(content)._with_extras(content)
     except Exception as error:  # Damage can surface as any error of NumPy, pandas or Qiskit.
         raise InputError(
             f"{path} is damaged ({type(error).__name__}: {error}). Restore it from a copy."

@@ -2,28 +2,35 @@
 
 A row is one state of the common factors. The ideal backend takes its terms from a circuit's gates,
 and the classical reference from a market's numbers; both add them up here.
+
+The sum's discrete Fourier transform is the product of its terms'. Two things keep that cheap, and
+neither moves a probability by more than 1e-15: the period need only span the sums that Chernoff's
+bound leaves possible, and among many terms all but a few frequencies die out.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft
 
 from qcvar_qiskit.checks import Floats
 
 Integers = NDArray[np.int64]
+Complexes = NDArray[np.complex128]
 
-#: Rows are taken together up to about this many entries, which stay in the processor's cache.
-_CHUNK_ENTRIES = 2**18
+#: Rows are taken together up to about so many sums, and terms up to so many frequencies in all.
+_CHUNK_SUMS, _CHUNK_FREQUENCIES = 2**19, 2**15
 
-#: A term with more outcomes than this is added by FFT.
-_MOST_DIRECT = 24
+#: Small terms are merged up to so many joint outcomes, since a matrix product is then the cheapest.
+_MERGED_OUTCOMES = 16
 
-#: Chances below this are cut off the ends; after an FFT, those below its own rounding.
-_NEGLIGIBLE, _FFT_NOISE = 1e-19, 1e-15
+#: The logarithm of what is negligible, and a transform's own rounding.
+_NEGLIGIBLE, _FFT_NOISE = -36.0, 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,69 +52,339 @@ class Term:
         """Return one of the term's tables for some rows."""
         return table if len(table) == 1 else table[self.rows[rows]]
 
-    @property
-    def span(self) -> int:
-        """The distance from its least value to its greatest."""
-        return sum(term.span for term in self.inner) if self.inner else int(np.ptp(self.shifts))
+    def in_rows(self, table: NDArray, rows: Integers) -> NDArray:
+        """Return the same with one row for each."""
+        return np.broadcast_to(self.at(table, rows), (len(rows), table.shape[1]))
 
-
-@dataclass(frozen=True, eq=False)
-class _Window:
-    """``chances[r, i]`` is the chance of the sum ``origins[r] + i`` in row ``r``."""
-
-    chances: Floats
-    origins: Integers
+    def inner_rows(self, rows: Integers) -> Integers:
+        """Return the inner terms' rows for some of its own."""
+        outcomes = self.chances.shape[1]
+        return (rows[:, None] * outcomes + np.arange(outcomes)).ravel()
 
     @property
-    def sums(self) -> Integers:
-        return self.origins[:, None] + np.arange(self.chances.shape[1])
+    def ends(self) -> Integers:
+        """Its least value and its greatest."""
+        if self.inner:
+            return np.sum([term.ends for term in self.inner], axis=0)
+        return np.array([self.shifts.min(), self.shifts.max()])
+
+
+class _Stack:
+    """Terms of one size whose shifts are the same in every row, merged a few at a time.
+
+    Attributes:
+        shifts: Of each merged term's joint outcomes, shape ``(merged terms, joint outcomes)``.
+    """
+
+    def __init__(self, terms: list[Term]) -> None:
+        self.terms, self.outcomes = terms, terms[0].chances.shape[1]
+        self.group = max(int(math.log(_MERGED_OUTCOMES + 0.5, max(self.outcomes, 2))), 1)
+        self._spare = -len(terms) % self.group
+        self.single_shifts = np.array([term.shifts[0] for term in terms])
+        shifts = np.pad(self.single_shifts, [(0, self._spare), (0, 0)])
+        self.shifts = self._joined(np.add, shifts[..., None])[..., 0]
+
+    def _joined(self, join: np.ufunc, tables: NDArray) -> NDArray:
+        """Return the joint outcomes' table, from one of shape ``(terms, outcomes, rows)``."""
+        found = tables[:: self.group]
+        for i in range(1, self.group):
+            found = join(found[:, :, None], tables[i :: self.group, None])
+            found = found.reshape(len(found), -1, tables.shape[2])
+        return found
+
+    def single_chances(self, rows: Integers) -> Floats:
+        """Return each term's chances, shape ``(terms, outcomes, rows)``."""
+        table = np.zeros((len(self.terms) + self._spare, self.outcomes, len(rows)))
+        table[len(self.terms) :, 0] = 1
+        for i, term in enumerate(self.terms):
+            table[i] = term.at(term.chances, rows).T
+        return table
+
+    def chances(self, singles: Floats) -> Floats:
+        """Return the merged terms' chances, shape ``(merged terms, rows, joint outcomes)``."""
+        return np.ascontiguousarray(self._joined(np.multiply, singles).transpose(0, 2, 1))
+
+    def split(self, singles: Floats, responses: Floats) -> Floats:
+        """Return each term's responses, shape ``(terms, rows, outcomes)``, from the merged ones."""
+        found = np.empty((len(singles), responses.shape[1], self.outcomes))
+        for i in range(self.group):
+            others = singles.copy()
+            others[i :: self.group] = 1
+            joint = self.chances(others) * responses
+            shape = (*joint.shape[:2], self.outcomes**i, self.outcomes, -1)
+            found[i :: self.group] = joint.reshape(shape).sum(axis=(2, 4))
+        return found[: len(self.terms)]
+
+
+class _Sum:
+    """Some terms sorted by kind, and the sums that they may reach in each of ``count`` rows.
+
+    Attributes:
+        others: The terms whose shifts differ by row, or that have inner ones.
+    """
+
+    def __init__(self, terms: Sequence[Term], count: int) -> None:
+        by_size: dict[int, list[Term]] = {}
+        self.others: dict[Term, _Sum | None] = {}
+        for term in terms:
+            if term.inner:
+                self.others[term] = _Sum(term.inner, count * term.chances.shape[1])
+            elif len(term.shifts) > 1:
+                self.others[term] = None
+            else:
+                by_size.setdefault(term.chances.shape[1], []).append(term)
+        self.stacks = [_Stack(by_size[size]) for size in sorted(by_size, reverse=True)]
+        least, most = np.sum([term.ends for term in terms], axis=0).tolist()
+        # Chernoff: P(S >= x) <= E[exp(s S)] exp(-s x), and likewise below.
+        sizes = 2.0 ** np.arange(5, 13) / (most - least + 1)
+        slopes, lows, highs = np.append(-sizes, sizes), [], []
+        for rows in np.array_split(np.arange(count), count * len(terms) // 2**16 + 1):
+            ends = (self._log_mgf(rows, slopes) - _NEGLIGIBLE) / slopes
+            lows.append(ends[:, : len(sizes)].max(axis=1))
+            highs.append(ends[:, len(sizes) :].min(axis=1))
+        self.lows = np.clip(np.floor(np.concatenate(lows)), least, most).astype(np.int64)
+        self.highs = np.clip(np.ceil(np.concatenate(highs)), least, most).astype(np.int64)
+
+    def _log_mgf(self, rows: Integers, slopes: Floats) -> Floats:
+        total = np.zeros((len(rows), len(slopes)))
+        for stack in self.stacks:
+            powers = stack.shifts[..., None] * slopes
+            top = powers.max(axis=1, keepdims=True)
+            means = stack.chances(stack.single_chances(rows)) @ np.exp(powers - top)
+            total += np.log(means + 1e-300).sum(axis=0) + top.sum(axis=0)
+        for term, inner in self.others.items():
+            if inner is None:
+                powers = term.at(term.shifts, rows)[..., None] * slopes
+            else:
+                powers = inner._log_mgf(term.inner_rows(rows), slopes)
+                powers = powers.reshape(len(rows), -1, len(slopes))
+            top = powers.max(axis=1, keepdims=True)
+            means = term.at(term.chances, rows)[:, None] @ np.exp(powers - top)
+            total += (np.log(means + 1e-300) + top)[:, 0]
+        return total
+
+
+@lru_cache(maxsize=4)
+def _roots(period: int) -> Complexes:
+    return np.exp(-2j * np.pi / period * np.arange(period))
+
+
+class _Spectra:
+    """The transform of a sum in some rows, at the frequencies that matter.
+
+    Attributes:
+        low: The least sum of the period.
+        kept: The frequencies.
+    """
+
+    def __init__(self, whole: _Sum, rows: Integers) -> None:
+        self._whole, self.rows, self.low = whole, rows, int(whole.lows[rows].min())
+        self.size = int(whole.highs[rows].max()) - self.low + 1
+        self.period = fft.next_fast_len(self.size, real=True)
+
+    def _scattered(self, shifts: Integers, weights: Floats) -> Floats:
+        """Return each row's weights at their shifts within the period."""
+        cells = shifts % self.period + self.period * np.arange(len(weights))[:, None]
+        found: Any = np.bincount(cells.ravel(), weights.ravel(), len(weights) * self.period)
+        return found.reshape(len(weights), -1)
+
+    def _live_frequencies(self, singles: list[Floats]) -> Integers:
+        """Use ``log |phi| <= -p_0 sum_e p_e (1 - cos(w (x_e - x_0)))``, for each term."""
+        shifts, weights = [], []
+        for stack, chances in zip(self._whole.stacks, singles, strict=True):
+            chances = chances[: len(stack.terms)]
+            shifts.append((stack.single_shifts[:, 1:] - stack.single_shifts[:, :1]).ravel())
+            weights.append((chances[:, 1:] * chances[:, :1]).reshape(-1, len(self.rows)).T)
+        totals = sum((part.sum(axis=1) for part in weights), np.zeros(len(self.rows)))
+        if 2 * totals.min() < -_NEGLIGIBLE:
+            return np.arange(self.period // 2 + 1)
+        waves = fft.rfft(self._scattered(np.concatenate(shifts), np.hstack(weights))).real
+        # A response leaves one merged term out, which damps by less than 2.
+        return np.flatnonzero((waves - totals[:, None] > _NEGLIGIBLE - 2).any(axis=0))
+
+    def _waves(self, shifts: Integers) -> Complexes:
+        roots, shifts, count = _roots(self.period), shifts[..., None] % self.period, len(self.kept)
+        if count < 1024 or self.kept[-1] >= 4 * count:
+            return roots[shifts * self.kept % self.period]
+        # A product of two short tables is faster than a long lookup.
+        steps = np.arange(0, self.kept[-1] + 1, 128), np.arange(128)
+        coarse, fine = (roots[shifts * step % self.period] for step in steps)
+        waves = (coarse[..., None] * fine[..., None, :]).reshape(*shifts.shape[:-1], -1)
+        return waves[..., :count] if self.kept[-1] < count else waves.take(self.kept, axis=-1)
+
+    def _is_direct(self, stack: _Stack) -> bool:
+        """Return whether a matrix product is cheaper than an FFT for each row."""
+        rows = len(self.rows)
+        return stack.shifts.shape[1] * len(self.kept) * (20 + rows) <= 80 * rows * self.period
+
+    def _stacked(self, stack: _Stack, chances: Floats, at: slice) -> tuple[Complexes, Any]:
+        """Return some merged terms' transforms, ``(terms, rows, kept)``, and their outcomes'."""
+        if not self._is_direct(stack):
+            spread = self._scattered(stack.shifts[at][0], chances[at][0])
+            return fft.rfft(spread)[None, :, self.kept], None
+        waves = self._waves(stack.shifts[at]).view(float)
+        return (chances[at] @ waves).view(complex), waves
+
+    def _slices(self, stack: _Stack) -> Iterator[slice]:
+        start = 0
+        while start < len(stack.shifts):
+            size = max(len(self.rows), stack.shifts.shape[1]) * len(self.kept)
+            step = max(_CHUNK_FREQUENCIES // size, 1) if self._is_direct(stack) else 1
+            yield slice(start, start := start + step)
+
+    def _other(self, term: Term) -> tuple[Complexes, "list[_Spectra]"]:
+        """Return the transform of a term that is in no stack, and its inner sums by row."""
+        chances, inner = term.in_rows(term.chances, self.rows), []
+        if (whole := self._whole.others[term]) is None:
+            spread = self._scattered(term.at(term.shifts, self.rows), chances)
+        else:
+            spread, start = np.zeros((len(self.rows), self.period)), 0
+            size = chances.shape[1] * int(np.ptp(term.ends) + 1)
+            for rows in np.array_split(self.rows, -(-len(self.rows) // (_CHUNK_SUMS // size + 1))):
+                inner.append(part := _Spectra(whole, term.inner_rows(rows)))
+                at = slice(start, start := start + len(rows))
+                values = part.values.view(float).reshape(len(rows), chances.shape[1], -1)
+                laws = part.inverse((chances[at, None] @ values)[:, 0].view(complex))
+                spread[at] = self._scattered(part.low + np.arange(part.size), laws)
+        return fft.rfft(spread)[:, self.kept], inner
+
+    @cached_property
+    def values(self) -> Complexes:
+        """The transform by row and kept frequency."""
+        stacks = self._whole.stacks
+        singles = [stack.single_chances(self.rows) for stack in stacks]
+        self.kept = self._live_frequencies(singles)
+        total = np.ones((len(self.rows), len(self.kept)), dtype=complex)
+        for term in self._whole.others:
+            total *= self._other(term)[0] + 1e-100
+        least = np.abs(total) if self._whole.others else 1.0
+        for stack, single in zip(stacks, singles, strict=True):
+            chances = stack.chances(single)
+            for at in self._slices(stack):
+                factors = self._stacked(stack, chances, at)[0]
+                factors += 1e-100  # A response divides by it.
+                total *= factors[0] if len(factors) == 1 else factors.prod(axis=0)
+                if stack.outcomes > 4 and len(self.kept) * len(self.rows) > 256:
+                    # A frequency is dead once it is so without the term that damps it most.
+                    least = np.minimum(least, np.abs(factors).min(axis=0))
+                    is_live = (np.abs(total) > math.exp(_NEGLIGIBLE) * least).any(axis=0)
+                    self.kept, total, least = (
+                        self.kept[is_live],
+                        total[:, is_live],
+                        least[:, is_live],
+                    )
+        return np.ascontiguousarray(total)
+
+    def inverse(self, values: Complexes) -> Floats:
+        """Return the chances of the sums from ``low`` up, for rows of a transform."""
+        whole = np.zeros((len(values), self.period // 2 + 1), dtype=complex)
+        whole[:, self.kept] = values * self._waves(np.array(-self.low))
+        return fft.irfft(whole, self.period)[:, : self.size]
+
+    def duals(self, functions: Floats) -> Complexes:
+        """Return ``d`` with ``E[f] = Re(d @ transform)``, for functions of the sums."""
+        both_signs = np.where((self.kept == 0) | (2 * self.kept == self.period), 1, 2)
+        found = fft.rfft(functions, self.period)[..., self.kept].conj()
+        return found * (self._waves(np.array(-self.low)) * both_signs / self.period)
+
+    def _by_shift(self, weights: Complexes) -> Floats:
+        """Return ``Re(weights @ waves)`` for every shift of the period."""
+        whole = np.zeros((len(weights), self.period // 2 + 1), dtype=complex)
+        both_signs = np.where((self.kept == 0) | (2 * self.kept == self.period), 1, 2)
+        whole[:, self.kept] = weights.conj() * (self.period / both_signs)
+        return fft.irfft(whole, self.period)
+
+    def respond(self, functions: Floats, found: dict[Term, Floats]) -> None:
+        """File each term's response, from the product of all other terms' transforms."""
+        weights = self.values * self.duals(functions)
+        for stack in self._whole.stacks:
+            singles = stack.single_chances(self.rows)
+            chances = stack.chances(singles)
+            responses = np.empty_like(chances)
+            for at in self._slices(stack):
+                factors, waves = self._stacked(stack, chances, at)
+                factors += 1e-100
+                rest = np.divide(weights, factors, out=factors, order="C")
+                if waves is None:
+                    responses[at] = self._by_shift(rest[0])[:, stack.shifts[at][0] % self.period]
+                else:
+                    rest = np.conjugate(rest, out=rest).view(float)
+                    responses[at] = rest @ waves.transpose(0, 2, 1)
+            for term, response in zip(stack.terms, stack.split(singles, responses), strict=True):
+                found[term][self.rows] = response
+        for term in self._whole.others:
+            factor, inner = self._other(term)
+            by_shift, start = self._by_shift(weights / (factor + 1e-100)), 0
+            if not inner:
+                places = term.at(term.shifts, self.rows) % self.period
+                found[term][self.rows] = np.take_along_axis(by_shift, places, axis=1)
+            for part in inner:
+                at = slice(start, start := start + len(part.rows) // term.chances.shape[1])
+                places = (part.low + np.arange(part.size)) % self.period
+                part.respond(by_shift[at][:, places].repeat(term.chances.shape[1], axis=0), found)
 
 
 class SumLaw:
     """The distribution of the sum of some terms in each of ``count`` rows.
 
+    A row is worked out when it is first needed, that is, given a weight other than zero.
+
     Attributes:
-        low: The least sum that has a chance.
+        low: The least sum that may have a chance.
         size: The number of sums from there to the greatest.
     """
 
     def __init__(self, terms: Sequence[Term], count: int) -> None:
-        self._terms, self._count = terms, count
-        step = max(_CHUNK_ENTRIES // (sum(term.span for term in terms) + 1), 1)
-        self._chunks = [np.arange(i, min(i + step, count)) for i in range(0, count, step)]
-        self._windows = [_total(terms, rows) for rows in self._chunks]
-        self.low = min(int(w.origins.min()) for w in self._windows)
-        self.size = max(int(w.origins.max()) + w.chances.shape[1] for w in self._windows) - self.low
+        self._terms, self._count, whole = terms, count, _Sum(terms, count)
+        self.low = int(whole.lows.min())
+        self.size = int(whole.highs.max()) - self.low + 1
+        # Rows with like sums go together, so that they share a short period.
+        order, self._chunks = np.argsort(whole.lows + whole.highs, kind="stable"), []
+        while len(order):
+            lows, highs = whole.lows[order], whole.highs[order]
+            periods = (
+                np.maximum.accumulate(highs) - np.minimum.accumulate(lows) + 1 + 4 * len(terms)
+            )
+            size = max(int(np.searchsorted(periods * np.arange(1, len(order) + 1), _CHUNK_SUMS)), 1)
+            self._chunks.append(_Spectra(whole, order[:size]))
+            order = order[size:]
+        self._responses: tuple[Floats | None, dict[Term, Floats], set[_Spectra]] = None, {}, set()
 
-    def _by_row(self) -> Iterator[tuple[slice, Floats]]:
-        for window in self._windows:
-            for start, chances in zip(window.origins - self.low, window.chances, strict=True):
-                yield slice(start, start + len(chances)), chances
+    def _needed(self, weights: Floats) -> Iterator[tuple[_Spectra, slice]]:
+        for chunk in self._chunks:
+            if weights[chunk.rows].any():
+                yield chunk, slice(chunk.low - self.low, chunk.low - self.low + chunk.size)
 
     def marginal(self, weights: Floats) -> Floats:
-        """Return the chance of each sum from ``low`` up, if the rows have these chances."""
+        """Return the chance of each sum from ``low`` up, if the rows have these weights."""
         total = np.zeros(self.size)
-        for weight, (span, chances) in zip(weights, self._by_row(), strict=True):
-            total[span] += weight * chances
+        for chunk, span in self._needed(weights):
+            (chances,) = chunk.inverse(
+                (weights[chunk.rows] @ chunk.values.view(float))[None].view(complex)
+            )
+            total[span] += chances * (chances > _FFT_NOISE * chances.max())
         return total
 
-    def means(self, values: Floats) -> Floats:
-        """Return each row's mean of a function, given as ``(..., size)``; shape ``(rows, ...)``."""
-        return np.array([values[..., span] @ chances for span, chances in self._by_row()])
+    def responses(self, values: Floats, weights: Floats) -> dict[Term, Floats]:
+        """Return for each term a function's mean given its outcome, shape ``(rows, outcomes)``.
 
-    def responses(self, values: Floats) -> dict[Term, Floats]:
-        """Return for each term the function's mean given its outcome, shape ``(rows, outcomes)``.
-
-        One pass forward and one back serve all terms.
+        Rows of no weight may be left at zero. The work is kept for the same array of values.
         """
-        found: dict[Term, list[Floats]] = {}
 
-        def at_end(window: _Window) -> Floats:
-            return values.take(window.sums - self.low, mode="clip")
+        def blank(terms: Sequence[Term], count: int) -> Iterator[tuple[Term, Floats]]:
+            for term in terms:
+                outcomes = term.chances.shape[1]
+                yield from blank(term.inner, count * outcomes)
+                yield term, np.zeros((count, outcomes))
 
-        for rows in self._chunks:
-            _respond(self._terms, rows, at_end, found)
-        return {term: np.concatenate(parts) for term, parts in found.items()}
+        if self._responses[0] is not values:
+            self._responses = values, dict(blank(self._terms, self._count)), set()
+        _, found, done = self._responses
+        for chunk, span in self._needed(weights):
+            if chunk not in done:
+                chunk.respond(values[span], found)
+                done.add(chunk)
+        return found
 
 
 def pick(chances: Floats, rows: Integers, uniforms: Floats) -> Integers:
@@ -120,137 +397,6 @@ def pick(chances: Floats, rows: Integers, uniforms: Floats) -> Integers:
     rows = rows % count
     found = np.searchsorted(ends.ravel(), np.minimum(uniforms, 1 - 1e-9) + rows, "right")
     return found - rows * outcomes
-
-
-def _start(rows: Integers) -> _Window:
-    return _Window(np.ones((len(rows), 1)), np.zeros(len(rows), dtype=np.int64))
-
-
-def _total(terms: Sequence[Term], rows: Integers) -> _Window:
-    window = _start(rows)
-    for i, term in enumerate(terms):
-        window = _Addition(window, term, rows).result(i)[0]
-    return window
-
-
-def _inner_rows(term: Term, rows: Integers) -> Integers:
-    outcomes = term.chances.shape[1]
-    return (rows[:, None] * outcomes + np.arange(outcomes)).ravel()
-
-
-def _convolve(first: Floats, second: Floats, mode: str) -> Floats:
-    from scipy.signal import fftconvolve
-
-    if mode == "full" and 1 in (first.shape[1], second.shape[1]):
-        return first * second
-    return fftconvolve(first, second, mode, axes=1)
-
-
-class _Addition:
-    """One term added to a window: outcome by outcome where they are few, and else by FFT."""
-
-    def __init__(self, before: _Window, term: Term, rows: Integers) -> None:
-        self.before, self.term, self.rows = before, term, rows
-        self.chances = term.at(term.chances, rows)
-        self.kernel: Floats | None = None
-        if term.inner:
-            inner = _total(term.inner, _inner_rows(term, rows))
-            shape = (len(rows), -1)
-            masses = np.broadcast_to(self.chances, (len(rows), self.chances.shape[1])).reshape(
-                -1, 1
-            )
-            self._spread(inner.sums.reshape(shape), (masses * inner.chances).reshape(shape))
-            return
-        shifts = term.at(term.shifts, rows)
-        if len(shifts) == 1 and shifts.shape[1] <= _MOST_DIRECT:
-            offsets = shifts[0].tolist()
-            self.least: int | Integers = min(offsets)
-            self.offsets = [offset - min(offsets) for offset in offsets]
-        else:
-            self._spread(*np.broadcast_arrays(shifts, self.chances, np.empty((len(rows), 1)))[:2])
-
-    def _spread(self, shifts: Integers, chances: Floats) -> None:
-        self.least = least = shifts.min(axis=1)
-        self.places = shifts - least[:, None]
-        width = int(self.places.max()) + 1
-        cells = self.places + width * np.arange(len(shifts))[:, None]
-        kernel: Any = np.bincount(cells.ravel(), chances.ravel(), width * len(shifts))
-        self.kernel = kernel.reshape(-1, width)
-
-    def result(self, number: int) -> tuple[_Window, slice, int]:
-        """Return the window after it, the part of the whole that it keeps, and that width."""
-        old, floor = self.before.chances, _NEGLIGIBLE
-        width = old.shape[1]
-        if self.kernel is None:
-            new = np.zeros((len(old), width + max(self.offsets)))
-            for e, offset in enumerate(self.offsets):
-                if e:
-                    new[:, offset : offset + width] += old * self.chances[:, e, None]
-                else:
-                    np.multiply(old, self.chances[:, :1], out=new[:, offset : offset + width])
-        else:
-            new = _convolve(old, self.kernel, "full")
-            new[new < (floor := _FFT_NOISE * float(new.max()))] = 0
-        kept = slice(0, new.shape[1])
-        if self.chances.shape[1] > 2 or number % 8 == 7:
-            columns = np.flatnonzero((new > floor).any(axis=0))
-            kept = slice(int(columns[0]), int(columns[-1]) + 1)
-        return (
-            _Window(new[:, kept], self.before.origins + self.least + kept.start),
-            kept,
-            new.shape[1],
-        )
-
-    def back(self, after: Floats, found: dict[Term, list[Floats]]) -> Floats:
-        """File the term's response to a function of the new sum; return it as one of the old."""
-        old = self.before.chances
-        if self.kernel is None:
-            views = [after[:, offset : offset + old.shape[1]] for offset in self.offsets]
-            response = np.column_stack([np.einsum("rx,rx->r", old, view) for view in views])
-            found.setdefault(self.term, []).append(response)
-            total = views[0] * self.chances[:, :1]
-            for e, view in enumerate(views[1:], 1):
-                total += view * self.chances[:, e, None]
-            return total
-        by_shift = _convolve(after, old[:, ::-1], "valid")
-        if self.term.inner:
-
-            def at_end(window: _Window) -> Floats:
-                places = window.sums.reshape(len(old), -1) - np.reshape(self.least, (-1, 1))
-                return np.take_along_axis(by_shift, places, axis=1).reshape(window.chances.shape)
-
-            _respond(self.term.inner, _inner_rows(self.term, self.rows), at_end, found)
-        else:
-            found.setdefault(self.term, []).append(
-                np.take_along_axis(by_shift, self.places, axis=1)
-            )
-        return _convolve(after, self.kernel[:, ::-1], "valid")
-
-
-def _respond(
-    terms: Sequence[Term],
-    rows: Integers,
-    at_end: Callable[[_Window], Floats],
-    found: dict[Term, list[Floats]],
-) -> None:
-    # Only every so many windows are kept on the way forward; the others are made again.
-    stride = len(terms) if len(terms) <= 16 else math.isqrt(len(terms))
-    starts, saved = range(0, len(terms), stride or 1), [window := _start(rows)]
-    for i, term in enumerate(terms[: starts[-1] if starts else 0]):
-        window = _Addition(window, term, rows).result(i)[0]
-        if (i + 1) % stride == 0:
-            saved.append(window)
-    values = None
-    for first, window in reversed(list(zip(starts, saved, strict=False))):
-        steps = []
-        for i, term in enumerate(terms[first : first + stride], first):
-            window, kept, width = (addition := _Addition(window, term, rows)).result(i)
-            steps.append((addition, kept, width))
-        values = at_end(window) if values is None else values
-        for addition, kept, width in reversed(steps):
-            if values.shape[1] < width:
-                values = np.pad(values, [(0, 0), (kept.start, width - kept.stop)], mode="edge")
-            values = addition.back(values, found)
 
 
 def common_unit(rises: Sequence[Floats], finest: float) -> float | None:

@@ -8,13 +8,14 @@ import pandas as pd
 
 from qcvar_qiskit.api.choosing import shared_by_results
 from qcvar_qiskit.checks import Floats, check_choice, check_fraction
-from qcvar_qiskit.classical.exact import exact_picture, exact_risk
+from qcvar_qiskit.classical.exact import as_reference, exact_risk, histogram
+from qcvar_qiskit.classical.reference import LEAST_EFFORT, reference_oracle, whole_answer
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note, notes_so_far
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.results.number import Estimate
-from qcvar_qiskit.results.parts import ErrorBudget
+from qcvar_qiskit.results.parts import ErrorBudget, ExactRisk
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
 from qcvar_qiskit.runs.settings import Settings
@@ -71,20 +72,25 @@ def _ask(
 ) -> tuple[RiskEstimate, dict[str, Any], GradientResult | None, float | None]:
     """Return the estimate, the shared fields, the gradient and CVaR's discretisation error."""
     market, alpha, before = oracle.subject, request.alpha, oracle.queries
+    drawn = oracle.grid_draws
     note(*market.cautions(alpha))
     request = request.with_default_accuracy(market, weights, oracle.is_costly)
+    is_exact = oracle.estimator == "exact"
     with progress_bar("Estimating") as show, oracle.running(show):
-        found = oracle.estimate(weights, request)
+        whole = replace(request, wants_cvar=True, wants_gradient=True)
+        found = oracle.estimate(weights, whole if is_exact and reference else request)
     _warn_if_short(found, request)
 
-    exact, histogram = None, None
-    if reference:
-        exact, histogram = exact_picture(market, weights, alpha, request.tail)
-        _warn_if_contradicted(found.cvar, exact.cvar)
+    exact, losses = None, {"losses": None} if request.wants_cvar else dict[str, Any]()
+    if reference and (checker := reference_oracle(oracle)):
+        exact = as_reference(market, found if is_exact else whole_answer(checker, weights, request))
+        losses = {name: histogram(checker.distribution) for name in losses}
+        _warn_if_contradicted(found, exact, weights)
     grid_errors = _fixed_grid_errors(market, weights, request, found)
     names = list(market.assets)
-    fields = shared_by_results(oracle, settings, alpha) | {
+    fields = shared_by_results(oracle, settings, alpha, weights) | {
         "queries": oracle.queries - before,
+        "grid_draws": oracle.grid_draws - drawn,
         "epsilon": request.cvar_epsilon,
         "weights": pd.Series(weights, names),
         "var": found.var,
@@ -93,7 +99,6 @@ def _ask(
         "exact": exact,
         "notes": notes_so_far(),
     }
-    losses = {"losses": histogram() if histogram else None} if request.wants_cvar else {}
     gradient = None
     if request.wants_gradient and (slope := found.gradient):
         gradient = GradientResult(
@@ -120,7 +125,10 @@ def _fixed_grid_errors(
     """
     if (meant := market.continuous) is None:
         return None
-    on_grid, truth = (exact_risk(m, weights, request.alpha, request.tail) for m in (market, meant))
+    on_grid, truth = (
+        exact_risk(m, weights, request.alpha, request.tail, 8 * LEAST_EFFORT)
+        for m in (market, meant)
+    )
     shift, distance = (
         on_grid.cvar - truth.cvar,
         float(np.linalg.norm(on_grid.gradient - truth.gradient)),
@@ -147,26 +155,36 @@ def warn_of_fixed_grid(on_grid: float, truth: float, cvar: Estimate) -> None:
         )
 
 
-def _warn_if_contradicted(cvar: Estimate | None, exact: float) -> None:
-    """Warn if the reference lies further outside the interval than bad luck would put it."""
-    if cvar and max(cvar.low - exact, exact - cvar.high) > (cvar.high - cvar.low) / 2 + 1e-4 * abs(
-        exact
-    ):
+def _warn_if_contradicted(found: RiskEstimate, exact: ExactRisk, weights: Floats) -> None:
+    """Warn if the reference lies further outside CVaR's interval than bad luck would put it."""
+    if found.cvar:
+        low, high = found.cvar.low, found.cvar.high
+    else:  # The contributions add up to CVaR.
+        assert found.gradient
+        low, high = np.sort([weights * found.gradient.low, weights * found.gradient.high], 0).sum(1)
+    slack = (
+        (high - low) / 2 + exact.cvar_error + 1e-4 * abs(exact.cvar) + 1e-12 * abs(weights).sum()
+    )
+    if max(low - exact.cvar, exact.cvar - high) > slack:
         note(
-            f"The classical CVaR, {exact:.6g}, lies far outside the interval [{cvar.low:.6g}, "
-            f"{cvar.high:.6g}]. Do not rely on either: check the backend's noise, or the model."
+            f"The classical CVaR, {exact.cvar:.6g}, lies far outside the interval [{low:.6g}, "
+            f"{high:.6g}]. Do not rely on either: check the backend's noise, or the model."
         )
 
 
 def _warn_if_short(found: RiskEstimate, request: RiskRequest) -> None:
-    reached = [
-        ("CVaR", found.cvar and (found.cvar.high - found.cvar.low) / 2, request.cvar_epsilon),
-        ("The gradient", found.gradient and found.gradient.error, request.gradient_epsilon),
-    ]
-    for what, error, epsilon in reached:
-        if error and epsilon and error > 1.001 * epsilon:
+    reached = []
+    if request.wants_cvar and found.cvar and found.cvar_errors:
+        error = (found.cvar.high - found.cvar.low) / 2
+        reached.append(("CVaR", error, found.cvar_errors, request.cvar_epsilon))
+    if request.wants_gradient and (slope := found.gradient):
+        reached.append(("The gradient", slope.error, slope.errors, request.gradient_epsilon))
+    for what, error, parts, epsilon in reached:
+        if epsilon and error > 1.001 * epsilon:
+            cause = "noise, a limit on depth or size, or a near tie at VaR stopped the run short"
+            if (grid := parts.discretisation or 0) > error / 2:
+                cause = f"the finest grid that fits leaves a discretisation error of {grid:.2g}"
             note(
-                f"{what} is known to {error:.2g}, not to epsilon {epsilon:g}: noise, a limit on "
-                "depth or size, or a near tie at VaR stopped the run short. The intervals allow "
-                "for that."
+                f"{what} is known to {error:.2g}, not to epsilon {epsilon:g}: {cause}. The "
+                "intervals allow for that."
             )

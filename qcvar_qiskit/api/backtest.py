@@ -1,8 +1,10 @@
 """The walk-forward backtest."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.aliases import (
@@ -53,7 +55,8 @@ def backtest(
     """Optimise on a moving window, and hold the weights over the rows that follow it.
 
     The linear program and equal weights are run beside it. Weights are kept constant within a
-    step. A cost of trading is charged to the step's first row.
+    step. A cost of trading is charged to the step's first row. Where rows are overlapping
+    windows of several days, those that share a day with the window are not tested on.
 
     Args:
         market: A table whose rows are in order of time.
@@ -74,17 +77,20 @@ def backtest(
         >>> len(backtest(returns, window=100, step=25, seed=1).dates)
         50
     """
-    market = as_market(market)
+    market = as_market(market).invested()
     window, step = check_count("window", window, least=2), check_count("step", step)
     alpha, seed = check_fraction("alpha", alpha), check_seed(seed)
-    check_history(market, window)
+    gap = check_history(market, window)
     assert isinstance(market, Scenarios)
     workers, frame = Workers(jobs, cluster, backend_of(options)), market.to_frame()
-    starts = range(window, len(frame), step)
-    pasts = [Scenarios.of_returns(frame.iloc[start - window : start]) for start in starts]
+    starts = range(window + gap, len(frame), step)
+    windows = [slice(start - gap - window, start - gap) for start in starts]
+    pasts = [market.with_frame(frame.iloc[rows], None) for rows in windows]
+    for past in pasts:  # Today's holdings are not those of the past.
+        past.context = replace(market.context, positions=None, prices=None)
     limits = constraints or Constraints()
     is_chained = limits.cost is not None or limits.max_turnover is not None
-    aims = [windowed(objective, market, start - window, start) for start in starts]
+    aims = [windowed(objective, market, rows) for rows in windows]
 
     # The classical solutions come first, so that a window without one is named at no cost.
     relative = relative_returns(market, objective)
@@ -98,7 +104,7 @@ def backtest(
             raise InputError(f"In the window that ends at {pasts[i].index[-1]}: {error}") from None
         rows = slice(start, start + step)
         held["linear program"].append(exact_holding(problem, relative, rows, before, True))
-        equal = market.default_weights
+        equal = np.full(len(market.assets), (problem.feasible.total or 1) / len(market.assets))
         held["equal weights"].append(exact_holding(problem, relative, rows, equal, False))
 
     options = {"alpha": alpha, "reference": False} | options
@@ -116,17 +122,22 @@ def backtest(
         weights, forecasts = result.weights.to_numpy(), (result.var.value, result.cvar.value)
         rows = slice(start, start + step)
         held["estimated"].append(holding(relative, rows, weights, *forecasts, result.cost))
-    labels = market.index[window:]
+    labels = market.index[window + gap :]
     if isinstance(labels, pd.DatetimeIndex):
         labels = labels.strftime("%Y-%m-%dT%H:%M:%S")
-    whole = {"market": market.describe(), "scenarios": market.scenario_count}
+    whole = {
+        "market": market.describe(),
+        "scenarios": market.scenario_count,
+        "horizon": market.horizon,
+    }
     return BacktestResult(
         **shared_fields(results) | whole | {"seed": seed, "epsilon": options.get("epsilon")},
         window=window,
         step=step,
+        gap=gap,
         dates=tuple(map(str, labels)),
         strategies={
-            name: performance(holdings, results[0].alpha) for name, holdings in held.items()
+            name: performance(holdings, results[0].alpha, gap) for name, holdings in held.items()
         },
         constraints=results[0].constraints,
     )

@@ -3,13 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.backends.select import is_auto, select_backend
 from qcvar_qiskit.checks import Floats, check_choice
-from qcvar_qiskit.classical.exact import ExactOracle
+from qcvar_qiskit.classical.exact import exact_oracle
 from qcvar_qiskit.classical.monte_carlo import ImportanceOracle, MonteCarloOracle, SobolOracle
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
+from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.markets.weights import is_in_money
 from qcvar_qiskit.risk.gridded import GriddedOracle
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import RiskRequest
@@ -37,14 +42,17 @@ def choose_oracle(
     if settings.is_named("exact", *_CLASSICAL) and not is_auto(settings.backend):
         select_backend(settings.backend)  # A wrong name is still an error.
     if settings.is_named("exact"):
-        return ExactOracle(market)
+        return exact_oracle(market)
     if (discrete := market.discrete) is not None:
         oracle = _on_discrete(discrete, settings, journal, only)
         oracle.subject = market
         return oracle
     assert isinstance(market, Model)
-    coarsest = market.structure.on_grid(market.assets, market.structure.coarsest, 0.1)
-    return GriddedOracle(market, _on_discrete(coarsest, settings, journal, None))
+    # The inner oracle is moved to a grid before it is asked anything.
+    means = Scenarios.of_returns(
+        pd.DataFrame([np.zeros(len(market.assets))], columns=market.assets)
+    )
+    return GriddedOracle(market, _on_discrete(means, settings, journal, None), settings.seed)
 
 
 def _on_discrete(
@@ -60,15 +68,17 @@ def _on_discrete(
     return quantum_oracle(market, settings, journal, only)
 
 
-def shared_by_results(oracle: Oracle, settings: Settings, alpha: float) -> dict[str, Any]:
+def shared_by_results(
+    oracle: Oracle, settings: Settings, alpha: float, weights: Floats
+) -> dict[str, Any]:
     """Return the fields that all results about a market share."""
-    names = ("queries", "estimator", "backend", "construction", "qubits")
+    names = ("queries", "estimator", "backend", "construction", "qubits", "grid_draws")
     return settings.fields(
         **{name: getattr(oracle, name) for name in names},
         market=oracle.subject.describe(),
         assets=oracle.market.assets,
         scenarios=oracle.scenarios,
         alpha=alpha,
-        unit="return" if oracle.subject.fully_invested else "money",
+        unit="money" if is_in_money(oracle.subject, weights) else "return",
         horizon=oracle.subject.horizon,
     )

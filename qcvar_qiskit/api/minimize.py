@@ -1,6 +1,8 @@
 """The public call that minimises CVaR."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 from typing import Any, Literal
 
 import pandas as pd
@@ -8,12 +10,20 @@ import pandas as pd
 from qcvar_qiskit.aliases import EstimatorLike, PathLike, SeedLike, WeightsLike
 from qcvar_qiskit.api.answers import warn_of_fixed_grid
 from qcvar_qiskit.api.choosing import choose_oracle, shared_by_results
-from qcvar_qiskit.api.optimum_notes import HELD_BACK, cap_in_words, risk_in_words, shortfall
+from qcvar_qiskit.api.optimum_notes import (
+    HELD_BACK,
+    budget_doubts,
+    cap_in_words,
+    risk_in_words,
+    shortfall,
+)
 from qcvar_qiskit.backends.select import BackendLike
 from qcvar_qiskit.checks import Floats, check_count, check_fraction, check_positive
-from qcvar_qiskit.classical.exact import exact_cvar, listed
-from qcvar_qiskit.classical.optimum import MODEL_TOLERANCE, best_weights, exact_risk_of, is_cheap
+from qcvar_qiskit.classical.exact import exact_oracle, exact_risk
+from qcvar_qiskit.classical.optimum import exact_point, is_cheap, solve
+from qcvar_qiskit.classical.reference import LEAST_EFFORT, reference_oracle
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.weights import by_asset, tidy
 from qcvar_qiskit.notes import collected_notes, note, notes_so_far
@@ -21,20 +31,19 @@ from qcvar_qiskit.optimize.certificate import (
     Certificate,
     Effort,
     Tolerance,
-    estimate_point,
     objective_value,
 )
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.descent import Descent
-from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
+from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.points import Point
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import StepRule, select_rule
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results.estimates import OptimizationResult
 from qcvar_qiskit.results.parts import Cut, ExactOptimum, Step
+from qcvar_qiskit.risk.gridded import GriddedOracle
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import RiskRequest
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
 from qcvar_qiskit.vocabulary import ConstructionName, SearchName
@@ -132,19 +141,21 @@ def minimize_cvar(
         oracle = choose_oracle(problem.market, settings, current_journal.get())
         effort = _effort(problem, settings, oracle, rule, iterations, tolerance, absolute_tolerance)
         start, inherited, cuts_of = _start(problem, initial)
-        note(*market.cautions(max(problem.levels)))
+        note(*market.cautions(max(problem.levels)), *budget_doubts(problem.market, constraints))
         history: list[Step] = []
         if settings.is_named("exact"):
-            name, cuts, proof = "exact", inherited, _solve_exactly(oracle, problem)
+            oracle = exact_oracle(problem.market, finest=effort.tolerance.relative / 2)
+            name, cuts, proof = "exact", inherited, solve(oracle, problem, start, effort)
         else:
             descent = Descent(oracle, problem, rule, effort, inherited)
+            along = cache(lambda: reference_oracle(oracle) if reference else None)
             with (
                 progress_bar("Descending", iterations) as show,
                 oracle.running(lambda queries: show(queries, len(history))),
             ):
 
                 def listen(iteration: int, point: Point, queries: int, bound: float) -> None:
-                    history.append(_step(problem, iteration, point, queries, bound, reference))
+                    history.append(_step(problem, iteration, point, queries, bound, along()))
                     show(oracle.queries, iteration)
                     if callback:
                         callback(history[-1])
@@ -156,20 +167,24 @@ def minimize_cvar(
         elif not proof.converged:
             note(shortfall(problem, proof, effort, len(history), oracle, rule))
         weights, feasible = proof.weights, problem.feasible
-        if (meant := market.continuous) is not None:
-            ends = (exact_cvar(m, problem.active(weights), problem.alpha) for m in (market, meant))
+        if (meant := problem.market.continuous) is not None:
+            asked = problem.active(weights), problem.alpha
+            ends = (
+                exact_risk(m, *asked, effort=8 * LEAST_EFFORT).cvar for m in (problem.market, meant)
+            )
             warn_of_fixed_grid(next(ends), next(ends), proof.cvar)
-        shared = shared_by_results(oracle, settings, problem.alpha)
+        shared = shared_by_results(oracle, settings, problem.alpha, weights)
         return OptimizationResult(
             **shared | {"epsilon": proof.epsilon, "market": market.describe()},
             weights=pd.Series(tidy(weights), list(market.assets)),
+            shares=_shares(problem.market, weights),
             cvar=proof.cvar,
             var=proof.var,
             mean_return=float(feasible.net_return(weights)),
             method=name,
             constraints=feasible.descriptions + cap_in_words(problem.objective),
             history=tuple(history),
-            exact=_check(problem, weights, name == "exact") if reference else None,
+            exact=_check(oracle, problem, proof, effort, len(history)) if reference else None,
             lower_bound=proof.lower_bound,
             gap=proof.gap,
             converged=proof.converged,
@@ -203,7 +218,7 @@ def _effort(
         raise InputError(f"A tolerance of {relative:g} is beyond the solvers. Use at least 1e-6.")
     floor = relative * _LEAST_SIZE * problem.unit
     floor = floor if absolute is None else check_positive("absolute_tolerance", absolute)
-    count = _LEVEL_STEPS + _STEPS_AN_ASSET * len(problem.market.assets)
+    count = _most_steps(problem)
     count = _COSTLY_STEPS if oracle.is_costly else _AVERAGED_STEPS if rule.averages else count
     count = count if iterations is None else check_count("iterations", iterations)
     return Effort(
@@ -217,12 +232,26 @@ def _effort(
     )
 
 
+def _shares(market: Market, weights: Floats) -> pd.Series | None:
+    """Return the number of each asset's shares to hold, if the market was read with shares."""
+    prices, capital = market.context.prices, market.context.capital
+    if not (prices and capital):
+        return None
+    return capital * tidy(weights) / pd.Series(prices)[list(market.assets)]
+
+
+def _most_steps(problem: Problem) -> int:
+    return _LEVEL_STEPS + _STEPS_AN_ASSET * len(problem.market.assets)
+
+
 def _start(
     problem: Problem, initial: WeightsLike | OptimizationResult | None
 ) -> tuple[Floats, tuple[Cut, ...], str]:
     """Return the first weights, the cuts that come with them, and what cuts are of here."""
     market = problem.market
     cuts_of = f"{market.fingerprint()} {sorted(problem.levels.items())}"
+    # Cuts of a model from before its grids were checked against it are not taken over.
+    cuts_of += " checked" * (market.discrete is None)
     cuts: tuple[Cut, ...] = ()
     if isinstance(initial, OptimizationResult):
         cuts, initial = initial.cuts if initial.cuts_of == cuts_of else (), initial.weights
@@ -231,7 +260,7 @@ def _start(
 
 
 def _step(
-    problem: Problem, iteration: int, point: Point, queries: int, bound: float, reference: bool
+    problem: Problem, iteration: int, point: Point, queries: int, bound: float, exact: Oracle | None
 ) -> Step:
     objective = problem.objective
     return Step(
@@ -239,38 +268,34 @@ def _step(
         pd.Series(point.weights, list(problem.market.assets)),
         point.risk,
         queries,
-        exact_risk_of(problem, point.weights) if reference else None,
+        exact_point(exact, problem, point.weights)[0].value if exact else None,
         objective.value(objective.score(point.reward, point.risk)),
         objective.value(bound),
     )
 
 
-def _solve_exactly(oracle: Oracle, problem: Problem) -> Certificate:
-    weights, objective = best_weights(problem), problem.objective
-    cvar, var = estimate_point(oracle, problem, weights, RiskRequest(problem.alpha, 0.0))
-    value, least = objective_value(objective, problem.reward(weights), cvar), cvar.value
-    if not isinstance(objective, LeastCVaR):
-        least = exact_risk_of(problem, best_weights(problem.for_least_cvar()))
-    share = 0.0 if listed(problem.market) else MODEL_TOLERANCE
-    gap = share * abs(value.value)
-    bound = value.value + (gap if objective.value(1.0) > objective.value(2.0) else -gap)
-    return Certificate(
-        weights, cvar, var, least - share * abs(least), value, bound, gap, True, True, None
+def _check(
+    oracle: Oracle, problem: Problem, proof: Certificate, effort: Effort, steps: int
+) -> ExactOptimum | None:
+    """Return the exact figures of a run's weights, and the optimum's where that is cheap."""
+    if (checker := reference_oracle(oracle, effort.tolerance.relative / 2)) is None:
+        return None
+    best, cvar = proof, proof.cvar
+    if checker is not oracle:
+        cvar = exact_point(checker, problem, proof.weights)[0]
+    value = objective_value(problem.objective, problem.reward(proof.weights), cvar).value
+    found = ExactOptimum(cvar.value, None, None, value, None, cvar.high - cvar.value)
+    if checker is not oracle:
+        if not is_cheap(problem.market):
+            return found
+        # Steps on a model's grid cost as much as the run's own.
+        most = 2 * steps + 10 if isinstance(checker, GriddedOracle) else _most_steps(problem)
+        try:
+            best = solve(checker, problem, proof.weights, replace(effort, iterations=most))
+        except InputError as error:  # A cap just out of reach, which the shots could not rule out.
+            note(str(error))
+            return found
+    weights = pd.Series(best.weights, problem.market.assets)
+    return replace(
+        found, optimum=best.cvar.value, weights=weights, best_value=best.value.value, gap=best.gap
     )
-
-
-def _check(problem: Problem, weights: Floats, is_best: bool) -> ExactOptimum:
-    def exactly(weights: Floats) -> tuple[float, float]:
-        risk, objective = exact_risk_of(problem, weights), problem.objective
-        return risk, objective.value(objective.score(problem.reward(weights), risk))
-
-    cvar, value = exactly(weights)
-    try:
-        if not is_best and not is_cheap(problem.market):
-            return ExactOptimum(cvar, None, None, value)
-        best = weights if is_best else best_weights(problem)
-    except InputError as error:  # A cap just out of reach, which the shots could not rule out.
-        note(str(error))
-        return ExactOptimum(cvar, None, None, value)
-    optimum, best_value = exactly(best)
-    return ExactOptimum(cvar, optimum, pd.Series(best, problem.market.assets), value, best_value)

@@ -2,7 +2,11 @@
 
 import math
 
+from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.credit import CreditPortfolio
 from qcvar_qiskit.optimize.certificate import Certificate, Effort
+from qcvar_qiskit.optimize.constraints import Constraints, Unstated
+from qcvar_qiskit.optimize.feasible import total_weight
 from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import StepRule
@@ -43,6 +47,20 @@ def shortfall(
         f"The result is proved only within {proof.gap:.2g}{share} of the optimum, short of the "
         f"tolerance of {100 * effort.tolerance.relative:g}%. To prove more, {advice}."
     )
+
+
+def budget_doubts(market: Market, constraints: Constraints | None) -> list[str]:
+    """Return a warning where the weights' sum was not given, and adds up unlike positions."""
+    if not isinstance((constraints or Constraints()).total_weight, Unstated):
+        return []
+    has_unlike_loans = isinstance(market, CreditPortfolio) and market.has_unlike_exposures
+    if not (market.context.is_profits or has_unlike_loans):
+        return []
+    return [
+        f"A weight here multiplies a whole position, and the weights sum to "
+        f"{total_weight(constraints, market):g}. That favours small positions. Give total_weight "
+        "(--total-weight) to confirm it, with min_weight and max_weight for each one's limits."
+    ]
 
 
 def cap_in_words(objective: Objective) -> tuple[str, ...]:

@@ -15,6 +15,8 @@ from qcvar_qiskit.checks import check_choice, check_fraction, check_positive
 from qcvar_qiskit.classical.exact import exact_risk
 from qcvar_qiskit.classical.monte_carlo import ImportanceOracle, MonteCarloOracle, SobolOracle
 from qcvar_qiskit.errors import InputError, MissingExtraError
+from qcvar_qiskit.grids.chooser import GridChooser
+from qcvar_qiskit.grids.error import Question
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
@@ -27,7 +29,6 @@ from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.costs import BreakEven, GateCounts, ResourceResult
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.risk.gridded import need_of
-from qcvar_qiskit.risk.grids import GridChooser
 from qcvar_qiskit.risk.request import RiskRequest
 
 #: Of machines whose times are within this ratio, the smallest counts as the fastest.
@@ -148,7 +149,8 @@ def _race(
     if (grid := market.discrete) is None:
         assert isinstance(market, Model)
         need = need_of(market, weights, request, False)
-        grid = GridChooser(market).choose(weights, result.alpha, need)[0]
+        chooser = GridChooser(market, np.random.default_rng(result.seed))
+        grid = chooser.choose(Question(weights, result.alpha, request.failure), need).market
     size = np.linalg.norm(result.cvar.value if isinstance(result, RiskResult) else result.value)
     cycles, cost = machine.cycles(tally.total, tally.shots), machine.cost(tally.total, tally.shots)
     baselines = [

@@ -1,5 +1,7 @@
 """One estimation problem about a portfolio's tail, for users who want the circuit itself."""
 
+import numpy as np
+
 from qcvar_qiskit.aliases import WeightsLike
 from qcvar_qiskit.checks import Floats, check_choice, check_number, check_positive
 from qcvar_qiskit.circuits.construction import Tail
@@ -7,11 +9,12 @@ from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.grids.chooser import GridChooser
+from qcvar_qiskit.grids.error import Question
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.weights import resolve_weights
-from qcvar_qiskit.risk.grids import GridChooser
 from qcvar_qiskit.vocabulary import ConstructionName
 
 
@@ -86,4 +89,5 @@ def _grid(model: Market, weights: Floats, threshold: float, resolution: float) -
     check_number("threshold", threshold)
     levels = [1 - 10.0**-digits for digits in range(1, 6)]
     alpha = min(levels, key=lambda level: abs(model.tail_guess(weights, level).var - threshold))
-    return GridChooser(model).choose(weights, alpha, lambda found: found.cvar / resolution)[0]
+    chooser, question = GridChooser(model, np.random.default_rng(0)), Question(weights, alpha, 0.5)
+    return chooser.choose(question, lambda error: error.cvar / resolution).market

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,16 +11,21 @@ from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.sums import SumLaw, Term, common_unit
 
 #: Losses are put on a lattice of at least and at most so many points. Between those, the points
-#: times the rows stay below the third number, and times the units too below the fourth.
-_LEAST_POINTS, _MOST_POINTS, _MOST_ENTRIES, _MOST_WORK = 2**13, 2**19, 2**24, 2**32
+#: times the rows and the units stay below the third number.
+_LEAST_POINTS, _MOST_POINTS, _MOST_WORK = 2**12, 2**19, 2**29
 
 
 class Distribution(NamedTuple):
-    """Losses, their probabilities, and the map from a share of each to ``E[-r share]``."""
+    """Losses, their probabilities, and the map from a share of each to ``E[-r share]``.
+
+    Attributes:
+        blur: The standard deviation of what a lattice adds to a loss in the tail, at most.
+    """
 
     losses: Floats
     probabilities: Floats
     tail_sum: Callable[[Floats], Floats]
+    blur: float = 0.0
 
 
 def all_scenarios(book: GridBook) -> tuple[Floats, Floats]:
@@ -28,6 +33,12 @@ def all_scenarios(book: GridBook) -> tuple[Floats, Floats]:
     sizes = [*map(len, book.factors), *(unit.chances.shape[1] for unit in book.units)]
     strides = np.cumprod([1, *sizes[::-1]])[::-1]
     return book.returns_of(np.arange(strides[0]) // strides[1:, None] % np.array(sizes)[:, None])
+
+
+def least_work(book: GridBook) -> int:
+    """Return the additions that the coarsest lattice takes."""
+    rows = len(book.row_chances) * max(map(len, book.factors[book.common :]), default=1)
+    return rows * len(book.units) * _LEAST_POINTS
 
 
 def convolved(book: GridBook, weights: Floats) -> Distribution:
@@ -39,18 +50,18 @@ def convolved(book: GridBook, weights: Floats) -> Distribution:
     tables = book.loss_tables(weights)
     least = [float(table.min()) for table in tables]
     rises = [table - low for table, low in zip(tables, least, strict=True)]
-    rows = len(book.row_chances) * max(map(len, book.factors[book.common :]), default=1)
-    points = min(_MOST_POINTS, _MOST_ENTRIES // rows, _MOST_WORK // (rows * len(tables)))
+    points = min(_MOST_POINTS, _MOST_WORK * _LEAST_POINTS // least_work(book))
     step = sum(float(rise.max()) for rise in rises) / max(points, _LEAST_POINTS) or 1.0
     whole = (
         common_unit([rise.ravel() for rise in rises], step / 8) if any(map(np.any, rises)) else 1.0
     )
-    leaves, outcomes = [], []
+    leaves, outcomes, variance = [], [], 0.0
     for unit, rise in zip(book.units, rises, strict=True):
         own, chances = np.arange(rise.shape[1]), unit.chances
         cells = np.rint(rise / whole) if whole else np.floor(rise / step)
         if not whole:
             upper = rise / step - cells
+            variance += float((chances * upper * (1 - upper)).sum(axis=1).max())
             split = np.flatnonzero(upper.any(axis=0))
             chances = np.hstack([chances * (1 - upper), (chances * upper)[:, split]])
             cells, own = np.hstack([cells, cells[:, split] + 1]), np.append(own, split)
@@ -61,12 +72,13 @@ def convolved(book: GridBook, weights: Floats) -> Distribution:
     offset = sum(least) - float(weights @ book.intercept)
 
     def tail_sum(shares: Floats) -> Floats:
-        responses, sums = law.responses(shares), []
+        responses, sums = law.responses(shares, book.row_chances), []
         for unit, leaf, own in zip(book.units, leaves, outcomes, strict=True):
             joint = book.joint_chances(replace(unit, chances=leaf.chances)) * responses[leaf]
             sums.append((joint[:, None] @ book.by_row(unit, unit.values)[:, own]).sum(axis=(0, 1)))
         return -book.intercept * (probabilities @ shares) - book.loadings @ np.concatenate(sums)
 
+    losses: Any = offset + (whole or step) * (law.low + np.arange(law.size))
     return Distribution(
-        offset + (whole or step) * (law.low + np.arange(law.size)), probabilities, tail_sum
+        losses, probabilities, tail_sum, 0.0 if whole else step * max(variance, 0.25) ** 0.5
     )

@@ -1,26 +1,40 @@
-"""Exact classical answers. They are shown beside estimates and never enter one."""
+"""Exact classical answers. They are shown beside estimates and never enter one.
 
-from collections.abc import Callable
-from functools import partial
+On a table they are exact to the last digit. On a model they carry the error of its grid, and on a
+large book that of a lattice of losses; both are reported.
+"""
+
+import math
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.classical.books import Distribution, all_scenarios, convolved
+from qcvar_qiskit.grids.checks import Need
+from qcvar_qiskit.grids.error import Discretisation
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.markets.laws import even_scores
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.registers import RegisterModel
 from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.quantiles import Ranked
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget, ExactRisk, Histogram
-from qcvar_qiskit.risk.grids import GridChooser
+from qcvar_qiskit.risk.gridded import GriddedOracle, widened
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import GradientEstimate, RiskEstimate, RiskRequest
-from qcvar_qiskit.risk.samples import tail_shares
+from qcvar_qiskit.risk.request import (
+    CutEstimate,
+    CutRequest,
+    GradientEstimate,
+    RiskEstimate,
+    RiskRequest,
+)
+from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
 #: Larger models are not listed, but convolved.
 MOST_LISTED = 2**18
@@ -51,85 +65,137 @@ def listed(market: Market) -> tuple[Floats, Floats] | None:
     return all_scenarios(book_of(market))
 
 
-def _distribution(market: Market, weights: Floats, alpha: float) -> Distribution:
-    if market.discrete is None:
-        assert isinstance(market, Model)
-        scale, size = (
-            market.tail_guess(weights, alpha).scale,
-            float(np.linalg.norm(market.std)) or 1,
+class ExactOracle(Oracle):
+    """Goes through all scenarios, or takes the normal law's closed forms. It costs no queries."""
+
+    estimator = "exact"
+    distribution: Distribution
+
+    def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
+        if is_normal(self.market):
+            return self._normal(weights, request.alpha)
+        found, tail = self._distribution(weights), 1 - request.alpha
+        ranked = Ranked(found.losses, found.probabilities)
+        var, shares = ranked.tail(tail, request.tail == "conditional")
+        mass = float(found.probabilities @ shares)
+        cvar = float((found.probabilities * shares) @ found.losses / mass)
+        answer = _answer(
+            var, cvar, found.tail_sum(shares) / mass if request.wants_gradient else None
         )
-        market = GridChooser(market).choose(
-            weights,
-            alpha,
-            lambda found: max(
-                found.cvar / (_CVAR_ACCURACY * scale),
-                found.var / (_OTHER_ACCURACY * scale),
-                float(np.linalg.norm(found.gradient)) / (_OTHER_ACCURACY * size),
-            ),
-        )[0]
-    if (table := listed(market)) is None:
-        return convolved(book_of(market), weights)
-    returns, probabilities = table
-    return Distribution(
-        -returns @ weights, probabilities, lambda shares: -(probabilities * shares) @ returns
-    )
+        if not found.blur:
+            return answer
+        # Normal noise of deviation s adds s (phi(d) - d Phi(-d)) to (L - z)+, d deviations away.
+        d = np.abs(found.losses - var) / found.blur
+        added = found.blur * (np.exp(-(d**2) / 2) / math.sqrt(2 * math.pi) - d * ndtr(-d))
+        error = min(2 * float(found.probabilities @ added) / tail, found.blur / tail**0.5)
+        spread = abs(cvar + float(weights @ self.market.mean)) or 1.0
+        slopes = error / spread * np.abs(answer.gradient.value if answer.gradient else 0 * weights)
+        lattice = Discretisation(3 * found.blur, error, slopes, float(np.linalg.norm(slopes)))
+        return widened(answer, lattice, tail)
+
+    def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
+        # Any tail of a lattice is a set of the right mass, so its cut has no error.
+        return replace(super().cut(weights, request), errors=0 * weights)
+
+    def _distribution(self, weights: Floats) -> Distribution:
+        if (table := listed(self.market)) is None:
+            self.distribution = convolved(book_of(self.market), weights)
+        else:
+            returns, probabilities = table
+            self.distribution = Distribution(
+                -returns @ weights, probabilities, lambda s: -(probabilities * s) @ returns
+            )
+        return self.distribution
+
+    def _normal(self, weights: Floats, alpha: float) -> RiskEstimate:
+        market, (scores, probabilities) = self.market, even_scores(13, 5.0)
+        score, spread = NormalDist().inv_cdf(alpha), market.volatility(weights)
+        pull = market.covariance @ weights / spread if spread else 0 * weights
+        gradient = NormalDist().pdf(score) / (1 - alpha) * pull - market.mean
+        mean = -float(weights @ market.mean)
+        self.distribution = Distribution(mean + spread * scores, probabilities, lambda _: gradient)
+        return _answer(mean + score * spread, float(weights @ gradient), gradient)
 
 
-def _cvar(found: Distribution, alpha: float, tail: str) -> tuple[float, float, Floats, float]:
-    var, shares = tail_shares(found.losses, found.probabilities, alpha, tail == "conditional")
-    mass = float(found.probabilities @ shares)
-    return var, float((found.probabilities * shares) @ found.losses / mass), shares, mass
+def _answer(var: float, cvar: float, gradient: Floats | None) -> RiskEstimate:
+    none = ErrorBudget(0.0, 0.0, 0.0)
+    slope = None if gradient is None else GradientEstimate(gradient, gradient, gradient, 0.0, none)
+    return RiskEstimate(Estimate(var, var, var), 0, Estimate(cvar, cvar, cvar), none, slope)
 
 
-def exact_cvar(market: Market, weights: Floats, alpha: float) -> float:
-    """Return the CVaR of one portfolio."""
-    if is_normal(market):
-        return _normal_risk(market, weights, alpha).cvar
-    return _cvar(_distribution(market, weights, alpha), alpha, "fractional")[1]
+class ExactModelOracle(GriddedOracle):
+    """Goes through all scenarios of a fine grid. The draws that choose it are always the same.
+
+    Args:
+        finest: No cut has to be better than this share of the portfolio's volatility.
+    """
+
+    _inner: ExactOracle
+
+    def __init__(self, model: Model, effort: float, finest: float) -> None:
+        super().__init__(model, ExactOracle(model), 0, effort)
+        self._finest = finest
+
+    @property
+    def distribution(self) -> Distribution:
+        """Of the loss in the last answer."""
+        return self._inner.distribution
+
+    def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
+        return self._finest * self.market.volatility(weights)
+
+    def _need(self, weights: Floats, request: RiskRequest) -> Need:
+        asked, scale = (
+            super()._need(weights, request),
+            self.market.tail_guess(weights, request.alpha).scale,
+        )
+        size = float(np.linalg.norm(self.market.std)) or 1.0
+
+        def need(error: Discretisation) -> float:
+            others = max(error.var / scale, request.wants_gradient * error.distance / size)
+            return max(
+                asked(error), error.cvar / (_CVAR_ACCURACY * scale), others / _OTHER_ACCURACY
+            )
+
+        return need
+
+    def _widened(self, found: RiskEstimate, error: Discretisation, tail: float) -> RiskEstimate:
+        wide, ranked = widened(found, error, tail), Ranked(*self.distribution[:2])
+        low, high = ranked.var(np.array([tail + error.mass, tail - error.mass])).tolist()
+        return replace(
+            wide, var=Estimate(wide.var.value, min(wide.var.low, low), max(wide.var.high, high))
+        )
+
+
+def exact_oracle(
+    market: Market, effort: float = 1.0, finest: float = 0.0
+) -> ExactOracle | ExactModelOracle:
+    """Return the exact oracle of any market; the other arguments are for a model's grids."""
+    if market.discrete is not None or is_normal(market):
+        return ExactOracle(market)
+    assert isinstance(market, Model)
+    return ExactModelOracle(market, effort, finest)
 
 
 def exact_risk(
-    market: Market, weights: Floats, alpha: float, tail: str = "fractional"
+    market: Market, weights: Floats, alpha: float, tail: str = "fractional", effort: float = 1.0
 ) -> ExactRisk:
     """Return VaR, CVaR and a subgradient of one portfolio."""
-    return exact_picture(market, weights, alpha, tail)[0]
+    request = RiskRequest(alpha, 1 - DEFAULT_CONFIDENCE, tail, wants_gradient=True)
+    return as_reference(market, exact_oracle(market, effort).estimate(weights, request))
 
 
-def exact_picture(
-    market: Market, weights: Floats, alpha: float, tail: str
-) -> tuple[ExactRisk, Callable[[], Histogram]]:
-    """Return those, and what makes the histogram of the loss, less the far ends of a model."""
-    if is_normal(market):
-        scores, chances = even_scores(13, 5.0)
-        losses = market.volatility(weights) * scores - weights @ market.mean
-        return _normal_risk(market, weights, alpha), partial(_histogram, losses, chances)
-    found = _distribution(market, weights, alpha)
-    var, cvar, shares, mass = _cvar(found, alpha, tail)
-    gradient = pd.Series(found.tail_sum(shares) / mass, list(market.assets))
-    return ExactRisk(var, cvar, gradient), partial(_histogram, found.losses, found.probabilities)
+def as_reference(market: Market, found: RiskEstimate) -> ExactRisk:
+    """Return an exact oracle's whole answer in the form that results show."""
+    assert found.cvar and found.gradient
+    gradient = pd.Series(found.gradient.value, list(market.assets))
+    cvar, var = (max(e.high - e.value, e.value - e.low) for e in (found.cvar, found.var))
+    return ExactRisk(found.var.value, found.cvar.value, gradient, cvar, var, found.gradient.error)
 
 
-def _histogram(losses: Floats, probabilities: Floats) -> Histogram:
+def histogram(found: Distribution) -> Histogram:
+    """Return the histogram of the loss, less the far ends of a model."""
+    losses, probabilities = found[:2]
     ends = np.quantile(losses, [1e-6, 1 - 1e-6], weights=probabilities, method="inverted_cdf")
     masses, edges = np.histogram(losses, 100, tuple(ends), weights=probabilities)
     return Histogram(tuple(edges.tolist()), tuple(masses.tolist()))
-
-
-def _normal_risk(market: Market, weights: Floats, alpha: float) -> ExactRisk:
-    score, spread = NormalDist().inv_cdf(alpha), market.volatility(weights)
-    pull = market.covariance @ weights / spread if spread else 0 * weights
-    gradient = NormalDist().pdf(score) / (1 - alpha) * pull - market.mean
-    var = score * spread - float(weights @ market.mean)
-    return ExactRisk(var, float(weights @ gradient), pd.Series(gradient, list(market.assets)))
-
-
-class ExactOracle(Oracle):
-    """Goes through all scenarios. That costs no queries, and leaves no error."""
-
-    estimator = "exact"
-
-    def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
-        exact = exact_risk(self.market, weights, request.alpha, request.tail)
-        vector, none = exact.gradient.to_numpy(), ErrorBudget(0.0, 0.0, 0.0)
-        var, cvar = (Estimate(value, value, value) for value in (exact.var, exact.cvar))
-        return RiskEstimate(var, 0, cvar, none, GradientEstimate(vector, vector, vector, 0.0, none))

@@ -13,9 +13,10 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.markets.tilting import row_tilt
+from qcvar_qiskit.quantiles import Ranked
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
-from qcvar_qiskit.risk.samples import Ranked, Sample, from_sample, shortfall
+from qcvar_qiskit.risk.samples import Sample, from_sample, shortfall
 
 #: So many numbers are drawn at a time, and at most so many are drawn and kept.
 _CHUNK_VALUES, _MOST_SAMPLED_VALUES, _MOST_KEPT_VALUES = 2**23, 2 * 10**10, 10**8

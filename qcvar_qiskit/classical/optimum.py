@@ -1,25 +1,36 @@
 """The classical optimum, as the reference for the optimiser."""
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.exact import ExactOracle, exact_cvar, is_normal, listed
+from qcvar_qiskit.classical.exact import ExactOracle, is_normal, listed
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.optimize.certificate import Effort, Tolerance
+from qcvar_qiskit.optimize.certificate import (
+    Certificate,
+    Effort,
+    estimate_point,
+    is_converged,
+    objective_value,
+)
 from qcvar_qiskit.optimize.descent import Descent
 from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import LevelSteps
-from qcvar_qiskit.risk.samples import tail_shares
+from qcvar_qiskit.quantiles import tail_shares
+from qcvar_qiskit.results.number import Estimate
+from qcvar_qiskit.risk.oracle import Oracle
+from qcvar_qiskit.risk.request import RiskRequest
+from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
 #: The program starts from the scenarios of a tail this many times as heavy.
 _FIRST_TAIL = 2.0
 
 #: A model too large to list is solved by level steps on its exact gradients, to this gap.
-MODEL_TOLERANCE = 1e-4
+_MODEL_TOLERANCE = 1e-4
 
 
 def is_cheap(market: Market) -> bool:
@@ -29,20 +40,44 @@ def is_cheap(market: Market) -> bool:
     return table[0].size <= 10**6
 
 
-def exact_risk_of(problem: Problem, weights: Floats) -> float:
-    """Return the problem's own measure of risk at some weights, after costs."""
-    active, levels = problem.active(weights), problem.levels.items()
-    risk = sum(share * exact_cvar(problem.market, active, alpha) for alpha, share in levels)
-    return float(risk + problem.feasible.trading_cost(weights))
+def exact_point(oracle: Oracle, problem: Problem, weights: Floats) -> tuple[Estimate, Estimate]:
+    """Return the problem's own measure of risk at some weights, and VaR, both after costs."""
+    request = RiskRequest(problem.alpha, 1 - DEFAULT_CONFIDENCE)
+    return estimate_point(oracle, problem, weights, request)
+
+
+def _listed_risk(problem: Problem, weights: Floats) -> float:
+    return exact_point(ExactOracle(problem.market), problem, weights)[0].value
+
+
+def solve(oracle: Oracle, problem: Problem, start: Floats, effort: Effort) -> Certificate:
+    """Return the optimum by an exact oracle, with what has been shown of it.
+
+    Args:
+        effort: Its tolerance decides ``converged``, and its iterations limit a model's steps.
+    """
+    objective = problem.objective
+    if listed(problem.market) is None:
+        tolerance = effort.tolerance.within(_MODEL_TOLERANCE)
+        finer = Effort(
+            replace(tolerance, absolute=1e-7 * problem.unit), effort.failure, effort.iterations
+        )
+        found = Descent(oracle, problem, LevelSteps(), finer).run(start, lambda *_: None)
+        return replace(
+            found, converged=is_converged(problem, found, effort.tolerance), epsilon=None
+        )
+    weights = best_weights(problem)
+    cvar, var = exact_point(oracle, problem, weights)
+    value, least = objective_value(objective, problem.reward(weights), cvar), cvar.value
+    if not isinstance(objective, LeastCVaR):
+        least = _listed_risk(problem, best_weights(problem.for_least_cvar()))
+    return Certificate(weights, cvar, var, least, value, value.value, 0.0, True, True, None)
 
 
 def best_weights(problem: Problem) -> Floats:
-    """Return the weights that solve a problem."""
-    if (table := listed(problem.market)) is None:
-        tolerance = Tolerance(MODEL_TOLERANCE, 1e-7 * problem.unit)
-        effort = Effort(tolerance, 0.05, 50 + 5 * len(problem.market.assets))
-        descent = Descent(ExactOracle(problem.market), problem, LevelSteps(), effort)
-        return descent.run(problem.start(None), lambda *_: None).weights
+    """Return the weights that solve a problem whose scenarios can be listed."""
+    table = listed(problem.market)
+    assert table is not None
     if (weights := _scenario_program(problem, problem.objective, *table)) is None:
         least = _scenario_program(problem, LeastCVaR(), *table)
         assert least is not None
@@ -50,10 +85,10 @@ def best_weights(problem: Problem) -> Floats:
             raise problem.unbounded(least)
         raise InputError(
             f"No portfolio keeps the CVaR cap of {problem.objective.cap:g}: the least CVaR is "
-            f"{exact_risk_of(problem, least):.6g}. Raise the cap."
+            f"{_listed_risk(problem, least):.6g}. Raise the cap."
         )
     weights = problem.at_full_size(weights)
-    if problem.is_unbounded_at(weights, exact_risk_of(problem, weights)):
+    if problem.is_unbounded_at(weights, _listed_risk(problem, weights)):
         raise problem.unbounded(weights)
     return weights
 

@@ -2,16 +2,19 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.display import Displayed
-from qcvar_qiskit.storage import Stored
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.notes import Told
+from qcvar_qiskit.storage import Stored, decode, encode
 
 
 class TailGuess(NamedTuple):
@@ -25,6 +28,25 @@ class TailGuess(NamedTuple):
     var: float
     density: float
     scale: float
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known of a market beside its distribution. Models that are fitted to it keep it.
+
+    Attributes:
+        notes: The warnings from when it was read or built, which every result about it repeats.
+        prices: Each asset's last price, if it was read from prices.
+        positions: What each asset's shares are worth, if shares were given.
+        capital: If given, weights are shares of this amount, and losses are in money.
+        is_profits: Whether it was read as the profits of positions whose worth is not known.
+    """
+
+    notes: tuple[str, ...] = ()
+    prices: dict[str, float] | None = None
+    positions: dict[str, float] | None = None
+    capital: float | None = None
+    is_profits: bool = False
 
 
 class Market(Stored, Displayed, ABC):
@@ -42,6 +64,8 @@ class Market(Stored, Displayed, ABC):
 
     #: The time that a scenario spans, in words.
     horizon: str = "one period"
+
+    context: Context = Context()
 
     #: Makes the market that the first release made of the same call, where that was another.
     _as_first_released: "Callable[[], Market] | None" = None
@@ -143,9 +167,41 @@ class Market(Stored, Displayed, ABC):
         return None
 
     def like(self, other: "Market") -> Self:
-        """Take the unit and the horizon of the market that this one was made from."""
+        """Take the unit, horizon and context of the market that this one was made from."""
         self.fully_invested, self.horizon = other.fully_invested, other.horizon
+        self.context = other.context
         return self
+
+    def noting(self, notes: Iterable[str]) -> Self:
+        """Keep some warnings for the results about it."""
+        kept = dict.fromkeys([*self.context.notes, *notes])
+        self.context = replace(self.context, notes=tuple(map(str, kept)))
+        return self
+
+    def _extras(self) -> dict[str, Any]:
+        return {"context": encode(self.context)}
+
+    def _with_extras(self, content: dict[str, Any]) -> Self:
+        if "context" in content:
+            self.context = decode(content["context"], Context)
+        return self
+
+    def invested(self) -> "Market":
+        """Return the market in which a weight is a share of the capital of the shares held."""
+        if (positions := self.context.positions) is None or self.context.capital:
+            return self
+        if (capital := sum(positions.values())) <= 0:
+            raise InputError(
+                f"The shares are worth {capital:,.2f} together, which is no capital to invest. "
+                "Drop --shares, and give --total-weight and --min-weight."
+            )
+        found = self._scaled_to(capital, np.array([positions[name] for name in self.assets]))
+        found.fully_invested, found.context = True, replace(self.context, capital=capital)
+        return found
+
+    def _scaled_to(self, capital: float, worth: Floats) -> "Market":
+        """Return the market whose positions, now of some worth, are each worth the capital."""
+        raise NotImplementedError
 
     def first_fingerprint(self) -> str:
         """Return the fingerprint that the first release gave to the market of the same call."""
@@ -153,6 +209,9 @@ class Market(Stored, Displayed, ABC):
 
     def cautions(self, alpha: float) -> list[str]:
         """Return what a result about this market has to warn of."""
+        return [*map(Told, self.context.notes), *self._level_cautions(alpha)]
+
+    def _level_cautions(self, alpha: float) -> list[str]:
         if alpha < 0.5:
             return [
                 f"alpha {alpha:g} takes the worst {1 - alpha:.0%} of outcomes for the tail. For "
@@ -168,3 +227,13 @@ class Market(Stored, Displayed, ABC):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.describe()}>"
+
+
+def growth_to(capital: float, worth: Floats, assets: tuple[str, ...]) -> Floats:
+    """Return the multiple of each position that is worth the capital."""
+    if not worth.all():
+        raise InputError(
+            f"No shares of {assets[int(np.argmin(worth != 0))]} are held, so this market does not "
+            "have its returns. Give it at least one share, or leave it out."
+        )
+    return capital / worth

@@ -13,8 +13,9 @@ from scipy import sparse
 from qcvar_qiskit.checks import Floats, check_array, suggestion
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.laws import CERTAIN, COIN, Discrete, Law, law_of
-from qcvar_qiskit.markets.model import Part, PlainModel, Structure
+from qcvar_qiskit.markets.model import PlainModel
 from qcvar_qiskit.markets.registers import asset_names
+from qcvar_qiskit.markets.structure import Part, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,6 @@ class Book(PlainModel):
     """
 
     fully_invested = False
-    may_jump = True
 
     def __init__(self, factors: Mapping[str, Any], positions: Sequence[Position]) -> None:
         if not isinstance(factors, Mapping) or "own" in factors:
@@ -69,7 +69,9 @@ class Book(PlainModel):
         super().__init__(
             names, Structure([*laws.values()], len(laws), parts, zeros, loadings, names)
         )
-        self._fine.describe()  # A function that fails is named now, not in the middle of a run.
+        # A function that fails is named now, not in the middle of a run.
+        size = max(self.structure.dimensions, 1), 256
+        self.structure.variables(np.random.default_rng(0).uniform(-4, 4, size))
 
     def describe(self) -> str:
         return f"book of {len(self.assets)} positions on {self.structure.common} common factors"
@@ -97,7 +99,8 @@ def _part(position: Position, laws: dict[str, Law]) -> Part:
     used = [key for key in laws if key in reads or key in asks]
     parents = tuple(i for i, key in enumerate(laws) if key in used)
     chances = position.chance and partial(_chances, name, position.chance, used, asks)
-    return Part(partial(_losses, name, loss, used, reads), own, parents, chances)
+    losses = partial(_losses, name, loss, used, reads)
+    return Part(losses, own, parents, chances, any(key in laws for key in reads), name)
 
 
 def _check_names(name: str, wanted: Sequence[str], known: Sequence[str]) -> None:
@@ -137,15 +140,17 @@ def _look_up(table: Floats, values: dict[str, Floats], /, **states: Floats) -> F
 
 def _call(name: str, function: Callable[..., Any], arguments: dict[str, Floats]) -> Floats:
     try:
-        found = function(**arguments)
+        with np.errstate(all="ignore"):  # Far out, overflows are usual and mostly harmless.
+            found = function(**arguments)
+        if np.iscomplexobj(found):
+            raise TypeError("its values are complex")
         shape = np.broadcast_shapes((1, 1), *(array.shape for array in arguments.values()))
-        found = np.broadcast_to(found, shape)
+        return np.broadcast_to(np.asarray(found, dtype=float), shape)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"A function of {name} failed on arrays ({error}). Write it with NumPy, such as "
             "np.maximum for max and np.where for if."
         ) from error
-    return check_array(f"The result of a function of {name}", found)
 
 
 def _losses(
@@ -160,6 +165,5 @@ def _chances(
 ) -> list[Floats]:
     given = dict(zip(used, parents, strict=True))
     found = _call(name, chance, {key: given[key] for key in asks})
-    if found.min() < 0 or found.max() > 1:
-        raise InputError(f"The chance of {name} leaves [0, 1] for some factors. Clip it.")
+    found = np.where((found < 0) | (found > 1), np.nan, found)
     return [1 - found, found]

@@ -15,9 +15,18 @@ from qcvar_qiskit.checks import Floats, check_array, check_choice, check_count, 
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.finance import linear_credit
-from qcvar_qiskit.markets.laws import COIN, NORMAL, Discrete, Law, Quantiles, even_scores
-from qcvar_qiskit.markets.model import MOST_QUBITS, Model, Part, Structure, own_value
+from qcvar_qiskit.markets.laws import (
+    COIN,
+    NORMAL,
+    Discrete,
+    Law,
+    Quantiles,
+    SmoothQuantiles,
+    even_scores,
+)
+from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.registers import RegisterModel, asset_names
+from qcvar_qiskit.markets.structure import MOST_QUBITS, Part, Structure, own_value
 from qcvar_qiskit.storage import encode
 
 MOST_OBLIGORS = 12_000
@@ -117,7 +126,7 @@ class CreditPortfolio(Model):
         """Return a factor's law, or the grid that the user has fixed for it."""
         qubits, reach = self._options["n_z"], self._options["z_max"]
         if qubits is None and reach is None:
-            return law
+            return SmoothQuantiles(law.distribution) if isinstance(law, Quantiles) else law
         if reach is None or law is not NORMAL:
             return Discrete(*law.grid(qubits or 5, 1e-3))
         return Discrete(*even_scores(qubits or 2, reach))
@@ -177,11 +186,17 @@ class CreditPortfolio(Model):
 
     def cautions(self, alpha: float) -> list[str]:
         if self._table is not None:
-            return []
+            return super().cautions(alpha)
         return [
+            *super().cautions(alpha),
             "This stored model is qiskit-finance's linear approximation, which can understate a "
-            "rare tail by half. Build it again with CreditPortfolio for the exact chances."
+            "rare tail by half. Build it again with CreditPortfolio for the exact chances.",
         ]
+
+    @property
+    def has_unlike_exposures(self) -> bool:
+        """Whether the loans differ in size."""
+        return self._table is not None and self._table["exposure"].nunique() > 1
 
     @property
     def variable_means(self) -> Floats:

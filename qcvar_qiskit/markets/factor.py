@@ -9,11 +9,12 @@ import numpy as np
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_count, check_number
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market, TailGuess
+from qcvar_qiskit.markets.base import Market, TailGuess, growth_to
 from qcvar_qiskit.markets.laws import NORMAL, student
-from qcvar_qiskit.markets.model import Model, Part, Structure, own_value
+from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
+from qcvar_qiskit.markets.structure import Part, Structure, own_value
 
 MOST_ASSETS = 1000
 
@@ -126,7 +127,7 @@ class FactorModel(RegisterModel, Model):
     def structure(self) -> Structure:
         law = NORMAL if self.dof is None else student(self.dof)
         names = [source.name for source in self.sources]
-        parts = [Part(own_value, law)] * len(names)
+        parts = [Part(own_value, law) for _ in names]
         return Structure((), 0, parts, self.intercept, self.loadings, names)
 
     @property
@@ -138,6 +139,14 @@ class FactorModel(RegisterModel, Model):
         if not self._is_fixed:
             return None
         return FactorModel(self.intercept, self.loadings, assets=self.assets, dof=self.dof).like(
+            self
+        )
+
+    def _scaled_to(self, capital: float, worth: Floats) -> Market:
+        growth = growth_to(capital, worth, self.assets)
+        qubits = self.sources[0].num_qubits if self._is_fixed else None
+        mean, loadings = growth * self.intercept, growth[:, None] * self.loadings
+        return FactorModel(mean, loadings, assets=self.assets, qubits=qubits, dof=self.dof).like(
             self
         )
 

@@ -184,4 +184,4 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
     market = from_distribution(circuit, assets=table.assets, spot=1 if log else None)
     if isinstance(market, RegisterModel):
         market.meant, market.doubt = meant, None
-    return market
+    return market.noting(table.context.notes)

@@ -192,6 +192,15 @@ class GridBook(Market):
                 means[:, self._variables_of(numbers)] = self.factors[sector] @ inner
         return means
 
+    def row_covariances(self, exposures: Floats) -> Floats:
+        """Return each variable's covariance with the loss in each row of a book without sectors."""
+        found = np.empty_like(self.row_means)
+        for unit, at, means in zip(self.units, self.columns, self._unit_means, strict=True):
+            moves = unit.values - means[:, None]
+            weighted = unit.chances * (moves @ exposures[at])
+            found[:, at] = self.by_row(unit, np.einsum("re,rev->rv", weighted, moves))
+        return found
+
     def groups(self, weights: Floats) -> Iterator[Group]:
         """Yield the part of the loss of each of :attr:`members`, by row and outcome."""
         tables, exposures = self.loss_tables(weights), self.exposures(weights)

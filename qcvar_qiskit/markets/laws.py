@@ -1,9 +1,14 @@
-"""The law of one factor, and the grids that stand for it in a register."""
+"""The law of one factor, and the grids that stand for it in a register.
+
+Every law is a rising function of a standard normal *score*: the value whose rank in the law is that
+of the score in the normal law. Grids are even in the score, and draws are made of scores.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +16,12 @@ from scipy.special import ndtr, ndtri
 
 from qcvar_qiskit.checks import Floats, check_array, check_probabilities
 from qcvar_qiskit.errors import InputError
+
+#: Scores stop here. The probability beyond is 1e-17, which a double cannot tell from 0 beside 1.
+REACH = 8.5
+
+#: A quantile function is evaluated at so many scores, and interpolated at so many.
+_KNOTS, _MESH = 2**10, 2**14
 
 
 class Law(ABC):
@@ -22,6 +33,14 @@ class Law(ABC):
     @abstractmethod
     def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
         """Return a power of two of values and their chances, reaching well beyond a tail's mass."""
+
+    @abstractmethod
+    def at(self, scores: Floats) -> Floats:
+        """Return the values at some scores, which lie within ``REACH``."""
+
+    def snapped(self, qubits: int, tail: float) -> "Law":
+        """Return the law of a grid, which takes each score to the point that stands for it."""
+        return self if self.is_discrete else Discrete(*self.grid(qubits, tail))
 
 
 def even_scores(qubits: int, reach: float) -> tuple[Floats, Floats]:
@@ -45,6 +64,9 @@ class Normal(Law):
         scores, chances = even_scores(qubits, _reach(qubits, beyond))
         return scores / np.sqrt(chances @ scores**2), chances
 
+    def at(self, scores: Floats) -> Floats:
+        return scores
+
 
 @dataclass(frozen=True, eq=False)
 class Quantiles(Law):
@@ -57,7 +79,25 @@ class Quantiles(Law):
 
     def _at(self, scores: Floats) -> Floats:
         tails = ndtr(-np.abs(scores))
-        return np.where(scores < 0, self.distribution.ppf(tails), self.distribution.isf(tails))
+        with np.errstate(all="ignore"):
+            values = np.where(
+                scores < 0, self.distribution.ppf(tails), self.distribution.isf(tails)
+            )
+        # Some laws find a quantile from 1 - p, which rounds to 1 far out.
+        known = np.flatnonzero(np.isfinite(values))
+        return values[np.clip(np.arange(len(values)), known[0], known[-1])]
+
+    @cached_property
+    def _mesh(self) -> Floats:
+        from scipy.interpolate import PchipInterpolator
+
+        knots, mesh = (np.linspace(-REACH, REACH, count + 1) for count in (_KNOTS, _MESH))
+        return PchipInterpolator(knots, self._at(knots))(mesh)
+
+    def at(self, scores: Floats) -> Floats:
+        places = (scores + REACH) * (_MESH / (2 * REACH))
+        below = np.minimum(places.astype(np.int64), _MESH - 1)
+        return self._mesh[below] + (places - below) * np.diff(self._mesh)[below]
 
     def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
         scores, chances = even_scores(qubits, _reach(qubits, tail * 3.0 ** -min(qubits, 13)))
@@ -69,6 +109,18 @@ class Quantiles(Law):
         chances[1:-1] *= (1 - 2 * ndtr(-edge)) / (chances[1:-1].sum() or 1)
         chances[[0, -1]] = ndtr(-edge)
         return values, chances
+
+
+class SmoothQuantiles(Quantiles):
+    """A law of a factor that only moves probabilities, on the normal law's own grid of scores.
+
+    No value grows with such a factor, so its ends need no cells. Without them, the error on a
+    smooth function falls exponentially with the number of points.
+    """
+
+    def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
+        scores, chances = NORMAL.grid(qubits, tail)
+        return self._at(scores), chances
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +135,18 @@ class Discrete(Law):
     def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
         spare = (1 << (len(self.values) - 1).bit_length()) - len(self.values)
         return np.pad(self.values, (0, spare), "edge"), np.pad(self.chances, (0, spare))
+
+    @cached_property
+    def _steps(self) -> tuple[Floats, Floats]:
+        """The values in rising order, and the scores at which one gives way to the next."""
+        order = np.argsort(self.values, kind="stable")
+        below, above = np.cumsum(self.chances[order])[:-1], np.cumsum(self.chances[order][::-1])
+        above = above[-2::-1][: len(below)]
+        return self.values[order], np.where(below < above, ndtri(below), -ndtri(above))
+
+    def at(self, scores: Floats) -> Floats:
+        values, edges = self._steps
+        return values[np.searchsorted(edges, scores)]
 
 
 NORMAL = Normal()

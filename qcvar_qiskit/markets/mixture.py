@@ -1,10 +1,9 @@
 """A book's loss as a mixture of normal laws, from its moments in each state of the factors.
 
-This is no estimate: it sets the scale of defaults, starts the search, and tells how much a finer
-grid would change. Its cost grows with the positions, not with the scenarios.
+This is no estimate: it sets the scale of defaults, and starts the search. Its cost grows with the
+positions, not with the scenarios.
 """
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -50,8 +49,6 @@ class NormalMixture:
         largest: The group of greatest variance.
     """
 
-    _smoothing = 1.0
-
     def __init__(self, row_chances: Floats, groups: Sequence[Group], offset: float) -> None:
         self.row_chances, self.groups = row_chances, groups
         self._moments = [group.moments() for group in groups]
@@ -63,12 +60,6 @@ class NormalMixture:
         self.mean = float(row_chances @ self.means)
         self.spread = math.sqrt(row_chances @ (self._variances + (self.means - self.mean) ** 2))
 
-    def with_smoothing(self, share: float) -> "NormalMixture":
-        """Return the mixture whose normal laws have this share of their variance."""
-        other = copy.copy(self)
-        other._smoothing = share
-        return other
-
     def _components(self, focus: int) -> tuple[Floats, Floats, Floats]:
         """Return the chance, mean and deviation by row and outcome of one group."""
         group, (mean, variance) = self.groups[focus], self._moments[focus]
@@ -77,7 +68,7 @@ class NormalMixture:
         return (
             self.row_chances[:, None] * group.chances,
             centres,
-            np.sqrt(self._smoothing * rest) + 1e-9 * self.spread,
+            np.sqrt(rest) + 1e-9 * self.spread,
         )
 
     def beyond(self, focus: int, threshold: float) -> tuple[Floats, float]:
@@ -99,7 +90,11 @@ class NormalMixture:
             return float((chances * ndtr((centres - threshold) / deviations)).sum()) - tail
 
         reach = 2 * self.spread / math.sqrt(min(alpha, tail))  # Beyond Chebyshev's bound.
-        var = brentq(surplus, self.mean - reach, self.mean + reach, xtol=1e-4 * self.spread)
+        # A heavy tail can make the deviation far larger than any usual loss.
+        usual = float((chances * (np.abs(centres - self.mean) + deviations)).sum())
+        usual = min(usual, self.spread)
+        ends = self.mean - reach, self.mean + reach
+        var = brentq(surplus, *ends, xtol=1e-4 * usual, maxiter=500)
         # An exponential tail has its mean excess as the scale of its density.
-        excess = max(self.beyond(self.largest, var)[1] / tail, 0.05 * self.spread)
-        return TailGuess(var, tail / excess, max(var + excess - self.mean, 0.1 * self.spread))
+        excess = max(self.beyond(self.largest, var)[1] / tail, 0.05 * usual)
+        return TailGuess(var, tail / excess, max(var + excess - self.mean, 0.1 * usual))

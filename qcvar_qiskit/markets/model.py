@@ -1,9 +1,7 @@
 """Continuous models, which are put on a grid that suits each question."""
 
-import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,118 +11,18 @@ import pandas as pd
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market, TailGuess
-from qcvar_qiskit.markets.grid_book import GridBook, Unit
-from qcvar_qiskit.markets.laws import CERTAIN, Law
-
-#: The limits of a grid: joint states of the common factors, and entries in all units' tables.
-MOST_ROWS = 2**13
-MOST_ENTRIES = 2**24
-LEAST_QUBITS, MOST_QUBITS = 2, 12
-
-#: An entry that a circuit has to look up counts so many times.
-_LOOKUP_COST = 16
+from qcvar_qiskit.markets.grid_book import GridBook
+from qcvar_qiskit.markets.proposal import SLOTS, Proposal, normalised
+from qcvar_qiskit.markets.structure import MOST_ENTRIES, MOST_ROWS, Structure
 
 #: Moments come from a grid of up to so many entries, whose points reach beyond this tail.
 _MOMENT_ENTRIES, _MOMENT_TAIL = 2**22, 1e-3
 
+#: A product of grids gives good moments for up to so many continuous common factors.
+_FEW_FACTORS = 2
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """One own risk and its variables, before any grid. The functions take arrays that broadcast.
-
-    Attributes:
-        values: From the parents' values and the own risk's to each variable's.
-        parents: The factors that it depends on, in rising order.
-        chances: From the parents' values to a column of chances for each value of a coin.
-    """
-
-    values: Callable[[Sequence[Floats], Floats], Sequence[Any]]
-    own: Law = CERTAIN
-    parents: tuple[int, ...] = ()
-    chances: Callable[[Sequence[Floats]], Sequence[Any]] | None = None
-
-
-def own_value(parents: Sequence[Floats], own: Floats) -> list[Floats]:
-    """Return the own risk itself as the one variable."""
-    return [own]
-
-
-@dataclass(frozen=True, eq=False)
-class Structure:
-    """Returns ``intercept + loadings @ v``, where ``v`` lists the variables of all parts.
-
-    A grid is a tuple of qubits: for each common factor, for all sectors, and for all own risks.
-
-    Attributes:
-        laws: Of the factors. The first ``common`` are common to all; the others are sectors'.
-        names: Of the variables.
-    """
-
-    laws: Sequence[Law]
-    common: int
-    parts: Sequence[Part]
-    intercept: Floats
-    loadings: Any
-    names: Sequence[str]
-
-    @cached_property
-    def free_axes(self) -> list[int]:
-        """The places in a grid whose qubits matter."""
-        kinds = [[law] for law in self.laws[: self.common]]
-        kinds += [list(self.laws[self.common :]), [part.own for part in self.parts]]
-        return [i for i, laws in enumerate(kinds) if not all(law.is_discrete for law in laws)]
-
-    @property
-    def coarsest(self) -> tuple[int, ...]:
-        """The grid of the fewest qubits."""
-        return (LEAST_QUBITS,) * (self.common + 2)
-
-    def fits(self, grid: Sequence[int], entries: int = MOST_ENTRIES) -> bool:
-        """Return whether a grid is within the limits."""
-
-        def size(law: Law, qubits: int) -> int:
-            return len(law.grid(0, 0)[0]) if law.is_discrete else 1 << qubits
-
-        sizes = [size(law, grid[min(i, self.common)]) for i, law in enumerate(self.laws)]
-        rows, own = math.prod(sizes[: self.common]), {part.own for part in self.parts}
-        outcomes = {law: size(law, grid[-1]) for law in own}
-        used = sum(
-            rows
-            * math.prod(sizes[i] for i in part.parents if i >= self.common)
-            * outcomes[part.own]
-            * (1 if part.values is own_value else _LOOKUP_COST)
-            for part in self.parts
-        )
-        return max(grid) <= MOST_QUBITS and rows <= MOST_ROWS and used <= entries
-
-    def on_grid(self, assets: Sequence[str], grid: Sequence[int], tail: float) -> GridBook:
-        """Return the book with so many qubits, for questions about a tail of this mass."""
-        made: dict[tuple[Law, int], tuple[Floats, Floats]] = {}
-
-        def points(law: Law, qubits: int) -> tuple[Floats, Floats]:
-            if (law, qubits) not in made:
-                made[law, qubits] = law.grid(qubits, tail)
-            return made[law, qubits]
-
-        factors = [points(law, grid[min(i, self.common)]) for i, law in enumerate(self.laws)]
-        units, meshes = [], dict[tuple[int, ...], list[Floats]]()
-        for part in self.parts:
-            if part.parents not in meshes:
-                mesh = np.meshgrid(*(factors[i][0] for i in part.parents[::-1]), indexing="ij")
-                meshes[part.parents] = [axis.reshape(-1, 1) for axis in mesh[::-1]]
-            parents, (own, chances) = meshes[part.parents], points(part.own, grid[-1])
-            if part.values is own_value:
-                values = own[None, :, None]
-            else:
-                found = np.broadcast_arrays(*part.values(parents, own[None]), own[None])[:-1]
-                values = np.stack(found, axis=2, dtype=float)
-            if part.chances is not None:
-                chances = np.concatenate(part.chances(parents), axis=1)
-            units.append(Unit(part.parents, chances.reshape(-1, len(own)), values))
-        chances_of = [chances for _, chances in factors]
-        return GridBook(
-            assets, chances_of, self.common, units, self.intercept, self.loadings, self.names
-        )
+#: A table for moments has at most so many rows, and a model's draws at most so many scores.
+_MOMENT_ROWS, MOST_SCORES = 2**16, 2**14
 
 
 class Model(Market):
@@ -132,11 +30,9 @@ class Model(Market):
 
     Attributes:
         is_normal: Whether its returns are jointly normal, so that closed forms hold.
-        may_jump: Whether its positions may be discontinuous, which calls for finer grids.
     """
 
     is_normal = False
-    may_jump = False
 
     @property
     @abstractmethod
@@ -145,27 +41,53 @@ class Model(Market):
 
     @property
     def discrete(self) -> Market | None:
-        return None if self.structure.free_axes else self._fine
+        structure = self.structure
+        is_listed = not structure.free_axes and structure.fits(structure.coarsest)
+        return self._product if is_listed else None
 
     def check_size(self) -> None:
-        """Refuse a model that is past the limits even on the coarsest grid."""
-        if not self.structure.fits(self.structure.coarsest):
+        """Refuse a model that is too large for any grid."""
+        structure = self.structure
+        if max(structure.dimensions, len(structure.names)) > MOST_SCORES:
             raise InputError(
-                f"The model is too large. Its common factors may have {MOST_ROWS:,} joint states "
-                f"(six continuous ones at most), and all positions' tables {MOST_ENTRIES:,} "
-                f"entries (a {_LOOKUP_COST}th of that for functions). Use fewer common "
-                "factors or positions."
+                f"The model is too large: it may have {MOST_SCORES:,} factors and positions "
+                "together. Merge positions, or split the book."
             )
 
-    @cached_property
-    def _fine(self) -> GridBook:
-        structure, grid = self.structure, list(self.structure.coarsest)
+    def product_for_moments(self, structure: Structure) -> GridBook:
+        """Return a structure on the finest product of grids that moments can afford."""
+        grid = list(structure.coarsest)
         for _ in range(8):
             for axis in reversed(structure.free_axes):
                 grid[axis] += 1
                 is_finer = axis == len(grid) - 1 or grid[axis] <= 7
-                grid[axis] -= not (is_finer and structure.fits(grid, _MOMENT_ENTRIES))
-        return structure.on_grid(self.assets, grid, _MOMENT_TAIL)
+                grid[axis] -= not (is_finer and structure.fits(tuple(grid), _MOMENT_ENTRIES))
+        return structure.on_grid(self.assets, tuple(grid), _MOMENT_TAIL)
+
+    @cached_property
+    def _product(self) -> GridBook:
+        return self.product_for_moments(self.structure)
+
+    @cached_property
+    def _sobol(self) -> GridBook:
+        """The model on Sobol points and their mirror images, so that odd moments vanish."""
+        structure, factors = self.structure, len(self.structure.laws)
+        keeps_own = not structure.reads_factors
+        dimensions = factors if keeps_own else structure.dimensions
+        rows = MOST_ENTRIES // 2 // max(dimensions, len(structure.names))
+        rows = min(1 << rows.bit_length() - 1, MOST_ROWS if keeps_own else _MOMENT_ROWS)
+        proposal = Proposal.neutral(factors, dimensions)
+        scores, weights = proposal.draw(max(rows // 2, SLOTS), np.random.default_rng(0))
+        scores, weights = np.hstack([scores, -scores]), normalised(np.tile(weights, 2) / 2)
+        if keeps_own:
+            return structure.on_states(self.assets, scores, weights, 4, _MOMENT_TAIL)
+        return structure.on_scenarios(self.assets, scores, weights)
+
+    @property
+    def _fine(self) -> GridBook:
+        structure = self.structure
+        is_few = sum(axis < structure.common for axis in structure.free_axes) <= _FEW_FACTORS
+        return self._product if is_few and structure.fits(structure.coarsest) else self._sobol
 
     @property
     def _moments(self) -> Any:
@@ -177,7 +99,9 @@ class Model(Market):
 
     @property
     def mean(self) -> Floats:
-        return self._moments.mean
+        # A value may jump between two points of a product, which Sobol points lie far closer than.
+        is_rough = self.discrete is None and self.structure.reads_factors
+        return (self._sobol if is_rough else self._moments).mean
 
     @property
     def std(self) -> Floats:
@@ -195,10 +119,11 @@ class Model(Market):
 
     def to_frame(self) -> pd.DataFrame:
         """Return each position's mean return and volatility."""
-        return self._fine.to_frame()
+        return pd.DataFrame({"mean": self.mean, "volatility": self.std}, list(self.assets))
 
     def _arrays(self) -> list[Floats]:
-        return self._moments._arrays()
+        is_small = self.structure.fits(self.structure.coarsest)
+        return (self._product if is_small else self._sobol)._arrays()
 
 
 class PlainModel(Model):

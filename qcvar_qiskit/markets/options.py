@@ -14,11 +14,16 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.derived import Derived, derived_structure
 from qcvar_qiskit.markets.factor import FactorModel
-from qcvar_qiskit.markets.model import Model, Structure
+from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import MarketLike, Scenarios, as_market
+from qcvar_qiskit.markets.structure import Structure
 from qcvar_qiskit.markets.weights import asset_position
-from qcvar_qiskit.notes import note
+from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.storage import decode, encode
+
+#: A strike is taken for money if it is above this many times the price, and also further above it
+#: than so many deviations of the log price until expiry.
+_MOST_STRIKE, _STRIKE_DEVIATIONS = 3.0, 8
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,10 @@ def with_options(
         raise InputError(
             "Options need returns, and this market is in money. Read it without shares or pnl."
         )
-    checked = _completed(market, options)
+    with collected_notes() as notes:
+        checked = _completed(market, options)
+        if checked and isinstance(market, FactorModel) and market.discrete is not None:
+            note("A book of options chooses its own grids, so the model's qubits are not used.")
     if check_number("volatility_shock", volatility_shock) < 0:
         raise InputError(f"volatility_shock cannot be negative, as {volatility_shock:g} is.")
     if abs(check_number("shock_correlation", shock_correlation)) > 1:
@@ -85,7 +93,11 @@ def with_options(
         raise InputError("shock_correlation has no use without a volatility_shock. Give one.")
     if isinstance(market, FactorModel):
         return (
-            OptionBook(market, checked, volatility_shock, shock_correlation) if checked else market
+            OptionBook(market, checked, volatility_shock, shock_correlation)
+            .like(market)
+            .noting(notes)
+            if checked
+            else market
         )
     assert isinstance(market, Scenarios)
     if volatility_shock:
@@ -95,9 +107,7 @@ def with_options(
         value = _value(option, 0.0, frame[option.asset].to_numpy(), 0.0)
         premium = market.probabilities @ value if option.premium is None else option.premium
         frame[option.name] = value - premium
-    extended = Scenarios.of_returns(frame, market.probabilities)
-    extended.reading = market.reading
-    return extended
+    return market.with_frame(frame, market.probabilities).noting(notes)
 
 
 def black_scholes(option: Option, price: Floats | float, deviation: Floats | float) -> Floats:
@@ -110,12 +120,57 @@ def black_scholes(option: Option, price: Floats | float, deviation: Floats | flo
 
 def _value(option: Option, size: float, returns: Floats, shock: Floats | float) -> Floats:
     deviation = (option.volatility or 0) * math.sqrt(option.expiry - 1)
-    return black_scholes(option, 1 + returns, deviation * np.exp(size * shock - size**2 / 2))
+    return black_scholes(
+        option, 1 + returns, deviation * np.exp(np.minimum(size * shock - size**2 / 2, 50))
+    )
+
+
+def _mean_payoff(model: FactorModel, option: Option) -> float:
+    """Return the mean payoff after one period. A price does not fall below zero."""
+    position = model.assets.index(option.asset)
+    price, loadings = 1 + model.mean[position], model.loadings[position]
+
+    def put(strike: float) -> float:
+        return (_mean_distance(loadings, model.dof, strike - price) + strike - price) / 2
+
+    return put(option.strike) + (price - option.strike if option.kind == "call" else -put(0.0))
+
+
+def _mean_distance(loadings: Floats, dof: float | None, point: float) -> float:
+    """Return ``E|x - point|`` for ``x = loadings @ factors``.
+
+    For Student-t factors it is ``(2 / pi) int (1 - phi(u) cos(u point)) / u^2 du``, where ``phi``
+    is the product of their characteristic functions.
+    """
+    if not (deviation := float(np.linalg.norm(loadings))):
+        return abs(point)
+    score = abs(point) / deviation
+    if dof is None:
+        bump = math.sqrt(2 / math.pi) * math.exp(-(score**2) / 2)
+        return deviation * (bump + score * (2 * float(ndtr(score)) - 1))
+    from scipy.integrate import quad
+    from scipy.stats import chi2
+
+    # Such a factor is a normal one whose variance is (dof - 2) over a chi-squared number.
+    scores = np.linspace(-8, 8, 161)
+    tails, masses = ndtr(-np.abs(scores)), np.exp(-(scores**2) / 2)
+    variances = (dof - 2) / np.where(scores < 0, chi2.ppf(tails, dof), chi2.isf(tails, dof))
+    rates = np.outer((loadings[loadings != 0] / deviation) ** 2 / 2, variances)
+
+    def shortfall(u: float) -> float:
+        """Return ``(1 - phi(u)) / u^2``, without cancellation near 0."""
+        lost = np.minimum(-np.expm1(-rates * max(u, 1e-9) ** 2) @ masses / masses.sum(), 1 - 1e-16)
+        return float(-np.expm1(np.log1p(-lost).sum())) / max(u, 1e-9) ** 2
+
+    near = quad(lambda u: shortfall(u) * math.cos(u * score), 0, 1, limit=2000, full_output=1)[0]
+    weight = {"weight": "cos", "wvar": score} if score > 1e-4 else {}
+    far = quad(shortfall, 1, np.inf, full_output=1, **weight)[0]
+    return deviation * (score * bool(weight) + 2 / math.pi * (near + far))
 
 
 def _completed(market: Market, options: Iterable[Option]) -> tuple[Option, ...]:
     """Check the options, and fill in each one's name, volatility and Black-Scholes premium."""
-    taken, checked = set(market.assets), []
+    taken, checked, prices = set(market.assets), [], market.context.prices or {}
     for option in options:
         check_choice("option kind", option.kind, ["call", "put"])
         position = asset_position(market.assets, option.asset)
@@ -126,12 +181,14 @@ def _completed(market: Market, options: Iterable[Option]) -> tuple[Option, ...]:
         strike, volatility = check_positive("strike", option.strike), float(market.std[position])
         if option.volatility is not None:
             volatility = check_positive("volatility", option.volatility)
+        deviation = max(volatility, float(market.std[position])) * math.sqrt(expiry)
         premium = None if option.premium is None else check_positive("premium", option.premium)
         if premium is None and expiry > 1:
             premium = float(black_scholes(option, 1.0, volatility * math.sqrt(expiry)))
         name = option.name or f"{option.asset} {option.kind} {strike:g}" + f" at {expiry:g}" * (
             expiry > 1
         )
+        _check_fraction_of_price(option, strike, premium, deviation, prices.get(str(option.asset)))
         if name in taken:
             raise InputError(f"There is a column {name!r} already. Give the option another name.")
         taken.add(name)
@@ -139,6 +196,28 @@ def _completed(market: Market, options: Iterable[Option]) -> tuple[Option, ...]:
             Option(str(option.asset), option.kind, strike, premium, name, expiry, volatility)
         )
     return tuple(checked)
+
+
+def _check_fraction_of_price(
+    option: Option, strike: float, premium: float | None, deviation: float, price: float | None
+) -> None:
+    """Refuse a strike or a premium that must have been meant in money."""
+    most = max(_MOST_STRIKE, math.exp(min(_STRIKE_DEVIATIONS * deviation, math.log(10))))
+    for what, size, limit in (("strike", strike, most), ("premium", premium or 0, max(strike, 1))):
+        if size > limit:
+            fix = f"Divide it by the price of {option.asset}, or write {size:g}% as {size / 100:g}."
+            if price:
+                fix = f"At the last price of {price:g}, give {size / price:.4g}."
+            raise InputError(
+                f"A {what} is a fraction of today's price, and that of the {option.asset} "
+                f"{option.kind} would be {size:g} times it. {fix}"
+            )
+    distance = abs(math.log(strike))
+    if price and distance > _STRIKE_DEVIATIONS * deviation > abs(math.log(strike / price)):
+        note(
+            f"The strike {strike:g} is taken as that many times the price of {option.asset}. If it "
+            f"is in money, give {strike / price:.4g}."
+        )
 
 
 class OptionBook(Model):
@@ -152,13 +231,11 @@ class OptionBook(Model):
         self.model, self.options, self.horizon = model, options, model.horizon
         self.volatility_shock, self.shock_correlation = shock, correlation
         self.assets = (*model.assets, *(str(option.name) for option in options))
-        if model.discrete is not None:
-            note("A book of options chooses its own grids, so the model's qubits are not used.")
-        self._premiums = np.array([option.premium or 0.0 for option in options])
+        self._unpriced = np.array(
+            [False] * len(model.assets) + [o.premium is None for o in options]
+        )
+        self._premiums = np.array([o.premium or _mean_payoff(model, o) for o in options])
         self.check_size()
-        if unpriced := [i for i, option in enumerate(options) if option.premium is None]:
-            self._premiums[unpriced] = self.mean[len(model.assets) :][unpriced]
-            del self.structure, self._fine
 
     @cached_property
     def structure(self) -> Structure:
@@ -170,6 +247,20 @@ class OptionBook(Model):
         has_shock = shock and any(option.expiry > 1 for option in self.options)
         found = derived_structure(model, positions, self.shock_correlation if has_shock else None)
         return replace(found, intercept=np.concatenate([model.intercept, -self._premiums]))
+
+    @cached_property
+    def mean(self) -> Floats:
+        known = np.pad(self.model.mean, (0, len(self.options)))
+        is_known = self._unpriced | (np.arange(len(known)) < len(self.model.mean))
+        return known if is_known.all() else np.where(is_known, known, super().mean)
+
+    def _arrays(self) -> list[Floats]:
+        if not self.structure.fits(self.structure.coarsest):
+            return super()._arrays()
+        # Journals on file know a book by the mean payoffs on this grid, in place of its premiums.
+        given = np.where(self._unpriced, -0.0, self.structure.intercept)
+        grid = self.product_for_moments(replace(self.structure, intercept=given))
+        return [np.where(self._unpriced, -grid.mean, given), *grid._arrays()[1:]]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "structure"}

@@ -1,6 +1,6 @@
 """A market given as a table with one row per scenario."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -10,7 +10,7 @@ import pandas as pd
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_probabilities
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.base import Market, growth_to
 from qcvar_qiskit.markets.registers import asset_names
 from qcvar_qiskit.notes import note
 from qcvar_qiskit.storage import decode, encode
@@ -77,6 +77,9 @@ class Scenarios(Market):
     reading: Reading | None = None
     _is_vouched_for = False
 
+    #: The returns before they were multiplied by the positions' worth, of which some may be 0.
+    plain_returns: Floats | None = None
+
     def __init__(self, returns: TableLike, probabilities: TableLike | None = None) -> None:
         self._take(returns, probabilities)
         note(*self._doubts())
@@ -113,10 +116,30 @@ class Scenarios(Market):
         if np.ptp(possible) < 1e-12 * self.smallest_probability:
             self.equally_likely = len(possible)
 
-    @property
-    def fully_invested(self) -> bool:  # type: ignore[override]
-        """A table in money has whole positions, whose weights are 1 unless given."""
-        return not self.reading or (self.reading.kind != "pnl" and self.reading.positions is None)
+    def read_as(self, reading: Reading | None) -> Self:
+        """Take note of how the table was read. In money, weights count whole positions."""
+        self.reading = reading
+        if reading:
+            self.fully_invested = reading.kind != "pnl" and reading.positions is None
+            self.context = replace(
+                self.context, positions=reading.positions, is_profits=reading.kind == "pnl"
+            )
+        return self
+
+    def with_frame(self, frame: pd.DataFrame, probabilities: Floats | None) -> "Scenarios":
+        """Return other rows or columns, in the same unit and over the same horizon."""
+        found = Scenarios.of_returns(frame, probabilities)
+        found.reading, found.context = self.reading, self.context
+        found.fully_invested = self.fully_invested
+        return found
+
+    def _scaled_to(self, capital: float, worth: Floats) -> Market:
+        if self.plain_returns is None:
+            returns = self.returns * growth_to(capital, worth, self.assets)
+        else:
+            returns = capital * self.plain_returns
+        frame = pd.DataFrame(returns, self.index, list(self.assets))
+        return self.with_frame(frame, self.probabilities)
 
     @property
     def horizon(self) -> str:  # type: ignore[override]
@@ -199,7 +222,7 @@ class Scenarios(Market):
                 text += f"; {kind} windows of {reading.horizon} rows"
             if reading.positions is not None:
                 text += f"; shares worth {sum(reading.positions.values()):,.2f}"
-            text += "; in money" * (not self.fully_invested)
+            text += "; in money" * bool(not self.fully_invested or self.context.capital)
             if reading.skipped:
                 text += f", {reading.skipped} title, footer or repeated rows skipped"
         return text
@@ -232,8 +255,7 @@ class Scenarios(Market):
         # Checking rescales them, which can move a last bit.
         market.probabilities = np.array(content["probabilities"], dtype=float)
         market.probabilities.flags.writeable = False
-        market.reading = decode(content["reading"], Reading | None)
-        return market
+        return market.read_as(decode(content["reading"], Reading | None))
 
 
 #: A market; or returns of shape ``(scenarios, assets)``, as a DataFrame or an array.

@@ -1,5 +1,6 @@
 """Portfolio weights: matched to assets by name."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,9 @@ from qcvar_qiskit.checks import Floats, check_array, check_number, suggestion
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note
+
+#: A weight above this is an amount of money, and no share of the capital.
+_MOST_LEVERAGE = 10
 
 
 def asset_position(assets: Sequence[str], name: Any) -> int:
@@ -70,12 +74,38 @@ def resolve_weights(market: Market, weights: WeightsLike | None) -> Floats:
             f"Gaps in {', '.join(idle[:5])}, which you do not hold, may have cost rows of history. "
             "Give the weights to load_scenarios too, as held=."
         )
-    if market.fully_invested and abs(array.sum() - 1) > 1e-6:
-        note(f"The weights sum to {array.sum():.6g}, not 1. They are used as given.")
+    note(*_doubts(market, array))
     return array
+
+
+def is_in_money(market: Market, weights: Floats) -> bool:
+    """Return whether a portfolio's losses are in money, and not shares of its capital."""
+    is_amounts = float(np.abs(weights).max()) > _MOST_LEVERAGE
+    return is_amounts or not market.fully_invested or market.context.capital is not None
+
+
+def _doubts(market: Market, weights: Floats) -> list[str]:
+    total = float(weights.sum())
+    is_whole = abs(total - 1) <= 1e-6
+    if market.context.positions is not None and is_whole and (weights % 1).any():
+        return [
+            "With shares, a weight multiplies a whole position, and these sum to 1. For shares of "
+            "the capital, read the file without shares."
+        ]
+    if not market.fully_invested or (is_whole and not is_in_money(market, weights)):
+        return []
+    if not is_in_money(market, weights):
+        return [f"The weights sum to {total:.6g}, not 1. They are used as given."]
+    percent = " If they are percentages, divide them by 100." * (abs(total - 100) < 1)
+    return [
+        f"The weights sum to {total:,.10g}. They are taken as amounts of money, so losses are in "
+        f"money too.{percent}"
+    ]
 
 
 def tidy(weights: Any) -> Any:
     """Return weights without a solver's noise, as in 0.39999999999999997, 2e-17 or -0.0."""
-    short = weights.round(6)
-    return (short + (weights - short) * (abs(weights - short) > 1e-10)).round(12) + 0.0
+    digits = round(-math.log10(np.abs(weights).sum() or 1))
+    short = weights.round(6 + digits)
+    is_noise = abs(weights - short) <= 10.0 ** -(10 + digits)
+    return (short + (weights - short) * ~is_noise).round(12 + digits) + 0.0

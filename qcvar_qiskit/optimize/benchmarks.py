@@ -42,5 +42,5 @@ def less_benchmark(market: Market, objective: Objective, total: float) -> Market
             "benchmark_returns needs a table of scenarios, weights with a sum other than zero, and "
             "no other benchmark. Make the series an asset, and name it as the benchmark."
         )
-    relative = market.to_frame().sub(benchmark_series(market, objective) / total, axis=0)
-    return Scenarios.of_returns(relative, market.probabilities)
+    series = benchmark_series(market, objective) * (market.context.capital or 1.0)
+    return market.with_frame(market.to_frame().sub(series / total, axis=0), market.probabilities)

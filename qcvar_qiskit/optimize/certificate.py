@@ -142,9 +142,8 @@ def certify(
     keeps_cap = cap is None or cvar.high <= cap + effort.tolerance.within(CAP_TOLERANCE).of_risk(
         cap
     )
-    is_near = worst - bound <= effort.tolerance.allowed(objective, bound, worst, reward)
     best = objective.value(bound)
-    return Certificate(
+    proof = Certificate(
         weights,
         cvar,
         var,
@@ -152,10 +151,21 @@ def certify(
         objective_value(objective, reward, cvar),
         best,
         abs(objective.value(worst) - best) if math.isfinite(best) else math.inf,
-        bool(is_near and keeps_cap),
+        False,
         keeps_cap,
         epsilon,
     )
+    return replace(proof, converged=is_converged(problem, proof, effort.tolerance))
+
+
+def is_converged(problem: Problem, proof: Certificate, tolerance: Tolerance) -> bool:
+    """Return whether a certificate meets a tolerance, which may be another than its run's."""
+    objective, reward = problem.objective, problem.reward(proof.weights)
+    if not (proof.keeps_cap and math.isfinite(proof.bound)):
+        return False
+    # Each objective's map from scores to values is its own inverse.
+    worst, bound = objective.score(reward, proof.cvar.high), objective.value(proof.bound)
+    return bool(worst - bound <= tolerance.allowed(objective, bound, worst, reward))
 
 
 def objective_value(objective: Objective, reward: float, cvar: Estimate) -> Estimate:

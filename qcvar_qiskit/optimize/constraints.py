@@ -6,6 +6,13 @@ from dataclasses import dataclass
 from qcvar_qiskit.aliases import WeightsLike
 
 
+class Unstated(float):
+    """A default that can be told from the same number when it is given."""
+
+
+DEFAULT_TOTAL = Unstated(1.0)
+
+
 @dataclass(frozen=True)
 class Group:
     """Limits on the total weight of some assets."""
@@ -40,7 +47,8 @@ class Constraints:
         max_weight: Likewise; no limit by default.
         groups: Limits on groups of assets, which may overlap.
         min_return: The least mean return per scenario, after costs.
-        total_weight: What the weights sum to; 0 for a market-neutral portfolio.
+        total_weight: What the weights sum to; 0 for a market-neutral portfolio. By default 1; for a
+            table of profits in money, the number of its positions.
         max_gross: The most that ``sum(|w|)`` may be.
         linear: Any other linear limits.
         current: The weights that are held now.
@@ -53,7 +61,7 @@ class Constraints:
     max_weight: WeightsLike | None = None
     groups: Sequence[Group] = ()
     min_return: float | None = None
-    total_weight: float = 1.0
+    total_weight: float = DEFAULT_TOTAL
     max_gross: float | None = None
     linear: Sequence[LinearLimit] = ()
     current: WeightsLike | None = None

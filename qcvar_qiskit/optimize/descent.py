@@ -189,7 +189,10 @@ class Descent:
 
     def _settle(self, iteration: int, standing: _Standing, noise: float) -> bool:
         """Change to settling steps once the gap is lost in noise; return whether they are done."""
-        if not (self._caution or self._rule.averages) and standing.gap <= noise:
+        is_by_estimates = not (self._caution or self._rule.averages)
+        if is_by_estimates and max(standing.gap, noise) <= _FINEST_SHARE * standing.leeway:
+            return not self._effort.is_fixed  # Only a grid's error is left, which no step removes.
+        if is_by_estimates and standing.gap <= noise:
             self._rule = SettlingSteps(iteration, noise)
         elif isinstance(self._rule, SettlingSteps):
             # They begin again if the point is worse than the best one beyond all doubt.

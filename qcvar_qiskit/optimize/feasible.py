@@ -11,7 +11,8 @@ from qcvar_qiskit.checks import Floats, check_number
 from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import asset_position, by_asset
-from qcvar_qiskit.optimize.constraints import Constraints
+from qcvar_qiskit.notes import note
+from qcvar_qiskit.optimize.constraints import Constraints, Unstated
 from qcvar_qiskit.optimize.programs import minimise
 
 #: An interior-point solver leaves about this much in an asset that it does not want.
@@ -30,6 +31,7 @@ class FeasibleSet:
 
     Attributes:
         descriptions: The constraints in words.
+        size: That of a usual portfolio's weights together, by which programs are scaled.
     """
 
     def __init__(
@@ -44,12 +46,16 @@ class FeasibleSet:
         count, self._mean = len(market.assets), market.mean
         self._unit = float(np.linalg.norm(market.mean)) or 1.0
         self.benchmark = np.zeros(count) if benchmark is None else benchmark
-        self.total = check_number("total_weight", constraints.total_weight)
+        self.total = total_weight(constraints, market)
         self.rows, self.limits = np.zeros((0, count)), np.zeros(0)
         self._distances: list[tuple[Floats, float]] = []
         self._min_net_return: float | None = None
         self._take_trading(constraints, market)
         self._take_bounds(constraints, market, excluded)
+        reach = float(np.abs([self.lower, self.upper]).max())
+        neutral = 1.0 if 0.01 <= reach <= 100 else reach
+        self.size = max(abs(self.total), 1e-6 * reach) if self.total else neutral
+        self._unit *= self.size
         for group in constraints.groups:
             members = np.zeros(count)
             members[[asset_position(market.assets, name) for name in group.assets]] = 1
@@ -62,14 +68,23 @@ class FeasibleSet:
         self._limit_distance("the gross exposure", np.zeros(count), constraints.max_gross)
         self._limit_distance("the turnover", self.current, constraints.max_turnover)
         self.limit_return(constraints.min_return)
+        least, capital = constraints.min_return, market.context.capital
+        if least and capital and abs(least) < 1e-3 * self._unit < abs(least) * capital:
+            note(
+                f"With shares, min_return is in money, as CVaR is. For {least:.3%} of the capital, "
+                f"give {least * capital:.4g}."
+            )
 
     def _take_trading(self, constraints: Constraints, market: Market) -> None:
         self.cost = _per_asset(market, constraints.cost, "cost", 0.0)
         if self.cost.min() < 0 or not np.isfinite(self.cost).all():
             raise InputError("A cost must be a finite number, not below zero; 0.001 is 10 bp.")
+        self.cost *= market.context.capital or 1.0
         self.current: Floats | None = None
         if constraints.current is not None:
             self.current = by_asset(market.assets, constraints.current, "current weights", 0.0)
+        elif (positions := market.context.positions) and (capital := market.context.capital):
+            self.current = np.array([positions[name] for name in market.assets]) / capital
         elif self.cost.any() or constraints.max_turnover is not None:
             raise InputError(
                 "A cost and a limit on turnover need the weights that are held now. Give current "
@@ -86,7 +101,13 @@ class FeasibleSet:
             for sign, bound in ((">=", lower), ("<=", upper))
             if np.isfinite(bound).any()
         )
-        self.descriptions += (f"weights that sum to {self.total:g}",) * (self.total != 1)
+        total = f"weights that sum to {self.total:g}"
+        if capital := market.context.capital:
+            self.descriptions += (f"{total}, as shares of a capital of {capital:,.2f}",)
+        elif not market.fully_invested:
+            self.descriptions += (f"{total}, as multiples of whole positions",)
+        elif self.total != 1:
+            self.descriptions += (total,)
         if excluded is not None:
             lower[excluded] = upper[excluded] = 0
         _check_bounds(market, lower, upper, self.total)
@@ -114,6 +135,10 @@ class FeasibleSet:
             )
         self.lower, self.upper = lower, upper
 
+    def variable(self) -> cp.Expression:
+        """Return the weights of a program, whose own variable is of order 1."""
+        return self.size * cp.Variable(len(self.lower))
+
     def _admit(self, what: str, sign: int, limit: float, reachable: float, scale: float) -> float:
         """Describe a limit and return it, unless the constraints so far rule it out."""
         description = f"{what} {'<=' if sign > 0 else '>='} {limit:g}"
@@ -131,17 +156,17 @@ class FeasibleSet:
         if limit is not None:
             limit, size = check_number(f"The limit on {what}", limit), float(np.linalg.norm(row))
             reachable = float(row @ self.minimiser(sign * row)) - offset
-            limit = self._admit(what, sign, limit, reachable, size or 1) + offset
+            limit = self._admit(what, sign, limit, reachable, self.size * size or 1) + offset
             self.rows = np.vstack([self.rows, sign * row / (size or 1)])
             self.limits = np.append(self.limits, sign * limit / (size or 1))
 
     def _limit_distance(self, what: str, centre: Floats | None, limit: float | None) -> None:
         if limit is not None and centre is not None:
-            weights = cp.Variable(len(centre))
-            least = minimise(cp.norm1(weights - centre), self.conditions(weights))
+            weights = self.variable()
+            least = minimise(cp.norm1(weights - centre) / self.size, self.conditions(weights))
             limit = check_number(f"The limit on {what}", limit)
-            reachable = np.inf if least is None else least
-            self._distances.append((centre, self._admit(what, 1, limit, reachable, 1.0)))
+            reachable = np.inf if least is None else least * self.size
+            self._distances.append((centre, self._admit(what, 1, limit, reachable, self.size)))
 
     def limit_return(self, limit: float | None) -> None:
         """Allow no less than this mean return after costs."""
@@ -164,8 +189,12 @@ class FeasibleSet:
         """Return the cost of trading into some weights, or into a program's multiple of them."""
         if self.current is None or not self.cost.any():
             return 0.0
-        trades = weights - scale * self.current
-        return self.cost @ (cp.abs(trades) if isinstance(trades, cp.Expression) else abs(trades))
+        # CVXPY multiplies the bounds of each term, and 0 times infinity makes a program unbounded.
+        costly = np.flatnonzero(self.cost)
+        trades = (weights - scale * self.current)[costly]
+        return self.cost[costly] @ (
+            cp.abs(trades) if isinstance(trades, cp.Expression) else abs(trades)
+        )
 
     def net_return(self, weights: Any, scale: Any = 1.0) -> Any:
         """Return the mean return after costs, likewise."""
@@ -173,14 +202,12 @@ class FeasibleSet:
 
     def conditions(self, weights: cp.Expression, scale: Any = 1.0) -> list[Any]:
         """Return the constraints of a program, on ``scale`` times the weights."""
-        conditions = [
-            cp.sum(weights) == scale * self.total,
-            weights >= scale * self.lower,
-            weights <= scale * self.upper,
-            *(cp.norm1(weights - scale * at) <= scale * most for at, most in self._distances),
-        ]
+        surpluses = [weights - scale * self.lower, scale * self.upper - weights]
+        surpluses += [scale * most - cp.norm1(weights - scale * at) for at, most in self._distances]
         if len(self.rows):
-            conditions.append(self.rows @ weights <= scale * self.limits)
+            surpluses.append(scale * self.limits - self.rows @ weights)
+        conditions = [(cp.sum(weights) - scale * self.total) / self.size == 0]
+        conditions += [surplus / self.size >= 0 for surplus in surpluses]
         if self._min_net_return is not None:
             surplus = self.net_return(weights, scale) - scale * self._min_net_return
             conditions.append(surplus / self._unit >= 0)
@@ -188,15 +215,15 @@ class FeasibleSet:
 
     def minimiser(self, costs: Floats) -> Floats:
         """Return the weights with the least ``costs @ w``."""
-        weights = cp.Variable(len(costs))
-        return self._solve(costs / (np.abs(costs).max() or 1) @ weights, weights)
+        weights = self.variable()
+        return self._solve(costs / (self.size * np.abs(costs).max() or 1) @ weights, weights)
 
     def most_return(self) -> Floats:
         """Return the weights with the greatest mean return after costs."""
-        weights = cp.Variable(len(self.lower))
+        weights = self.variable()
         return self._solve(-self.net_return(weights) / self._unit, weights)
 
-    def _solve(self, objective: cp.Expression, weights: cp.Variable) -> Floats:
+    def _solve(self, objective: cp.Expression, weights: cp.Expression) -> Floats:
         if minimise(objective, self.conditions(weights)) is None:
             raise InputError(
                 f"No portfolio has {', '.join(self.descriptions)} and the other limits. Relax one."
@@ -208,8 +235,11 @@ class FeasibleSet:
         nearest = self._project_on_rows(point)
         if self._keeps_sums(nearest):
             return nearest
-        weights = cp.Variable(len(point))
-        if minimise(cp.sum_squares(weights - point), self.conditions(weights)) is None:
+        weights = self.variable()
+        if (
+            minimise(cp.sum_squares((weights - point) / self.size), self.conditions(weights))
+            is None
+        ):
             raise QcvarError("The projection on the constraints failed. Relax the tightest.")
         return self._project_on_rows(weights.value)
 
@@ -218,16 +248,21 @@ class FeasibleSet:
         anchors = [self.lower, self.upper, *([] if self.current is None else [self.current])]
         tidied = weights
         for anchor in anchors:
-            tidied = np.where(np.abs(weights - anchor) < _DUST, anchor, tidied)
+            tidied = np.where(np.abs(weights - anchor) < _DUST * self.size, anchor, tidied)
         if (free := np.all([tidied != anchor for anchor in anchors], axis=0)).any():
             tidied = tidied + free * (self.total - tidied.sum()) / free.sum()
         slack = [tidied - self.lower, self.upper - tidied, self.limits - self.rows @ tidied]
-        is_whole = abs(tidied.sum() - self.total) < 1e-12 and np.concatenate(slack).min() > -1e-12
+        is_whole = (
+            max(abs(tidied.sum() - self.total), -np.concatenate(slack).min()) < 1e-12 * self.size
+        )
         return tidied if is_whole and self._keeps_sums(tidied) else self.project(weights)
 
     def _keeps_sums(self, weights: Floats) -> bool:
         """Return whether the limits on sums of absolute values hold."""
-        pairs = [(np.abs(weights - at).sum(), most) for at, most in self._distances]
+        pairs = [
+            (np.abs(weights - at).sum() / self.size, most / self.size)
+            for at, most in self._distances
+        ]
         if self._min_net_return is not None:
             pairs.append((self._min_net_return / self._unit, self.net_return(weights) / self._unit))
         return all(found <= most + 1e-9 for found, most in pairs)
@@ -241,12 +276,12 @@ class FeasibleSet:
         rows = np.vstack([self.rows, identity, -identity, ones, -ones])
         limits = (
             np.concatenate([self.limits, self.upper, -self.lower, [self.total, -self.total]])
-            + 1e-12
+            + 1e-12 * self.size
         )
-        system = -np.vstack([rows.T, limits - rows @ point])
+        system = -np.vstack([rows.T, (limits - rows @ point) / self.size])
         unit = np.append(np.zeros(len(point)), 1)
         residual = system @ nnls(system, unit, maxiter=30 * len(limits))[0] - unit
-        return np.clip(point - residual[:-1] / residual[-1], self.lower, self.upper)
+        return np.clip(point - self.size * residual[:-1] / residual[-1], self.lower, self.upper)
 
     def _project_on_bounds(self, point: Floats) -> Floats:
         """Shift all weights alike so that, once clipped, they have the right sum."""
@@ -255,6 +290,14 @@ class FeasibleSet:
         slopes = np.cumsum(np.where(order < len(point), 1, -1))[:-1]
         sums = self.lower.sum() + np.append(0, np.cumsum(slopes * np.diff(kinks[order])))
         return np.clip(point + np.interp(self.total, sums, kinks[order]), self.lower, self.upper)
+
+
+def total_weight(constraints: Constraints | None, market: Market) -> float:
+    """Return what the weights sum to. By default, a table of profits keeps its present size."""
+    given = getattr(constraints, "total_weight", Unstated(1.0))
+    if isinstance(given, Unstated) and market.context.is_profits:
+        return float(len(market.assets))
+    return check_number("total_weight", given)
 
 
 def _per_asset(market: Market, given: Any, name: str, default: float) -> Floats:
@@ -268,11 +311,11 @@ def _per_asset(market: Market, given: Any, name: str, default: float) -> Floats:
 def _check_bounds(market: Market, lower: Floats, upper: Floats, total: float) -> None:
     if (crossed := np.flatnonzero(lower > upper)).size:
         raise InputError(f"min_weight is above max_weight for {market.assets[crossed[0]]}.")
-    if lower.sum() > total + 1e-12:
+    if lower.sum() > total + 1e-12 * (abs(total) or 1):
         raise InputError(
             f"The min_weight bounds sum to {lower.sum():g}, above {total:g}. Lower them."
         )
-    if upper.sum() < total - 1e-12:
+    if upper.sum() < total - 1e-12 * (abs(total) or 1):
         raise InputError(
             f"The max_weight bounds sum to {upper.sum():g}, so no weights sum to {total:g}. With "
             f"{len(upper)} assets, a common --max-weight must be at least {total / len(upper):.6g}."

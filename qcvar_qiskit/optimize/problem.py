@@ -14,7 +14,7 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import by_asset
 from qcvar_qiskit.optimize.benchmarks import benchmark_weights, less_benchmark
 from qcvar_qiskit.optimize.constraints import Constraints
-from qcvar_qiskit.optimize.feasible import FeasibleSet
+from qcvar_qiskit.optimize.feasible import FeasibleSet, total_weight
 from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxRatio, Objective, RiskBudgets
 from qcvar_qiskit.optimize.programs import minimise
 
@@ -36,7 +36,7 @@ class Problem:
         market: With a benchmark's own series taken off its returns.
         levels: The weight of the CVaR at each level.
         alpha: The level at which VaR is reported.
-        unit: A typical asset's volatility, by which programs are scaled.
+        unit: A typical asset's volatility times the weights' size, by which programs are scaled.
         no_risk: The volatility or CVaR below which a portfolio counts as riskless.
     """
 
@@ -54,17 +54,21 @@ class Problem:
                 "RiskBudgets()."
             )
         self.levels, self.alpha = _levels(objective.levels, alpha)
+        market = market.invested()
         if objective.benchmark_returns is not None:
-            market = less_benchmark(market, objective, getattr(constraints, "total_weight", 1.0))
+            market = less_benchmark(market, objective, total_weight(constraints, market))
         benchmark = benchmark_weights(market, objective.benchmark)
         excluded = int(benchmark.argmax()) if isinstance(objective.benchmark, str) else None
         self.market, self.feasible = market, FeasibleSet(constraints, market, benchmark, excluded)
         # Constant returns have a volatility of rounding errors.
-        self.unit = float(
+        self._asset_unit = float(
             max(np.sqrt(np.mean(market.std**2)), 1e-3 * np.abs(market.mean).max()) or 1
         )
+        self.unit = self._asset_unit * self.feasible.size
         self.no_risk = 1e-5 * self.unit
-        self._risk_free = objective.risk_free if isinstance(objective, MaxRatio) else 0.0
+        # A rate of return is earned on all that is invested.
+        rate = objective.risk_free if isinstance(objective, MaxRatio) else 0.0
+        self._risk_free = rate * (market.context.capital or 1.0)
         self._shares = self._budgets(objective) if isinstance(objective, RiskBudgets) else None
         self._idle: Floats | None = None
         if objective.is_ratio:
@@ -103,7 +107,9 @@ class Problem:
             self._idle = safest
             feasible.limit_return(float(f"{_LEAST_RETURN_SHARE * most:.2g}"))
             del self.least_variance
-        elif is_riskless and feasible.net_return(safest) > (0 if self._shares is None else -1e-15):
+        elif is_riskless and feasible.net_return(safest) > (
+            0 if self._shares is None else -1e-13 * self.unit
+        ):
             raise self.unbounded(safest)
 
     def at_full_size(self, weights: Floats) -> Floats:
@@ -114,13 +120,15 @@ class Problem:
         """
         if self._idle is None:
             return weights
-        larger, size, feasible = cp.Variable(len(weights)), cp.Variable(), self.feasible
+        larger, size, feasible = self.feasible.variable(), cp.Variable(), self.feasible
         variances, directions = np.linalg.eigh(self.market.covariance)
         rest = larger - self._idle - size * (weights - self._idle)
         conditions = [
-            directions[:, variances > self.no_risk**2].T @ rest == 0,
+            directions[:, variances > (self.no_risk / feasible.size) ** 2].T @ rest / feasible.size
+            == 0,
             self.market.mean / self.unit @ rest == 0,
-            feasible.trading_cost(larger) <= size * feasible.trading_cost(weights),
+            (feasible.trading_cost(larger) - size * feasible.trading_cost(weights)) / self.unit
+            <= 0,
         ]
         found = minimise(-size, conditions + feasible.conditions(larger))
         return weights if found is None else feasible.tidy(larger.value)
@@ -163,7 +171,7 @@ class Problem:
         """Return the gradient of :meth:`reward`."""
         if self._shares is None:
             return self.market.mean - self.cost_gradient(weights)
-        return self.reward(weights) * self._shares / np.maximum(weights, 1e-12)
+        return self.reward(weights) * self._shares / np.maximum(weights, 1e-12 * self.feasible.size)
 
     def cost_gradient(self, weights: Floats) -> Floats:
         """Return a subgradient of the cost of trading."""
@@ -176,8 +184,12 @@ class Problem:
     def _mean_weight_reaches(self, weights: cp.Expression, least: Any) -> Any:
         """Return the condition that the shares' geometric mean of the weights is high enough."""
         assert self._shares is not None
-        held = np.flatnonzero(self._shares)
-        return self._shares[held] @ cp.rel_entr(least * np.ones(len(held)), weights[held]) <= 0
+        held, size = np.flatnonzero(self._shares), self.feasible.size
+        return (
+            self._shares[held]
+            @ cp.rel_entr(least / size * np.ones(len(held)), weights[held] / size)
+            <= 0
+        )
 
     def solve(self, objective: Objective, model: RiskModel) -> tuple[float, Floats, float] | None:
         """Return the least score under a model of CVaR, its weights, and the price of the cap.
@@ -185,7 +197,7 @@ class Problem:
         A ratio is made linear by scaling the weights until the reward is fixed. A few rough cuts
         may allow a risk below zero, which would scale without end, so that score has a floor.
         """
-        weights = cp.Variable(len(self.market.assets))
+        weights = self.feasible.variable()
         scale: Any = cp.Variable(nonneg=True) if objective.is_ratio else 1.0
         risk, conditions = model(weights, scale)
         risk = (risk + self.feasible.trading_cost(weights, scale)) / self.unit
@@ -194,11 +206,12 @@ class Problem:
         if not objective.is_ratio:
             score = objective.score(self._reward(weights, scale) / self.unit, risk)
         elif self._shares is None:
-            typical = float(np.abs(self.market.mean - self._risk_free).max())
+            typical = float(np.abs(self.feasible.size * self.market.mean - self._risk_free).max())
             conditions.append(self._reward(weights, scale) / typical >= 1)
             size /= typical
         else:
-            conditions.append(self._mean_weight_reaches(weights, 1.0))
+            conditions.append(self._mean_weight_reaches(weights, self.feasible.size))
+            size /= self.feasible.size
         if objective.cap is not None:
             conditions.append(risk <= objective.cap / self.unit)
         if (least := minimise(score, conditions)) is None:
@@ -215,7 +228,7 @@ class Problem:
         Args:
             reach: About how far that is, in the covariance norm.
         """
-        move = cp.Variable(len(centre))
+        move = self.feasible.variable()
         weights = centre + move
         risk, conditions = model(weights, 1.0)
         risk = risk + self.feasible.trading_cost(weights)
@@ -226,7 +239,8 @@ class Problem:
         elif self._shares is None:
             excess = risk - level * self._reward(weights, 1.0)
         else:
-            conditions.append(self._mean_weight_reaches(weights, reward := cp.Variable()))
+            reward = self.feasible.size * cp.Variable()
+            conditions.append(self._mean_weight_reaches(weights, reward))
             excess = risk - level * reward
         conditions.append(excess / self.unit <= 0)
         if objective.cap is not None:
@@ -238,7 +252,7 @@ class Problem:
 
     def proximal(self, centre: Floats, gradient: Floats, size: float) -> Floats:
         """Return a gradient step in the covariance metric, projected in that metric."""
-        move = cp.Variable(len(centre))
+        move = self.feasible.variable()
         objective = (gradient @ move + self._squared_norm(move) / (2 * size)) / self.unit
         if minimise(objective, self.feasible.conditions(centre + move)) is None:
             return centre
@@ -246,18 +260,19 @@ class Problem:
 
     @cached_property
     def _metric(self) -> Floats:
-        variances = np.maximum(self.market.std**2, _RIDGE * self.unit**2)
+        variances = np.maximum(self.market.std**2, _RIDGE * self._asset_unit**2)
         return self.market.covariance + np.diag(_RIDGE * variances)
 
     def _squared_norm(self, move: cp.Expression) -> cp.Expression:
-        return cp.quad_form(move, self._metric, assume_PSD=True)
+        size = self.feasible.size
+        return cp.quad_form(move / size, size**2 * self._metric, assume_PSD=True)
 
     def norm(self, move: Floats) -> float:
         """Return the covariance norm: about the volatility of a change of weights."""
         return float(np.sqrt(max(float(move @ self._metric @ move), 0)))
 
     def _safest(self, least_reward: float | None = None) -> Floats:
-        weights = cp.Variable(len(self.market.assets))
+        weights = self.feasible.variable()
         conditions = self.feasible.conditions(weights)
         if least_reward is not None:
             conditions.append(self._reward(weights, 1.0) / least_reward >= 1)
@@ -282,12 +297,12 @@ class Problem:
         if self._shares is None:
             half = self._most_reward / 2
             return weights if self.reward(weights) > half else self._safest(half)
-        guess = self._shares / np.maximum(self.market.std, _RIDGE * self.unit)
+        guess = self._shares / np.maximum(self.market.std, _RIDGE * self._asset_unit)
         weights = self.feasible.project(self.feasible.total * guess / guess.sum())
         if not self.reward(weights):
-            free = cp.Variable(len(guess))
+            free = self.feasible.variable()
             held = np.flatnonzero(self._shares)
-            minimise(-cp.min(free[held]), self.feasible.conditions(free))
+            minimise(-cp.min(free[held]) / self.feasible.size, self.feasible.conditions(free))
             if not self.reward(weights := self.feasible.tidy(free.value)):
                 raise InputError("The constraints keep an asset with a risk budget at zero weight.")
         return weights

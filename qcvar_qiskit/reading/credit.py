@@ -10,7 +10,7 @@ from qcvar_qiskit.aliases import PathLike
 from qcvar_qiskit.checks import Floats, check_choice
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.credit import CreditPortfolio
-from qcvar_qiskit.notes import note
+from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.reading.cells import read_cells
 from qcvar_qiskit.reading.headers import key
 from qcvar_qiskit.reading.numbers import MISSING, parse_numbers
@@ -63,7 +63,7 @@ def load_credit(
     """
     if decimal is not None:
         check_choice("decimal mark", decimal, [".", ","])
-    with naming(source):
+    with naming(source), collected_notes() as notes:
         cells, headers = _tape(read_cells(source, encoding, sheet))
         shares = " ".join(cell for field in _SHARES if field in cells for cell in cells[field])
         decimal = decimal or next((mark for mark in ",." if mark in shares), None)
@@ -84,7 +84,7 @@ def load_credit(
             sectors=cells["sector"].tolist() if "sector" in cells else None,
             names=cells["name"].tolist(),
             **model,
-        )
+        ).noting(notes)
 
 
 def _field(header: str) -> str | None:

@@ -103,29 +103,30 @@ def load_scenarios(
     choices = Choices(
         set(named or ()), next(columns), next(columns), date_order, decimal, input, row_order
     )
-    tables = []
-    for name, item in _sources(source):
-        with naming(name), ExitStack() as stack:
-            stem = Path(name).name.removesuffix(".gz").removesuffix(".zip").rsplit(".", 1)[0]
-            grid = read_grid(item, encoding, sheet, member, stack)
-            number = None if table is None else check_count("table", table)
-            found = read_tables(grid, stem or "asset", choices, number)
-            tables += [(name, each, each.names) for each in found]
-    wanted = _wanted([asset for *_, names in tables for asset in names], named)
-    parts, chosen = [], set(wanted)
-    for name, each, names in tables:
-        with naming(name):
-            if chosen.intersection(names):
-                parts.append(read_part(each, chosen, choices, _listed(missing), abs_prices))
-    if len(parts) > 1 and not all(isinstance(p.values.index, pd.DatetimeIndex) for p in parts):
-        raise InputError("Several files are joined by date, so each needs a date column.")
-    if len({part.kind == "prices" for part in parts}) > 1:
-        raise InputError("Some files hold prices and others returns. Give one kind.")
-    limiting = _held(wanted, shares if held is None else held)
-    market = _scenarios(parts, wanted, limiting, span, shares)
+    with collected_notes() as notes:
+        tables = []
+        for name, item in _sources(source):
+            with naming(name), ExitStack() as stack:
+                stem = Path(name).name.removesuffix(".gz").removesuffix(".zip").rsplit(".", 1)[0]
+                grid = read_grid(item, encoding, sheet, member, stack)
+                number = None if table is None else check_count("table", table)
+                found = read_tables(grid, stem or "asset", choices, number)
+                tables += [(name, each, each.names) for each in found]
+        wanted = _wanted([asset for *_, names in tables for asset in names], named)
+        parts, chosen = [], set(wanted)
+        for name, each, names in tables:
+            with naming(name):
+                if chosen.intersection(names):
+                    parts.append(read_part(each, chosen, choices, _listed(missing), abs_prices))
+        if len(parts) > 1 and not all(isinstance(p.values.index, pd.DatetimeIndex) for p in parts):
+            raise InputError("Several files are joined by date, so each needs a date column.")
+        if len({part.kind == "prices" for part in parts}) > 1:
+            raise InputError("Some files hold prices and others returns. Give one kind.")
+        limiting = _held(wanted, shares if held is None else held)
+        market = _scenarios(parts, wanted, limiting, span, shares)
     if limiting != wanted:
         market._as_first_released = partial(_all_limiting, parts, wanted, span)
-    return market
+    return market.noting(notes)
 
 
 def _all_limiting(parts: list[Part], wanted: list[str], span: Span) -> Scenarios:
@@ -219,18 +220,26 @@ def _scenarios(
     reading = replace(reading, overlap=span.overlap and span.horizon > 1)
     if left_out:
         reading = replace(reading, columns=tuple(wanted))
+    prices, plain = None, None
+    if kind == "prices":
+        prices = _last_prices(span.within(values, from_start=False), returns.columns, shares)
     if shares is not None:
-        if kind != "prices":
+        if prices is None:
             raise InputError("Shares are valued at the last price, so they need a file of prices.")
         counts = pd.Series(by_asset(wanted, shares, "shares", 0.0), wanted)[returns.columns]
-        worth = counts * _last_prices(span.within(values, from_start=False)[returns.columns])
+        plain, worth = returns.to_numpy(), counts * prices
         returns, reading = returns * worth, replace(reading, positions=worth.to_dict())
-    market = Scenarios.of_returns(returns, complete.get(PROBABILITY))
-    market.reading = reading
+    market = Scenarios.of_returns(returns, complete.get(PROBABILITY)).read_as(reading)
+    market.plain_returns = plain
+    if prices is not None:
+        market.context = replace(market.context, prices=prices.to_dict())
     return market
 
 
-def _last_prices(prices: pd.DataFrame) -> pd.Series:
-    if stale := prices.columns[prices.iloc[-1].isna()].tolist():
+def _last_prices(prices: pd.DataFrame, assets: pd.Index, shares: Any) -> pd.Series:
+    last = prices.iloc[-1][assets].copy()
+    if stale := assets[last.isna()].tolist():
+        last[stale] = prices[stale].ffill().iloc[-1]
+    if stale and shares is not None:
         note(f"The last row has no price for {', '.join(stale[:20])}, so an earlier one is used.")
-    return prices.ffill().iloc[-1]
+    return last

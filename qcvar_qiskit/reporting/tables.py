@@ -90,6 +90,8 @@ def _risk(result: estimates.RiskResult) -> View:
     remarks = units(result, result.cvar)
     if (grid := result.errors.discretisation) is not None:
         remarks.append(f"The discretisation error, from the model's grid, is {grid:z.2g}.")
+    if exact and exact.cvar_error and result.estimator != "exact":
+        remarks.append(f"The exact CVaR has one of its own, of at most {exact.cvar_error:.2g}.")
     slope = _gradient(result.gradient) if result.gradient else View("", [])
     title = f"Tail risk; {_levels(result)}" + "; conditional tail" * (result.tail != "fractional")
     return View(title, [Table(_ESTIMATES, rows), *slope.tables], [*remarks, *slope.remarks[1:]])
@@ -99,7 +101,12 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
     exact = result.exact
     best = exact.weights if exact else None
     weights = [
-        (name, _weight(w), None if best is None else _weight(best[name]))
+        (
+            name,
+            _weight(w),
+            None if result.shares is None else f"{result.shares[name]:z,.2f}",
+            None if best is None else _weight(best[name]),
+        )
         for name, w in result.weights.items()
     ]
     rows: list[Sequence[Cell]] = [
@@ -121,8 +128,15 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
         )
         if most and value is not None:
             rows.append(("gap", None, None, None, f"{abs(value / most - 1):.3%}"))
-    tables = [Table(["asset", "weight", "exact optimum"], weights), Table(_ESTIMATES, rows)]
-    if result.gap is not None and result.bound is not None and result.method != "exact":
+    tables = [
+        Table(["asset", "weight", "shares to hold", "exact optimum"], weights),
+        Table(_ESTIMATES, rows),
+    ]
+    if (
+        result.gap is not None
+        and result.bound is not None
+        and (result.method != "exact" or result.gap)
+    ):
         has_share = result.bound and math.isfinite(result.bound)
         share = f"{result.gap / abs(result.bound):.3%}" if has_share else None
         proof: list[Sequence[Cell]] = [
@@ -193,6 +207,8 @@ def _backtest(result: sweeps.BacktestResult) -> View:
         f"{count} rows out of sample, in which {count * (1 - result.alpha):.1f} breaches of VaR "
         f"are expected. Weights from {result.window} rows, held for {result.step}."
     )
+    if result.gap:
+        remark += f" The {result.gap} rows in between share days with both, and are left out."
     return View(
         f"Backtest; alpha {result.alpha:g}", [Table(headers, rows)], [remark, *units(result)]
     )

@@ -65,6 +65,8 @@ def cost_line(result: Any) -> str:
     cost = f"{result.queries:,} queries; estimator {result.estimator}; backend {result.backend}"
     if result.construction:
         cost += f"; {circuit_name(result.construction)} of {result.qubits} qubits"
+    if draws := getattr(result, "grid_draws", 0):
+        cost += f"; {draws:,} classical draws chose and checked the grid"
     return f"{cost}; seed {result.seed}"
 
 
@@ -95,7 +97,7 @@ def units(result: Any, example: Estimate | None = None) -> list[str]:
     if not getattr(result, "unit", None):
         return ["Losses are positive."]
     if is_money(result):
-        return [f"Losses are positive, in the positions' own money, over {result.horizon}."]
+        return [f"Losses are positive, in money, over {result.horizon}."]
     text = f"Losses are positive, as a share of the capital, over {result.horizon}"
     if example is not None:
         kind = "loss" if example.value >= 0 else "gain"

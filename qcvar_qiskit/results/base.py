@@ -81,6 +81,8 @@ class MarketResult(Result):
         unit: Of losses: "return", a share of the capital, or "money". ``None`` in results that
             were saved without it.
         horizon: The time that a scenario spans, such as "one day"; likewise.
+        grid_draws: Classical draws of a continuous model that only chose and checked its grid.
+            They set the discretisation error, enter no estimate, and are not among ``queries``.
     """
 
     market: str
@@ -89,12 +91,18 @@ class MarketResult(Result):
     alpha: float
     unit: str | None = None
     horizon: str | None = None
+    grid_draws: int = 0
 
 
 def shared_fields(results: Sequence[Result], base: Any = MarketResult) -> dict[str, Any]:
     """Return the fields of ``base`` for a result that sums up these, with the first's settings."""
-    return {item.name: getattr(results[0], item.name) for item in fields(base)} | {
-        "queries": sum(result.queries for result in results),
-        "qubits": max(result.qubits for result in results),
-        "notes": tuple(dict.fromkeys(note for result in results for note in result.notes)),
-    }
+    found = {item.name: getattr(results[0], item.name) for item in fields(base)}
+    counts = found.keys() & {"queries", "grid_draws"}
+    return (
+        found
+        | {name: sum(getattr(result, name) for result in results) for name in counts}
+        | {
+            "qubits": max(result.qubits for result in results),
+            "notes": tuple(dict.fromkeys(note for result in results for note in result.notes)),
+        }
+    )

@@ -180,6 +180,8 @@ class OptimizationResult(MarketResult):
         turnover: ``sum(|weights - current|)``, if there were current weights.
         cuts: What the bounds rest on. A run with this result as ``initial`` uses them too.
         cuts_of: A hash of the market and the levels for which they hold.
+        shares: The number of each asset's shares to hold, if the market was read with shares. The
+            weights are then shares of the same capital.
     """
 
     kind = "optimization"
@@ -205,11 +207,13 @@ class OptimizationResult(MarketResult):
     turnover: float | None = None
     cuts: tuple[Cut, ...] = field(default=(), repr=False)
     cuts_of: str | None = field(default=None, repr=False)
+    shares: pd.Series | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return each asset's weight, beside the exact optimum's where that is known."""
         best = self.exact.weights if self.exact else None
-        return pd.DataFrame({"weight": self.weights} | ({} if best is None else {"optimum": best}))
+        columns = {"weight": self.weights, "shares": self.shares, "optimum": best}
+        return pd.DataFrame({name: part for name, part in columns.items() if part is not None})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -38,7 +38,7 @@ class ErrorBudget:
         threshold: From stopping the VaR search.
         sampling: From the finite number of shots or samples.
         discretisation: From putting a continuous model on a grid. Where the package chose the
-            grid, this allowance is part of the interval. Where the user fixed it, this is the
+            grid, this bound is part of the interval. Where the user fixed it, this is the
             grid's answer less the model's, computed classically, and the interval leaves it out.
     """
 
@@ -67,11 +67,17 @@ class ExactRisk:
 
     Attributes:
         gradient: By asset.
+        cvar_error: A bound on its own discretisation error; 0 for a table or a closed form.
+        var_error: Likewise.
+        gradient_error: Likewise, in the l2 norm.
     """
 
     var: float
     cvar: float
     gradient: pd.Series
+    cvar_error: float = 0.0
+    var_error: float = 0.0
+    gradient_error: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +90,8 @@ class ExactOptimum:
         weights: Those weights.
         value: The exact objective of the returned weights.
         best_value: That of the best weights.
+        cvar_error: A bound on the discretisation error of ``cvar``; 0 for a table.
+        gap: How much better than ``best_value`` the optimum may still be; 0 for a table.
     """
 
     cvar: float
@@ -91,6 +99,8 @@ class ExactOptimum:
     weights: pd.Series | None
     value: float | None = None
     best_value: float | None = None
+    cvar_error: float = 0.0
+    gap: float = 0.0
 
 
 @dataclass(frozen=True)

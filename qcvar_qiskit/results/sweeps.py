@@ -89,7 +89,7 @@ class Performance:
         mean_return: Per row.
         breaches: Rows whose loss exceeded the forecast of VaR.
         p_value: The two-sided chance of so odd a count, if rows breached independently at the
-            rate ``1 - alpha``.
+            rate ``1 - alpha``. Of overlapping rows, it counts only those that lie end to end.
         turnover: The mean share of the portfolio that a rebalancing moved.
         holdings: One per rebalancing.
     """
@@ -113,6 +113,7 @@ class BacktestResult(MarketResult):
         dates: The label of each row out of sample.
         strategies: "estimated", "linear program" and "equal weights".
         constraints: The constraints of the first two, in words.
+        gap: The rows between a window and its test. Where rows overlap, these share days with both.
     """
 
     kind = "backtest"
@@ -122,6 +123,7 @@ class BacktestResult(MarketResult):
     dates: tuple[str, ...] = field(repr=False)
     strategies: dict[str, Performance]
     constraints: tuple[str, ...]
+    gap: int = 0
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row per strategy."""

@@ -8,10 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.grids.checks import Need
+from qcvar_qiskit.grids.chooser import GridChooser
+from qcvar_qiskit.grids.error import Discretisation, Question
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.results.number import Estimate
-from qcvar_qiskit.risk.grids import Allowance, GridChooser, Need
+from qcvar_qiskit.results.parts import ErrorBudget
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import (
     CutEstimate,
@@ -21,9 +24,11 @@ from qcvar_qiskit.risk.request import (
     RiskRequest,
 )
 
-#: The share of an accuracy that the grid may take. VaR moves in steps, and may take this many
-#: times the whole.
-_GRID_SHARE, _VAR_SHARE = 0.15, 1.0
+#: The share of an accuracy that the grid may take. VaR moves in steps, and may take the whole.
+_GRID_SHARE = 0.2
+
+#: The share of the failure probability for the check of the grid.
+_GRID_FAILURE = 0.2
 
 #: A budget promises no accuracy. The grid is then good to this share of the tail's scale, times
 #: the root of 1e5 over the budget.
@@ -31,11 +36,21 @@ _BUDGET_ACCURACY = 2e-3
 
 
 class GriddedOracle(Oracle):
-    """Puts a model on a grid for each request, and widens the answer by the grid's allowance."""
+    """Puts a model on a grid for each request, and widens the answer by the grid's error.
 
-    def __init__(self, model: Model, inner: Oracle) -> None:
+    Args:
+        inner: Answers on each grid in turn.
+        seed: Of the classical draws that choose and check the grids.
+        effort: Scales the limits on their sizes.
+    """
+
+    market: Model
+
+    def __init__(self, model: Model, inner: Oracle, seed: int, effort: float = 1.0) -> None:
         super().__init__(model)
-        self._inner, self._chooser = inner, GridChooser(model)
+        self._inner, self._effort = inner, effort
+        self._rng = np.random.default_rng([seed, 1])
+        self._choosers: dict[float, GridChooser] = {}
         self.estimator, self.backend = inner.estimator, inner.backend
         self.construction, self.is_costly = inner.construction, inner.is_costly
 
@@ -44,12 +59,16 @@ class GriddedOracle(Oracle):
         return self._inner.queries
 
     @property
+    def grid_draws(self) -> int:
+        return sum(chooser.draws for chooser in self._choosers.values())
+
+    @property
     def qubits(self) -> int:
         return self._inner.qubits
 
     @property
-    def scenarios(self) -> int:
-        return self._inner.scenarios
+    def grid(self) -> Market:
+        return self._inner.market
 
     def running(self, on_job: Callable[[int], None]) -> AbstractContextManager[None]:
         return self._inner.running(on_job)
@@ -57,55 +76,52 @@ class GriddedOracle(Oracle):
     def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
         return self._inner.finest_epsilon(weights, alpha, is_modest)
 
-    def _move(self, weights: Floats, alpha: float, need: Need) -> Allowance:
-        book, allowance = self._chooser.choose(weights, alpha, need)
-        if book is not self._inner.market:
-            self._inner.move_to(book)
-        return allowance
+    def _move(self, question: Question, need: Need) -> Discretisation:
+        if question.alpha not in self._choosers:
+            self._choosers[question.alpha] = GridChooser(self.market, self._rng, self._effort)
+        grid = self._choosers[question.alpha].choose(question, need)
+        self.grid_effort = grid.effort
+        if grid.market is not self._inner.market:
+            self._inner.move_to(grid.market)
+        return grid.error
 
     def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
-        need = need_of(self.market, weights, request, self.is_costly)
-        allowance = self._move(weights, request.alpha, need)
-        distance = float(np.linalg.norm(allowance.gradient))
+        failure, conditional = _GRID_FAILURE * request.failure, request.tail == "conditional"
+        question = Question(weights, request.alpha, failure, conditional)
+        error = self._move(question, self._need(weights, request))
         inner = replace(
             request,
-            cvar_epsilon=_less(request.cvar_epsilon, allowance.cvar),
-            gradient_epsilon=_less(request.gradient_epsilon, distance),
+            failure=request.failure - failure,
+            cvar_epsilon=_less(request.cvar_epsilon, error.cvar),
+            gradient_epsilon=_less(request.gradient_epsilon, error.distance),
         )
         found = self._inner.estimate(weights, inner)
         self.estimator = self._inner.estimator
-        found = replace(found, var=_wider(found.var, allowance.var))
-        if found.cvar and found.cvar_errors:
-            margin = allowance.cvar + allowance.var * (request.tail == "conditional")
-            errors = replace(found.cvar_errors, discretisation=margin)
-            found = replace(found, cvar=_wider(found.cvar, margin), cvar_errors=errors)
-        if slope := found.gradient:
-            low, high = slope.low - allowance.gradient, slope.high + allowance.gradient
-            errors = replace(slope.errors, discretisation=distance)
-            slope = GradientEstimate(slope.value, low, high, slope.error + distance, errors)
-        return replace(found, gradient=slope)
+        return self._widened(found, error, 1 - request.alpha)
+
+    def _need(self, weights: Floats, request: RiskRequest) -> Need:
+        return need_of(self.market, weights, request, self.is_costly)
+
+    def _widened(self, found: RiskEstimate, error: Discretisation, tail: float) -> RiskEstimate:
+        return widened(found, error, tail)
 
     def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
         accuracy = max(
             request.accuracy, self.finest_epsilon(weights, request.alpha, request.is_modest)
         )
 
-        def need(allowance: Allowance) -> float:
-            return float(allowance.gradient @ request.sizes + allowance.cvar) / (
-                2 * _GRID_SHARE * accuracy
-            )
+        def need(error: Discretisation) -> float:
+            return float(error.gradient @ request.sizes + error.cvar) / (2 * _GRID_SHARE * accuracy)
 
-        if request.budget is not None or request.epsilon is not None:
-            allowance = self._move(
-                weights,
-                request.alpha,
-                need_of(self.market, weights, request.as_gradient(), self.is_costly),
-            )
-        else:
-            allowance = self._move(weights, request.alpha, need)
-        found = self._inner.cut(weights, request)
+        failure, is_fixed = _GRID_FAILURE * request.failure, request.budget or request.epsilon
+        error = self._move(
+            Question(weights, request.alpha, failure, is_cut=True),
+            self._need(weights, request.as_gradient()) if is_fixed else need,
+        )
+        found = self._inner.cut(weights, replace(request, failure=request.failure - failure))
         self.estimator = self._inner.estimator
-        return CutEstimate(found.gradient, found.errors + allowance.gradient, allowance.gradient)
+        of_grid = found.of_grid + error.gradient
+        return CutEstimate(found.gradient, found.errors + error.gradient, of_grid)
 
 
 def need_of(market: Market, weights: Floats, request: RiskRequest, is_costly: bool) -> Need:
@@ -114,23 +130,46 @@ def need_of(market: Market, weights: Floats, request: RiskRequest, is_costly: bo
     if request.budget is not None:
         share = min(_BUDGET_ACCURACY * math.sqrt(1e5 / request.budget), 0.05) / _GRID_SHARE
         cvar = share * market.tail_guess(weights, request.alpha).scale
-        gradient = share * float(np.linalg.norm(market.std))
-    steps = _VAR_SHARE * (4 if is_costly else 1)
+        gradient = share * (float(np.linalg.norm(market.std)) or 1.0)
+    steps = 4 if is_costly else 1
 
-    def need(allowance: Allowance) -> float:
+    def need(error: Discretisation) -> float:
         needs = [0.0]
         if request.wants_cvar and cvar:
-            needs += [allowance.cvar / (_GRID_SHARE * cvar), allowance.var / (steps * cvar)]
+            needs += [error.cvar / (_GRID_SHARE * cvar), error.var / (steps * cvar)]
         if request.wants_gradient and gradient:
-            needs.append(float(np.linalg.norm(allowance.gradient)) / (_GRID_SHARE * gradient))
+            needs.append(error.distance / (_GRID_SHARE * gradient))
         return max(needs)
 
     return need
 
 
-def _less(epsilon: float | None, allowance: float) -> float | None:
-    return epsilon and max(epsilon - allowance, epsilon / 2)
+def widened(found: RiskEstimate, error: Discretisation, tail: float) -> RiskEstimate:
+    """Return an answer about a grid as one about its model."""
+    # A step of the search that was decided by less than the grid's error may be wrong in the model.
+    margins = [max(s.probability.low - tail, tail - s.probability.high) for s in found.search]
+    may_jump = any(0 < margin <= error.mass for margin in margins)
+    found = replace(found, var=_wider(found.var, error.var + error.gap * may_jump))
+    if found.cvar and found.cvar_errors:
+        errors = replace(found.cvar_errors, discretisation=_plus(found.cvar_errors, error.cvar))
+        found = replace(found, cvar=_wider(found.cvar, error.cvar), cvar_errors=errors)
+    if slope := found.gradient:
+        low, high = slope.low - error.gradient, slope.high + error.gradient
+        errors = replace(slope.errors, discretisation=_plus(slope.errors, error.distance))
+        slope = GradientEstimate(
+            slope.value, low, high, float(slope.error + error.distance), errors
+        )
+    return replace(found, gradient=slope)
+
+
+def _plus(errors: ErrorBudget, error: float) -> float:
+    return float((errors.discretisation or 0.0) + error)
+
+
+def _less(epsilon: float | None, error: float) -> float | None:
+    """Return what the grid leaves of an accuracy; where that is little, a part of its own error."""
+    return epsilon and float(max(epsilon - error, error / 4))
 
 
 def _wider(estimate: Estimate, margin: float) -> Estimate:
-    return Estimate(estimate.value, estimate.low - margin, estimate.high + margin)
+    return Estimate(estimate.value, float(estimate.low - margin), float(estimate.high + margin))

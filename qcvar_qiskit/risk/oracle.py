@@ -21,12 +21,14 @@ class Oracle(ABC):
         backend: Where it runs.
         construction: Of its circuits, if it has any.
         is_costly: Whether every Grover step is really run, so that defaults must be modest.
+        grid_effort: The size of a model's last grid, as a share of the largest that is allowed.
     """
 
     estimator: str
     backend: str = "classical"
     construction: str | None = None
     is_costly: bool = False
+    grid_effort: float = 0.0
 
     def __init__(self, market: Market) -> None:
         self.market = self.subject = market
@@ -37,6 +39,16 @@ class Oracle(ABC):
         return 0
 
     @property
+    def grid(self) -> Market:
+        """The discrete market that the last answer was about."""
+        return self.market
+
+    @property
+    def grid_draws(self) -> int:
+        """The classical draws so far that chose and checked a model's grids."""
+        return 0
+
+    @property
     def qubits(self) -> int:
         """The width of the widest circuit so far."""
         return 0
@@ -44,7 +56,7 @@ class Oracle(ABC):
     @property
     def scenarios(self) -> int:
         """The number of scenarios that the last answer was about."""
-        return self.market.scenario_count
+        return self.grid.scenario_count
 
     def move_to(self, market: Market) -> None:
         """Go on with another grid of the same model."""

@@ -9,37 +9,11 @@ from scipy.special import ndtri, stdtrit
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.quantiles import Ranked
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget
 from qcvar_qiskit.risk.request import GradientEstimate, RiskEstimate, RiskRequest
 from qcvar_qiskit.sums import Integers
-
-
-class Ranked:
-    """Losses in order from the worst, with their probabilities."""
-
-    def __init__(self, losses: Floats, probabilities: Floats) -> None:
-        order = np.argsort(-losses)
-        self._losses, self._probabilities = losses, probabilities
-        self._order = order[probabilities[order] > 0]
-        self._beyond = np.cumsum(probabilities[self._order])
-
-    def tail(self, mass: float, conditional: bool = False) -> tuple[float, Floats]:
-        """Return VaR, and the share of each loss in a tail of a mass. Ties share alike."""
-        losses, chances = self._losses, self._probabilities
-        rank = int(np.searchsorted(self._beyond, mass * (1 + 1e-9), "right"))
-        var = float(losses[self._order[min(rank, len(self._order) - 1)]])
-        tied = np.abs(losses - var) <= 1e-13 * np.abs(losses).max()
-        above = (losses > var) & ~tied
-        share = (mass - chances @ above) / (chances @ tied)
-        return var, above + tied * (1.0 if conditional else max(share, 0.0))
-
-
-def tail_shares(
-    losses: Floats, probabilities: Floats, alpha: float, conditional: bool = False
-) -> tuple[float, Floats]:
-    """Return VaR, and the share of each scenario that lies in the tail."""
-    return Ranked(losses, probabilities).tail(1 - alpha, conditional)
 
 
 @dataclass(frozen=True, eq=False)

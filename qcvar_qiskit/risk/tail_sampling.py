@@ -17,9 +17,10 @@ from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.likelihood import Likelihood
 from qcvar_qiskit.estimators.staged import odd_below
+from qcvar_qiskit.quantiles import Ranked
 from qcvar_qiskit.risk.hints import Hint
 from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
-from qcvar_qiskit.risk.samples import Ranked, Sample, from_sample, shortfall
+from qcvar_qiskit.risk.samples import Sample, from_sample, shortfall
 
 #: A hit costs the fewest queries where the depth times the angle is about this.
 _BEST_TURN = 1.2

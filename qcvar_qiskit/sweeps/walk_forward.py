@@ -19,26 +19,26 @@ from qcvar_qiskit.results.sweeps import Holding, Performance
 from qcvar_qiskit.risk.request import RiskRequest
 
 
-def check_history(market: object, window: int) -> None:
-    """Refuse a market that is no history, or too short for the window."""
+def check_history(market: object, window: int) -> int:
+    """Return how many rows overlap a window's last; refuse a market that is no long history."""
     if not isinstance(market, Scenarios) or np.ptp(market.probabilities) > 1e-15:
         raise InputError("A backtest needs a history: a table of equally likely rows, not a model.")
     if isinstance(market.index, pd.DatetimeIndex) and not market.index.is_monotonic_increasing:
         raise InputError("The rows are not in order of time. Sort them, oldest first.")
-    if window >= market.scenario_count:
+    gap = market.reading.horizon - 1 if market.reading and market.reading.overlap else 0
+    if window + gap >= market.scenario_count:
         raise InputError(
             f"A window of {window} rows leaves none of the {market.scenario_count} to test on. "
             "Use a shorter window, or more rows."
         )
+    return gap
 
 
-def windowed(
-    objective: Objective | None, market: Scenarios, start: int, end: int
-) -> Objective | None:
+def windowed(objective: Objective | None, market: Scenarios, rows: slice) -> Objective | None:
     """Return an objective with its benchmark's series cut to some rows."""
     if objective is None or objective.benchmark_returns is None:
         return objective
-    return replace(objective, benchmark_returns=benchmark_series(market, objective)[start:end])
+    return replace(objective, benchmark_returns=benchmark_series(market, objective)[rows])
 
 
 def following(constraints: Constraints, before: Floats | None) -> Constraints:
@@ -54,7 +54,7 @@ def following(constraints: Constraints, before: Floats | None) -> Constraints:
 def relative_returns(market: Scenarios, objective: Objective | None) -> tuple[Scenarios, Floats]:
     """Return the market, and the benchmark's return in each of its rows; 0 without one."""
     if objective is not None and objective.benchmark_returns is not None:
-        return market, benchmark_series(market, objective)
+        return market, benchmark_series(market, objective) * (market.context.capital or 1.0)
     return market, market.returns @ benchmark_weights(market, objective and objective.benchmark)
 
 
@@ -87,20 +87,24 @@ def exact_holding(
     return holding(history, rows, weights, var.value - waived, cvar.value - waived, cost - waived)
 
 
-def performance(holdings: Sequence[Holding], alpha: float) -> Performance:
+def performance(holdings: Sequence[Holding], alpha: float, gap: int) -> Performance:
     """Return how a strategy did out of sample."""
     from scipy.stats import binomtest
 
     losses = np.concatenate([held.losses for held in holdings])
     risk = exact_risk(Scenarios.of_returns(-losses), np.ones(1), alpha)
-    breaches = sum(loss > held.var for held in holdings for loss in held.losses)
-    moves = np.abs(np.diff([held.weights for held in holdings], axis=0)).sum(axis=1) / 2
+    breaches = np.array([loss > held.var for held in holdings for loss in held.losses])
+    apart = breaches[:: gap + 1]
+    weights = np.array([held.weights for held in holdings])
+    moves = (
+        np.abs(np.diff(weights, axis=0)).sum(axis=1) / 2 / (abs(weights[0].sum().round(12)) or 1)
+    )
     return Performance(
         cvar=risk.cvar,
         var=risk.var,
         mean_return=-float(losses.mean()),
-        breaches=int(breaches),
-        p_value=float(binomtest(int(breaches), len(losses), 1 - alpha).pvalue),
+        breaches=int(breaches.sum()),
+        p_value=float(binomtest(int(apart.sum()), len(apart), 1 - alpha).pvalue),
         turnover=float(moves.mean()) if moves.size else 0.0,
         holdings=tuple(holdings),
     )

@@ -175,7 +175,7 @@ def test_a_users_own_tables(backend):
         ({"rate": "normal"}, Position("p", [1, 2]), "value: chance"),
         ({"rate": "normal"}, Position("p", lambda own: own, chance=lambda rate: rate), "leaves"),
         ({"rate": stats.cauchy()}, Position("p", lambda rate: rate), "finite mean"),
-        (dict.fromkeys("abcdefg", "normal"), Position("p", lambda a: a), "too large"),
+        (dict.fromkeys(map(str, range(20_000)), "normal"), Position("p", lambda: 1), "too large"),
     ],
 )
 def test_bad_books(factors, position, words):

@@ -50,7 +50,9 @@ def test_invented_books_and_their_contributions(count, alpha, dof):
 
 def test_a_contribution_is_the_change_in_cvar():
     chances, rhos, exposures = invented_loans(8)
-    found = qcvar.estimate_gradient(CreditPortfolio(chances, rhos, exposures), alpha=0.99, seed=1)
+    found = qcvar.estimate_gradient(
+        CreditPortfolio(chances, rhos, exposures), alpha=0.99, epsilon=1e-3, seed=1
+    )
     for j in (0, 5):
         nudge = np.eye(8, dtype=int)[j]
         up, down = (

@@ -11,6 +11,7 @@ import pytest
 
 import qcvar_qiskit as qcvar
 import qcvar_qiskit.circuits
+import qcvar_qiskit.skfolio
 from qcvar_qiskit.cli import main
 
 HERE = Path(__file__).parent

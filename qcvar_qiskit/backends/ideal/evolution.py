@@ -57,6 +57,8 @@ class _ControlledX:
 _Kernel = _Toffolis | _Rotation | _ControlledX | LookupGate
 _Program = list[tuple[_Kernel, tuple[int, ...]]]
 
+_MOST_WALKED_ROWS = 2**10
+
 _X_CONTROLS = {"x": 0, "cx": 1, "ccx": 2, "rccx": 2, "and_gate": 2, "and_dg": 2}
 
 
@@ -182,10 +184,15 @@ def _chances(state: Branches, rotation: _Rotation, qubits: Sequence[int]) -> Flo
 def _run_lookup(state: Branches, gate: LookupGate, qubits: Sequence[int]) -> Branches:
     """Run a lookup's gates, holding each work qubit as the few branches in which it is 1.
 
-    As bit-vectors, each of the order S gates would cost order S.
+    As bit-vectors, each of the order S gates would cost order S. In a long table with clean work
+    qubits, the walk is known to reach each branch's own row and no other, and is skipped.
     """
     width, size = gate.registers["index"], gate.registers["values"]
     work_qubits = qubits[width + size :]
+    if len(gate.table) > _MOST_WALKED_ROWS and not any(map(state.planes.get, work_qubits)):
+        index = state.integers(qubits[:width])
+        inside = np.flatnonzero(index < len(gate.table))
+        return _fanned_out(state, gate, qubits, inside, index[inside])
     with_bit, work = (
         [set(np.flatnonzero(state.unpack(state.planes.get(q, 0))).tolist()) for q in register]
         for register in (qubits[:width], work_qubits)
@@ -202,16 +209,26 @@ def _run_lookup(state: Branches, gate: LookupGate, qubits: Sequence[int]) -> Bra
         if step.bit is not None:
             active = active & with_bit[step.bit]
         work[step.target] ^= active
-    # The fan-outs commute, as nothing is controlled on a value qubit, so they are applied together.
+    planes = {q: sum(1 << b for b in ones) for q, ones in zip(work_qubits, work, strict=True)}
+    return _fanned_out(state, gate, qubits, np.array(branches), np.array(rows)).updated(planes)
+
+
+def _fanned_out(
+    state: Branches, gate: LookupGate, qubits: Sequence[int], branches: Integers, rows: Integers
+) -> Branches:
+    """Apply each row's fan-out in its branch. They commute, as no value qubit is a control."""
+    width, size = gate.registers["index"], gate.registers["values"]
     flips = np.zeros((len(state), -(-size // 8)), dtype=np.uint8)
     chunk = max(1, 2**22 // size)
     for start in range(0, len(rows), chunk):
         targets = np.packbits(gate.targets(rows[start : start + chunk]), axis=1, bitorder="little")
-        np.bitwise_xor.at(flips, branches[start : start + chunk], targets)
+        if (np.diff(at := branches[start : start + chunk]) > 0).all():
+            flips[at] ^= targets
+        else:
+            np.bitwise_xor.at(flips, at, targets)
     by_byte = np.ascontiguousarray(flips.T)
     planes = {
         qubit: state.planes.get(qubit, 0) ^ pack(by_byte[i // 8] & 1 << i % 8)
         for i, qubit in enumerate(qubits[width : width + size])
     }
-    planes |= {q: sum(1 << b for b in ones) for q, ones in zip(work_qubits, work, strict=True)}
     return state.updated(planes)

@@ -55,7 +55,7 @@ class Summer:
         self._evolver, self._load = evolver, load
         self._by_block: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
         self._chain: Chain | None = None
-        self._responses: tuple[Any, dict[Term, Floats]] = None, {}
+        self._hits: tuple[Any, Floats] = None, np.zeros(0)
 
     def probability(self, problem: SumProblem) -> float:
         """Return the objective's chance, or raise ``NotASumError``."""
@@ -64,8 +64,8 @@ class Summer:
         weights = self._row_chances(problem.loaders)
         if problem.stage is None:
             return self._ending_probability(problem, weights)
-        if self._responses[0] != (key := (problem.ending, problem.ladder)):
-            self._responses = key, self._law.responses(self._hit_chances(problem))
+        if self._hits[0] != (key := (problem.ending, problem.ladder)):
+            self._hits = key, self._hit_chances(problem)
         stage, term = problem.stage, self._terms[problem.stage]
         within, above = self._context[stage]
         rows = np.arange(len(term.rows))
@@ -75,7 +75,7 @@ class Summer:
         joint = (
             np.outer(weights, above).reshape(-1, 1)
             * term.at(chances, rows)
-            * self._responses[1][term]
+            * self._law.responses(self._hits[1], weights)[term]
         )
         if problem.rotation is None:
             return float(joint.sum())
@@ -142,7 +142,7 @@ class Summer:
         self._moves: dict[int, Integers] = {}
         terms = [self._term(stage, chain, chain.common, np.ones(1)) for stage in chain.stages]
         self._law = SumLaw(terms, 1 << len(chain.common))
-        self._responses = None, {}
+        self._hits = None, np.zeros(0)
         self._marginal: tuple[bytes, Floats] = b"", np.zeros(0)
         losses = (self._law.low + np.arange(self._law.size)) % (1 << len(chain.loss))
         self._losses, self._chain = register(chain.loss, losses, np.ones(len(losses))), chain
@@ -218,7 +218,7 @@ class Summer:
         total = 0.0
         for chances, values in self._terminals(problem):
             if len(chances) > 1:
-                total += float(weights * chances @ self._law.means(values))
+                total += float(self._law.marginal(weights * chances) @ values)
                 continue
             if self._marginal[0] != weights.tobytes():
                 self._marginal = weights.tobytes(), self._law.marginal(weights)

@@ -77,7 +77,20 @@ class TableInputs(Inputs):
 
     @cached_property
     def radius(self) -> float:
-        return float(np.linalg.norm(self._deviations(), axis=1).max())
+        return float(self._furthest[1][0])
+
+    @cached_property
+    def _furthest(self) -> tuple[Floats, Floats]:
+        """The mass of the rows furthest from the mean, and their mean distance, row by row."""
+        possible = self.market.probabilities > 0
+        distances = np.linalg.norm(self._deviations()[possible], axis=1)
+        order = np.argsort(-distances)
+        masses = self.market.probabilities[possible][order]
+        return masses.cumsum(), (masses * distances[order]).cumsum() / masses.cumsum()
+
+    def radius_of(self, mass: float) -> float:
+        masses, means = self._furthest
+        return float(means[max(int(np.searchsorted(masses, mass)) - 1, 0)])
 
     def _deviations(self) -> Floats:
         market = self.market

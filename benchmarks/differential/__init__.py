@@ -1,0 +1,1 @@
+"""Random models at every entry point, against a simulation that shares no code with the package."""

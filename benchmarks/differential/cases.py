@@ -1,0 +1,135 @@
+"""Asks the package about a model at random entry points, and judges each answer."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import qcvar_qiskit as qcvar
+from benchmarks.differential.models import FAMILIES, Array, Model
+from benchmarks.differential.simulation import Simulation, Truth
+
+ENTRY_POINTS = ["estimate_risk", "estimate_gradient", "CVaROracle", "minimize_cvar"]
+ESTIMATORS = [None, "iqae", "mlae", "amplified", "mc", "sobol", "importance", "exact"]
+
+#: The optimiser is tried on models of up to so many assets.
+_MOST_OPTIMISED = 8
+
+
+@dataclass
+class Outcome:
+    """One call.
+
+    Attributes:
+        miss: The furthest that the truth lies outside an interval, in widths of that interval.
+        width: Of CVaR's interval, or twice the gradient's error, relative to their size.
+        refusal: The error's message, if the call was refused.
+    """
+
+    family: str
+    number: int
+    entry: str
+    options: dict[str, Any]
+    seconds: float
+    miss: float = 0.0
+    what: str = ""
+    width: float = np.nan
+    warned: bool = False
+    refusal: str | None = None
+
+
+def _outside(low: Any, high: Any, least: Any, most: Any) -> float:
+    """Return how far apart two intervals lie, in widths of the first."""
+    slack = 1e-9 * (np.abs(least) + np.abs(most)) + 1e-13
+    apart = np.maximum(np.maximum(least - high, low - most) - slack, 0)
+    return float(np.max(apart / np.maximum(high - low, 1e-300)))
+
+
+def _misses(result: Any, truth: Truth) -> Iterator[tuple[float, str]]:
+    yield _outside(result.var.low, result.var.high, *truth.var), "VaR"
+    if hasattr(result, "cvar"):
+        yield _outside(result.cvar.low, result.cvar.high, *truth.cvar), "CVaR"
+    if (
+        slope := result if result.kind == "gradient" else getattr(result, "gradient", None)
+    ) is None:
+        return
+    low, high, weights = (part.to_numpy() for part in (slope.low, slope.high, slope.weights))
+    yield _outside(low, high, truth.gradient - truth.errors, truth.gradient + truth.errors), "asset"
+    distance = max(np.linalg.norm(slope.value - truth.gradient) - truth.distance, 0)
+    yield _outside(-slope.error, slope.error, distance, distance), "l2"
+    yield _outside(*np.sort([weights * low, weights * high], 0).sum(axis=1), *truth.cvar), "sum"
+
+
+def _options(rng: np.random.Generator, entry: str, model: Model, truth: Truth) -> dict[str, Any]:
+    estimator = ESTIMATORS[rng.integers(len(ESTIMATORS))]
+    options: dict[str, Any] = {"estimator": estimator, "seed": int(rng.integers(2**31))}
+    size = np.linalg.norm(truth.gradient) if entry != "estimate_risk" else abs(truth.cvar[1])
+    # Plain sampling and tail sampling take the square of the accuracy.
+    is_slow = estimator in ("mc", "sobol", "amplified")
+    match rng.integers(3):
+        case 0:
+            options["budget"] = int(10 ** rng.uniform(3, 4.5) / (1 - model.alpha) ** 0.5)
+        case 1 if size > 0:
+            options["epsilon"] = float(size * 10 ** rng.uniform(-1.7 if is_slow else -2.7, -1))
+    return options
+
+
+def _ask(
+    entry: str, market: Any, model: Model, options: dict[str, Any], rng: np.random.Generator
+) -> list[tuple[Any, Array]]:
+    """Return each result of a call, with the weights that it is about."""
+    shared = options | {"alpha": model.alpha, "reference": False}
+    if entry == "minimize_cvar":
+        best = qcvar.minimize_cvar(market, constraints=qcvar.Constraints(total_weight=1), **shared)
+        return [(best, best.weights.to_numpy())]
+    if entry != "CVaROracle":
+        return [(getattr(qcvar, entry)(market, model.weights, **shared), model.weights)]
+    accuracy = {name: shared.pop(name) for name in ("epsilon", "budget") if name in shared}
+    oracle = qcvar.CVaROracle(market, **shared)
+    # The second portfolio finds a grid that was made for another.
+    other = model.weights * rng.lognormal(0, rng.choice([0.1, 1]), len(model.weights))
+    first = oracle.gradient(other, **accuracy)
+    return [(first, other), (oracle.risk(model.weights, **accuracy), model.weights)]
+
+
+def run_model(family: str, number: int, calls: int, size: float = 1.0) -> list[Outcome]:
+    """Draw one model of a family, and make some calls. ``size`` scales models and simulations."""
+    rng = np.random.default_rng([number, [*FAMILIES].index(family)])
+    model = FAMILIES[family](rng, size)
+    simulation = Simulation(model, rng, 2**26 * size**2)
+    truth, market, outcomes = simulation.truth(model.weights), model.build(), []
+    for call in range(calls):
+        rng = np.random.default_rng([number, call, [*FAMILIES].index(family)])
+        may_optimise = 1 < len(model.weights) <= _MOST_OPTIMISED
+        entry = ENTRY_POINTS[(number + call) % (3 + may_optimise)]
+        options, start = _options(rng, entry, model, truth), time.process_time()
+        outcomes.append(outcome := Outcome(family, number, entry, options, 0.0))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", qcvar.QcvarWarning)
+                results = _ask(entry, market, model, options, rng)
+        except qcvar.InputError as error:
+            outcome.refusal = str(error)
+            continue
+        finally:
+            outcome.seconds = time.process_time() - start
+        misses = []
+        for result, weights in results:
+            known = truth if weights is model.weights else simulation.truth(weights)
+            misses += _misses(result, known)
+        if entry == "minimize_cvar":
+            least = min(known.cvar[1], simulation.truth(simulation.best_weights(weights)).cvar[1])
+            beyond = max(result.lower_bound - least - 1e-9 * abs(least), 0)
+            misses.append((beyond / max(result.gap, 1e-300), "bound"))
+        outcome.miss, outcome.what = max(misses)
+        outcome.warned = any("The weights sum" not in text for text in result.notes)
+        if result.kind == "gradient":
+            outcome.width = 2 * result.error / (np.linalg.norm(result.value) or np.nan)
+        else:
+            outcome.width = (result.cvar.high - result.cvar.low) / (
+                abs(result.cvar.value) or np.nan
+            )
+    return outcomes

@@ -1,0 +1,215 @@
+"""Random models, each written twice: for the package, and as plain NumPy on normal numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.special import ndtr, ndtri, stdtrit
+
+import qcvar_qiskit as qcvar
+
+Array = np.ndarray
+
+
+@dataclass
+class Model:
+    """A model and a portfolio in it.
+
+    Attributes:
+        build: Makes the package's market.
+        losses: From independent normal numbers, ``(draws, dimensions)``, to each asset's loss.
+        leading: So many of the first numbers drive the tail, and are worth shifting.
+    """
+
+    build: Callable[[], Any]
+    losses: Callable[[Array], Array]
+    dimensions: int
+    leading: int
+    weights: Array
+    alpha: float
+
+
+def _student(normal: Array, dof: float) -> Array:
+    """Return Student's t at the same ranks, from a table, since SciPy's inverse is slow."""
+    knots = np.linspace(0, 12, 6001)
+    return np.sign(normal) * np.interp(np.abs(normal), knots, -stdtrit(dof, ndtr(-knots)))
+
+
+def _loans(rng: np.random.Generator, most: int, sectors: int, dof: float | None) -> Model:
+    count = round(np.exp(rng.uniform(np.log(max(2, sectors)), np.log(most))))
+    pd = np.exp(rng.uniform(np.log(rng.choice([1e-5, 3e-4, 1e-2])), np.log(0.06), count))
+    rho = rng.uniform(0.02, rng.choice([0.25, 0.25, 0.8]), count)
+    exposure = rng.lognormal(1, rng.choice([0.1, 0.8, 1.5]), count)
+    exposure[: rng.choice([0, 0, 1, 3])] *= 1 + count / 20
+    exposure = np.ceil(exposure) if rng.random() < 0.5 else exposure
+    sector, through = np.arange(count) % sectors, rng.uniform(0.1, 0.8) if sectors > 1 else 1.0
+    barrier = ndtri(pd) if dof is None else stdtrit(dof, pd)
+
+    def losses(x: Array) -> Array:
+        factor = through**0.5 * x[:, :1] + (1 - through) ** 0.5 * x[:, 2 : 2 + sectors]
+        scale = (
+            1 if dof is None else np.sqrt(stats.chi2.ppf(ndtr(x[:, 1:2].clip(max=8)), dof) / dof)
+        )
+        worth = rho**0.5 * factor[:, sector] + (1 - rho) ** 0.5 * x[:, 2 + sectors :]
+        return exposure * (worth < barrier * scale)
+
+    more = {"sectors": sector, "sector_correlation": through} if sectors > 1 else {}
+    weights = rng.choice([1.0, -1.0], count, p=[0.7, 0.3]) if rng.random() < 0.2 else np.ones(count)
+    return Model(
+        lambda: qcvar.CreditPortfolio(pd, rho, exposure, dof=dof, **more),
+        losses,
+        2 + sectors + count,
+        2 + sectors,
+        weights,
+        rng.choice([0.95, 0.99, 0.999, 0.9997]),
+    )
+
+
+def credit(rng: np.random.Generator, size: float) -> Model:
+    """Loans on one factor, some of them far larger than the rest, or held short."""
+    return _loans(rng, round(2000 * size**2), 1, None)
+
+
+def sectors(rng: np.random.Generator, size: float) -> Model:
+    """Loans in sectors, at times under a t-copula."""
+    dof = rng.uniform(4, 12) if rng.random() < 0.3 * size else None
+    return _loans(rng, round(120 * size), int(rng.integers(2, 6)), dof)
+
+
+def copula(rng: np.random.Generator, size: float) -> Model:
+    """Loans under a t-copula."""
+    return _loans(rng, round(300 * size), 1, rng.uniform(3, 12))
+
+
+def _stocks(rng: np.random.Generator, most: int) -> tuple[Array, Array, Any, Callable]:
+    count, common = int(rng.integers(1, most + 1)), int(rng.integers(1, most + 1))
+    loadings = np.hstack([rng.normal(0.5, 0.6, (count, common)) / common**0.5, np.eye(count)])
+    loadings *= rng.uniform(0.005, 0.02, (count, 1))
+    mean, dof = rng.normal(0, 5e-4, count), rng.choice([None, None, 3.0, 5.0])
+
+    def returns(x: Array) -> Array:
+        x = x[:, : loadings.shape[1]]
+        return mean + (x if dof is None else _student(x, dof) * (1 - 2 / dof) ** 0.5) @ loadings.T
+
+    return mean, loadings, dof, returns
+
+
+def factors(rng: np.random.Generator, size: float) -> Model:
+    """Stocks on normal or Student-t factors, long and short."""
+    mean, loadings, dof, returns = _stocks(rng, max(round(10 * size), 2))
+    weights = rng.normal(1, rng.choice([0, 1.5]), len(mean)) / len(mean)
+    return Model(
+        lambda: qcvar.FactorModel(mean, loadings, dof=dof),
+        lambda x: -returns(x),
+        loadings.shape[1],
+        loadings.shape[1],
+        weights,
+        rng.choice([0.9, 0.95, 0.99, 0.999]),
+    )
+
+
+def options(rng: np.random.Generator, size: float) -> Model:
+    """Stocks with calls and puts, some far out of the money, some under a shock to volatility."""
+    mean, loadings, dof, returns = _stocks(rng, max(round(8 * size), 2))
+    volatility, shock, held = np.linalg.norm(loadings, axis=1), rng.choice([0, 0.2]), []
+    for number in range(rng.integers(1, 5)):
+        i, sign, away = rng.integers(len(mean)), rng.choice([-1, 1]), rng.choice([0, 1, 3.3, 4])
+        size_held = rng.choice([-1, 1]) if away < 3 else -rng.choice([10, 100])
+        expiry = rng.choice([1, 10]) if away < 3 else 1
+        held.append((number, i, sign, 1 + sign * away * volatility[i], expiry, size_held))
+
+    def losses(x: Array) -> Array:
+        moves, columns = returns(x), []
+        for _, i, sign, strike, expiry, _ in held:
+            price = np.maximum(1 + moves[:, i], 1e-200)
+            value = np.maximum(sign * (price - strike), 0)
+            if expiry > 1:
+                s = volatility[i] * (expiry - 1) ** 0.5 * np.exp(shock * x[:, -1] - shock**2 / 2)
+                d = np.log(price / strike) / s + s / 2
+                value = sign * (price * ndtr(sign * d) - strike * ndtr(sign * (d - s)))
+            columns.append(0.001 - value)
+        return np.column_stack([-moves, *columns])
+
+    def build() -> Any:
+        contracts = [
+            qcvar.Option(str(i), "call" if sign > 0 else "put", strike, 0.001, f"o{n}", expiry)
+            for n, i, sign, strike, expiry, _ in held
+        ]
+        model = qcvar.FactorModel(mean, loadings, dof=dof)
+        return qcvar.with_options(model, contracts, volatility_shock=shock)
+
+    weights = np.append(np.ones(len(mean)), [option[-1] for option in held]) / len(mean)
+    count = loadings.shape[1] + 1
+    return Model(build, losses, count, count, weights, rng.choice([0.95, 0.99]))
+
+
+def _law(rng: np.random.Generator) -> tuple[Any, Callable[[Array], Array]]:
+    """Return a law as the package takes it, and as a function of a normal number."""
+    spread, tail = rng.uniform(0.5, 1.3), rng.uniform(2.2, 4)
+    return [
+        ("normal", lambda x: x),
+        (stats.lognorm(spread), lambda x: np.exp(spread * x)),
+        (stats.t(tail + 0.5), lambda x: _student(x, tail + 0.5)),
+        (stats.pareto(tail), lambda x: ndtr(-x) ** (-1 / tail)),
+        ({-1: 0.3, 0: 0.69, 9: 0.01}, lambda x: 9 * (x > ndtri(0.99)) - 1.0 * (x < ndtri(0.3))),
+    ][rng.choice(5, p=[0.5, 0.15, 0.15, 0.1, 0.1])]
+
+
+def _position(rng: np.random.Generator, laws: list, name: str) -> tuple[Any, Callable]:
+    """Return a position, and its loss from all factors' values and its own normal number."""
+    i, j = rng.integers(len(laws), size=2)
+    (law, own_of), size, slope = _law(rng), rng.lognormal(0, 0.7), rng.normal(0.7, 0.6)
+    kind, rarity = rng.integers(7), rng.uniform(2, 4.6)
+    far, own_far = (float(of(np.array(rarity))) for of in (laws[j][1], own_of))
+    # A rare loss is sized so that it matters to CVaR, and does not swamp it.
+    large = size * min(0.01 / ndtr(-rarity), 2000)
+    loss = [
+        lambda a, b, own: size * (slope * a + own),
+        lambda a, b, own: slope * a + large * np.maximum(b - far, 0) / max(far, 1),
+        lambda a, b, own: slope * a + large * np.maximum(own - own_far, 0) / max(own_far, 1),
+        lambda a, b, own: slope * a + large / 3 * (b > far),
+        lambda a, b, own: size * np.abs(slope * a + 0.5 * own),
+        lambda a, b, own: size * np.exp(np.minimum(0.4 * a, 3)) * np.abs(own),
+        lambda a, b, own: large / 3 * own,
+    ][kind]
+
+    def chance(factor: Array) -> Array:
+        return ndtr(0.4 * np.tanh(factor / 3) * 3 - rarity)
+
+    def given(own: Any = 0.0, **z: Array) -> Array:
+        return loss(z[f"f{i}"], z[f"f{j}"], own)
+
+    def plain(z: list[Array], x: Array) -> Array:
+        return loss(z[i], z[j], ndtr(x) < chance(z[j]) if kind == 6 else own_of(x))
+
+    if kind == 6:
+        position = qcvar.Position(
+            name, lambda own: loss(0, 0, own), None, lambda **z: chance(z[f"f{j}"])
+        )
+        return position, plain
+    return qcvar.Position(name, given, None if kind in (1, 3) else law), plain
+
+
+def own_losses(rng: np.random.Generator, size: float) -> Model:
+    """A user's own functions: far strikes, jumps, rare claims and heavy tails."""
+    laws = [_law(rng) for _ in range(rng.choice([1, 1, 2, 3, 5, 9]))]
+    count = rng.choice([1, 2, 3, 5, round(30 * size)])
+    positions, plain = zip(*(_position(rng, laws, f"p{n}") for n in range(count)), strict=True)
+
+    def losses(x: Array) -> Array:
+        z = [of(x[:, k]) for k, (_, of) in enumerate(laws)]
+        return np.column_stack([f(z, x[:, len(laws) + n]) for n, f in enumerate(plain)])
+
+    return Model(
+        lambda: qcvar.Book({f"f{k}": law for k, (law, _) in enumerate(laws)}, positions),
+        losses,
+        len(laws) + count,
+        len(laws) + count,
+        np.ones(count),
+        rng.choice([0.95, 0.99, 0.999]),
+    )
+
+
+FAMILIES = {f.__name__: f for f in (credit, sectors, copula, factors, options, own_losses)}

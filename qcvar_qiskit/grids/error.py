@@ -1,0 +1,248 @@
+"""The discretisation error of a grid, and how paired samples of grid and model bound it."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import fdtri
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.laws import REACH
+from qcvar_qiskit.markets.structure import Structure
+from qcvar_qiskit.quantiles import Ranked
+
+#: A sample is so many independent batches, whose spread gives its error.
+BATCHES = 16
+
+#: The sample knows VaR only roughly, and a grid's error oscillates with the threshold. So it is
+#: taken at the worst of these tail masses, as multiples of the one that is asked for.
+_LEVELS = (0.97, 1.0, 1.04)
+
+#: The density at VaR, and the variables' mean there, come from the tail masses between these.
+_WINDOW = (0.85, 1.15)
+
+#: Nothing is drawn beyond ``REACH``. If the mean is finite by a margin, less lies out there than in
+#: the last unit of score before it, which therefore counts as error. From this share of the
+#: tail's excess on, the model is refused.
+_MOST_FAR_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """What a grid is for.
+
+    Attributes:
+        failure: The largest probability that the bounds on its error do not hold.
+        conditional: Whether the tail takes all of the atom at VaR.
+        is_cut: Whether any cut will do in place of the gradient; see :func:`compare`.
+    """
+
+    weights: Floats
+    alpha: float
+    failure: float
+    conditional: bool = False
+    is_cut: bool = False
+
+    @property
+    def tail(self) -> float:
+        """The tail's mass."""
+        return 1 - self.alpha
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    """Bounds on how far the answers on a grid are from the model's.
+
+    Attributes:
+        gradient: By asset.
+        distance: Of the gradient, in the l2 norm.
+        mass: Of the probability beyond a threshold near VaR.
+        gap: The widest stretch near VaR in which no loss lies. VaR jumps across it if the mass
+            beyond it is within ``mass`` of the tail's.
+    """
+
+    var: float
+    cvar: float
+    gradient: Floats
+    distance: float
+    mass: float = 0.0
+    gap: float = 0.0
+
+    @classmethod
+    def none(cls, assets: int) -> "Discretisation":
+        """Return the error of a market that needs no grid."""
+        return cls(0.0, 0.0, np.zeros(assets), 0.0)
+
+    def __add__(self, other: "Discretisation") -> "Discretisation":
+        sums = {name: value + vars(other)[name] for name, value in vars(self).items()}
+        return Discretisation(**sums | {"gap": max(self.gap, other.gap)})
+
+    def __mul__(self, factor: float) -> "Discretisation":
+        products = {name: factor * value for name, value in vars(self).items()}
+        return Discretisation(**products | {"gap": self.gap})
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Weighted draws, in ``BATCHES`` equal runs.
+
+    Attributes:
+        variables: Shape ``(draws, variables)``.
+        masses: The probability that each stands for; they sum to about 1.
+        is_far: Which have a score in the last unit before ``REACH``.
+    """
+
+    variables: Floats
+    masses: Floats
+    is_far: Any = False
+
+    @classmethod
+    def of(cls, structure: Structure, scores: Floats, masses: Floats) -> "Sample":
+        """Return a structure's sample at some scores."""
+        return cls(structure.variables(scores), masses, np.abs(scores).max(axis=0) > REACH - 1)
+
+
+class SampledTail:
+    """A sample's losses for one portfolio."""
+
+    def __init__(self, sample: Sample, exposures: Floats, question: Question) -> None:
+        self.sample, self.question = sample, question
+        self.losses = sample.variables @ exposures
+        self.ranked = Ranked(self.losses, sample.masses)
+        self.window = np.minimum(np.array(_WINDOW) * question.tail, (1 + question.tail) / 2)
+
+    @cached_property
+    def edge(self) -> Floats:
+        """The variables' mean at VaR."""
+        inner, outer = (self.ranked.tail(mass)[1] for mass in self.window)
+        masses = self.sample.masses * (outer - inner)
+        return masses @ self.sample.variables / (masses.sum() or 1)
+
+    @cached_property
+    def quantiles(self) -> Floats:
+        """VaR at even steps through the window."""
+        return self.ranked.var(np.linspace(self.window[0], self.window[1], 512))
+
+    @property
+    def gap(self) -> float:
+        """The widest jump between those."""
+        return float(-np.diff(self.quantiles).min())
+
+    def noise_bound(self, errors: Floats, batches: Floats) -> Discretisation:
+        """Return bounds from the standard errors of CVaR, of each asset's gradient and of the mass.
+
+        Args:
+            batches: The same quantities in each batch. They show in how many directions the
+                gradient errs, and the more there are, the steadier is its norm (Satterthwaite).
+        """
+        moves = batches[:, 1:-1] - batches[:, 1:-1].mean(axis=0)
+        products = moves @ moves.T / (np.abs(moves).max() ** 2 or 1)
+        directions = max(np.trace(products) ** 2 / ((products**2).sum() or 1), 1)
+        # CVaR, VaR and the l2 norm are one statement each, and the assets' intervals another.
+        failure = self.question.failure / 4
+        one, each, norm = (
+            math.sqrt(fdtri(count, count * (BATCHES - 1), 1 - max(share, 1e-15)))
+            for count, share in ((1, failure), (1, failure / moves.shape[1]), (directions, failure))
+        )
+        slope = float(np.ptp(self.quantiles) / np.ptp(self.window))
+        cvar, mass, distance = (
+            one * errors[0],
+            one * errors[-1],
+            float(np.linalg.norm(errors[1:-1])),
+        )
+        return Discretisation(slope * mass, cvar, each * errors[1:-1], norm * distance, mass)
+
+    def beyond_reach(self, structure: Structure) -> Discretisation:
+        """Return a bound on what lies beyond all draws, or refuse a tail that is too heavy."""
+        var, shares = self.ranked.tail(self.question.tail)
+        masses = self.sample.masses * shares / self.question.tail
+        far = masses * self.sample.is_far
+        excess = float(far @ (self.losses - var))
+        if excess > _MOST_FAR_SHARE * max(float(masses @ np.abs(self.losses)), abs(var)):
+            raise InputError(
+                "Much of this portfolio's CVaR comes from outcomes rarer than 1 in 1e13, so it is "
+                "infinite or out of reach. Cap the loss, or use a law with lighter tails."
+            )
+        gradient = np.abs(structure.loadings @ (far @ self.sample.variables))
+        return Discretisation(0.0, max(excess, 0.0), gradient, float(np.linalg.norm(gradient)))
+
+    def batches(self, masses: Floats, var: float, edge: Floats) -> Floats:
+        """Return each batch's own mean of the loss and of the variables, to first order.
+
+        A batch whose tail is too heavy gives up the surplus at VaR, where the mean is ``edge``.
+        """
+        variables = self.sample.variables
+        runs = np.split(np.arange(len(masses)), BATCHES)
+        sums = np.array([masses[run] @ variables[run[0] : run[-1] + 1] for run in runs])
+        sums = np.column_stack([(masses * self.losses).reshape(BATCHES, -1).sum(axis=1), sums])
+        centre, totals = np.append(var, edge), masses.reshape(BATCHES, -1).sum(axis=1)
+        return centre + (sums - np.outer(totals, centre)) * (BATCHES / totals.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """A grid's error, as what was measured and what the draws leave open."""
+
+    measured: Discretisation
+    noise: Discretisation
+
+    @property
+    def bound(self) -> Discretisation:
+        """Both together."""
+        return self.measured + self.noise
+
+
+def compare(
+    structure: Structure, model: Sample, grid: Sample, question: Question, paired: bool = True
+) -> Comparison:
+    """Return the differences between the answers of two samples, with Student's t for their error.
+
+    For a cut, both samples take the grid's tail. Any set of the tail's mass gives a true cut of
+    the model, so draws that change sides do not count.
+
+    Args:
+        paired: Whether each batch of ``grid`` is the twin of that of ``model``. If not, each is a
+            whole grid of its own, and the noise is their spread.
+    """
+    exposures = structure.exposures(question.weights)
+    ours, theirs = (SampledTail(sample, exposures, question) for sample in (grid, model))
+    shares_tail = question.is_cut and paired and grid.masses is model.masses
+    measured, noise = [], []
+    for level in _LEVELS:
+        mass = min(level * question.tail, (1 + question.tail) / 2)
+        var, shares = ours.ranked.tail(mass, question.conditional)
+        true_var, true_shares = theirs.ranked.tail(mass, question.conditional)
+        if shares_tail:
+            true_var, true_shares = var, shares
+        on_grid, in_model = grid.masses * shares, model.masses * true_shares
+        pairs = [
+            np.column_stack([means[:, 0], -(structure.loadings @ means[:, 1:].T).T, totals])
+            for means, totals in (
+                (ours.batches(on_grid, var, theirs.edge), _totals(on_grid)),
+                (theirs.batches(in_model, true_var, theirs.edge), _totals(in_model)),
+            )
+        ]
+        errors = pairs[0] - (pairs[1] if paired else pairs[1].mean(axis=0))
+        measured.append(np.abs(errors.mean(axis=0)))
+        noise.append(errors.std(axis=0, ddof=1) / math.sqrt(BATCHES if paired else 1))
+    bias, spread = np.max(measured, axis=0), np.max(noise, axis=0)
+    shift, surplus = _quantile_errors(ours, theirs)
+    distance = float(np.linalg.norm(bias[1:-1]))
+    found = Discretisation(shift, bias[0], bias[1:-1], distance, surplus, theirs.gap)
+    return Comparison(found + theirs.beyond_reach(structure), theirs.noise_bound(spread, errors))
+
+
+def _totals(masses: Floats) -> Floats:
+    return BATCHES * masses.reshape(BATCHES, -1).sum(axis=1)
+
+
+def _quantile_errors(ours: SampledTail, theirs: SampledTail) -> tuple[float, float]:
+    """Return how far VaR moves, and the probability beyond it."""
+    moves, var = np.abs(ours.quantiles - theirs.quantiles), theirs.ranked.var(ours.question.tail)
+    above = [tail.sample.masses @ (tail.losses > var) for tail in (ours, theirs)]
+    # A grid's steps make the error a sawtooth, whose peak is twice its mean.
+    shift = max(float(np.quantile(moves, 0.95)), 2 * float(moves.mean()))
+    return shift, abs(float(above[0] - above[1]))

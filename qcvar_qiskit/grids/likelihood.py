@@ -1,0 +1,132 @@
+"""The check of factors that move only probabilities, as those of a credit book do.
+
+An outcome ``e`` of all positions then has the same loss on any grid, and the probability
+``P(e) = sum_z p(z) P(e | z)``. We draw outcomes from the model's tail, and weight each by the ratio
+of that sum on the grid to the one on a finer grid that reaches further. Every outcome tests the
+grid at another place, so the two cannot agree by luck, and the noise shrinks with the error.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.grids.checks import Check, Need, reach_of
+from qcvar_qiskit.grids.error import Discretisation, Question, Sample, compare
+from qcvar_qiskit.grids.pilot import Pilot
+from qcvar_qiskit.markets.grid_book import GridBook
+from qcvar_qiskit.markets.structure import MOST_QUBITS, Qubits
+from qcvar_qiskit.sums import Integers
+
+_DRAWS = 2**9
+
+#: The finer grid has one more qubit on every axis, or more while it has up to so many entries. It
+#: reaches beyond a tail so many times thinner.
+_FINER_ENTRIES, _FURTHER = 2**14, 1e-4
+
+#: So many likelihoods are held at a time.
+_CHUNK = 2**21
+
+
+class LikelihoodCheck(Check):
+    """Weighs the same outcomes under the grid and under the model."""
+
+    def __init__(self, axes: Sequence[int], pilot: Pilot) -> None:
+        super().__init__(axes)
+        self._pilot = pilot
+        structure = pilot.structure
+        self._parts = [part for part in structure.parts if part.chances is not None]
+        # Only the probabilities are wanted here, so a value is just its outcome.
+        self._coins = replace(structure, parts=self._parts, names=[])
+        self.forget()
+
+    def forget(self) -> None:
+        self._drawn: tuple[Sample, Integers] | None = None
+        self._logs: dict[tuple[Qubits, float], Floats] = {}
+
+    def _draws(self) -> tuple[Sample, Integers]:
+        if self._drawn is None:
+            structure = self._pilot.structure
+            scores, masses = self._pilot.batches(_DRAWS)
+            factors = structure.factor_values(scores)
+            outcomes = [
+                part.outcomes(
+                    [factors[i] for i in part.parents], scores[structure.own_scores[part]][:, None]
+                )
+                for part in self._parts
+            ]
+            self._drawn = Sample.of(structure, scores, masses), np.hstack(outcomes)
+        return self._drawn
+
+    def _log_probabilities(self, qubits: Qubits, tail: float) -> Floats:
+        if (qubits, tail) not in self._logs:
+            book = self._coins.on_grid((), qubits, tail)
+            self._logs[qubits, tail] = log_probabilities(book, self._draws()[1])
+        return self._logs[qubits, tail]
+
+    def _compare(self, qubits: Qubits, finer: Floats, question: Question) -> Discretisation:
+        model = self._draws()[0]
+        logs = self._log_probabilities(qubits, reach_of(question)) - finer
+        grid = replace(model, masses=model.masses * np.exp(np.clip(logs, -300, 300)))
+        return compare(self._pilot.structure, model, grid, question).bound
+
+    def _finer(self, qubits: Qubits, axes: Sequence[int]) -> Qubits:
+        return tuple(count + (axis in axes) for axis, count in enumerate(qubits))
+
+    def error(self, qubits: Qubits, question: Question, need: Need) -> Discretisation:
+        if len(self.axes) > 1:  # Axis by axis is far cheaper, and shows a grid that falls short.
+            first, *others = self.by_axis(qubits, question).values()
+            if need(rough := sum(others, first)) > 2:
+                return rough
+        finer = self._finer(qubits, self.axes)
+        while (
+            max(finest := self._finer(finer, self.axes)) <= MOST_QUBITS
+            and self._coins.size(finest)[1] <= _FINER_ENTRIES
+        ):
+            finer = finest
+        return self._compare(
+            qubits, self._log_probabilities(finer, _FURTHER * reach_of(question)), question
+        )
+
+    def by_axis(self, qubits: Qubits, question: Question) -> dict[int, Discretisation]:
+        tail = reach_of(question)
+        finer = {a: self._log_probabilities(self._finer(qubits, [a]), tail) for a in self.axes}
+        return {axis: self._compare(qubits, logs, question) for axis, logs in finer.items()}
+
+
+def log_probabilities(book: GridBook, outcomes: Integers) -> Floats:
+    """Return the log of the probability of outcomes of all units, shape ``(draws, units)``."""
+    groups: dict[int | None, dict[tuple[int, ...], list[int]]] = defaultdict(
+        lambda: defaultdict(list)
+    )
+    for number, unit in enumerate(book.units):
+        groups[book.sector_of(unit)][unit.parents].append(number)
+    rows, total = len(book.row_chances), np.zeros((len(outcomes), len(book.row_chances)))
+    for sector, by_parents in groups.items():
+        states = np.ones(1) if sector is None else book.factors[sector]
+        tables = [_log_table(book, numbers, outcomes) for numbers in by_parents.values()]
+        step = max(_CHUNK // (rows * len(states)), 1)
+        for at in (slice(i, i + step) for i in range(0, len(outcomes), step)):
+            logs = sum(chosen[at] @ table for chosen, table in tables)
+            logs = np.reshape(logs, (-1, rows, len(states)))
+            top = logs.max(axis=2, keepdims=True)
+            total[at] += np.log(np.exp(logs - top) @ states + 1e-300) + top[..., 0]
+    return logsumexp(total, axis=1, b=book.row_chances)
+
+
+def _log_table(book: GridBook, numbers: list[int], outcomes: Integers) -> tuple[Floats, Floats]:
+    """Return two matrices whose product is the log-likelihood of units with the same parents."""
+    rows = book.table_rows(book.units[numbers[0]])
+    size = int(rows.max()) + 1
+    first, changes, chosen = np.zeros(size), [], []
+    for number in numbers:
+        logs = np.log(np.maximum(book.units[number].chances, 1e-100))
+        first += logs[:, 0]
+        for outcome in range(1, logs.shape[1]):
+            changes.append(np.broadcast_to(logs[:, outcome] - logs[:, 0], size))
+            chosen.append(outcomes[:, number] == outcome)
+    ones = np.ones(len(outcomes))
+    return np.column_stack([ones, *chosen]), np.array([first, *changes])[:, rows]

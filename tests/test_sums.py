@@ -1,0 +1,74 @@
+"""The law of a sum, against plain convolution row by row."""
+
+import numpy as np
+import pytest
+
+from qcvar_qiskit.sums import SumLaw, Term
+
+OFFSET = 6000
+
+
+def leaf(rng, rows, outcomes, most, by_row=False, rare=1.0):
+    chances = rng.dirichlet(np.ones(outcomes), rows) * np.append(1, [rare] * (outcomes - 1))
+    shifts = rng.integers(-most // 3, most, (rows if by_row else 1, outcomes))
+    return Term(chances / chances.sum(axis=1, keepdims=True), shifts, np.arange(rows))
+
+
+def added(law, term, row, forced):
+    chances = term.chances[row % len(term.chances)]
+    if term in forced:
+        chances = np.eye(len(chances))[forced[term]]
+    if not term.inner:
+        pairs = zip(chances, term.shifts[row % len(term.shifts)], strict=True)
+        return sum(chance * np.roll(law, shift) for chance, shift in pairs)
+    return sum(
+        chance * law_of(term.inner, row * len(chances) + state, forced, law)
+        for state, chance in enumerate(chances)
+    )
+
+
+def law_of(terms, row, forced, law=None):
+    law = np.eye(1, 3 * OFFSET, OFFSET)[0] if law is None else law
+    for term in terms:
+        law = added(law, term, row, forced)
+    return law
+
+
+def sector(rng, rows):
+    inner = tuple(leaf(rng, 4 * rows, 2, 30) for _ in range(5))
+    return Term(rng.dirichlet(np.ones(4), 1), np.zeros((1, 1), int), np.arange(rows), inner)
+
+
+FAIR = Term(np.full((1, 2), 0.5), np.array([[0, 1]]), np.arange(3))
+SUMS = {
+    "so many coins that frequencies die": lambda rng: [leaf(rng, 3, 2, 20) for _ in range(401)],
+    "rare coins, on a short period": lambda rng: [
+        leaf(rng, 3, 2, 20, rare=1e-4) for _ in range(150)
+    ],
+    "many outcomes": lambda rng: [leaf(rng, 3, 32, 300) for _ in range(25)],
+    "one row for all": lambda rng: [leaf(rng, 1, 256, 900) for _ in range(3)],
+    "shifts by row": lambda rng: [leaf(rng, 3, n, 50, n > 3) for n in (8, 1, 3, 4, 2)],
+    "sectors": lambda rng: [sector(rng, 3), leaf(rng, 3, 2, 9), sector(rng, 3)],
+    "a transform with a zero": lambda rng: [FAIR, Term(FAIR.chances, 3 * FAIR.shifts, FAIR.rows)],
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+def test_a_sum_and_its_responses(name):
+    rng, weights = np.random.default_rng(0), np.array([0.2, 0.5, 0.3])
+    found = SumLaw(terms := SUMS[name](rng), 3)
+    span = slice(OFFSET + found.low, OFFSET + found.low + found.size)
+    expected = weights @ [law_of(terms, row, {}) for row in range(3)]
+    np.testing.assert_allclose(found.marginal(weights), expected[span], atol=1e-14)
+    assert expected[span].sum() == pytest.approx(1, abs=1e-13)
+
+    values = rng.random(3 * OFFSET)
+    responses = found.responses(values[span], weights)
+    for term in (terms[0], terms[-1]):
+        # An inner term's row 6 is the state 2 of the row 1.
+        forced, row = ({term: 2}, 6) if term.inner else ({}, 1)
+        term = term.inner[1] if term.inner else term
+        for outcome in (0, 1):
+            chance = term.chances[row % len(term.chances), outcome]
+            mean = law_of(terms, 1, forced | {term: outcome}) @ values
+            assert chance * responses[term][row, outcome] == pytest.approx(chance * mean, abs=1e-13)
