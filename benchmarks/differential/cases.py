@@ -48,7 +48,8 @@ def _outside(low: Any, high: Any, least: Any, most: Any) -> float:
     return float(np.max(apart / np.maximum(high - low, 1e-300)))
 
 
-def _misses(result: Any, truth: Truth) -> Iterator[tuple[float, str]]:
+def misses_of(result: Any, truth: Truth) -> Iterator[tuple[float, str]]:
+    """Yield how far the truth lies outside each interval of a result."""
     yield _outside(result.var.low, result.var.high, *truth.var), "VaR"
     if hasattr(result, "cvar"):
         yield _outside(result.cvar.low, result.cvar.high, *truth.cvar), "CVaR"
@@ -69,7 +70,10 @@ def _options(rng: np.random.Generator, entry: str, model: Model, truth: Truth) -
     size = np.linalg.norm(truth.gradient) if entry != "estimate_risk" else abs(truth.cvar[1])
     # Plain sampling and tail sampling take the square of the accuracy.
     is_slow = estimator in ("mc", "sobol", "amplified")
-    match rng.integers(3):
+    is_vast = is_slow and model.dimensions / (1 - model.alpha) > 2000 * (
+        1 + 20 * (estimator == "amplified")
+    )
+    match rng.integers(3 - (is_vast or (is_slow and entry == "minimize_cvar"))):
         case 0:
             options["budget"] = int(10 ** rng.uniform(3, 4.5) / (1 - model.alpha) ** 0.5)
         case 1 if size > 0:
@@ -119,7 +123,7 @@ def run_model(family: str, number: int, calls: int, size: float = 1.0) -> list[O
         misses = []
         for result, weights in results:
             known = truth if weights is model.weights else simulation.truth(weights)
-            misses += _misses(result, known)
+            misses += misses_of(result, known)
         if entry == "minimize_cvar":
             least = min(known.cvar[1], simulation.truth(simulation.best_weights(weights)).cvar[1])
             beyond = max(result.lower_bound - least - 1e-9 * abs(least), 0)

@@ -84,9 +84,11 @@ class MonteCarloOracle(Oracle):
         return super().cut(weights, replace(request, accuracy=max(request.accuracy, finest)))
 
     def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
-        is_table = isinstance(self.market, Scenarios)
-        if is_table or (self.market.scenario_count <= MOST_LISTED and not self.is_scrambled):
-            return 0.0  # A table is cheap to draw from.
+        count, is_table = self.market.scenario_count, isinstance(self.market, Scenarios)
+        if (is_table and self.market.equally_likely) or (
+            count <= MOST_LISTED and not self.is_scrambled
+        ):
+            return 0.0  # Such a table is cheap to draw from.
         return 4 * self.market.volatility(weights) / math.sqrt(_MODEST_SAMPLES * (1 - alpha))
 
     def _uniforms(self, dimensions: int, size: int) -> Iterator[Floats]:

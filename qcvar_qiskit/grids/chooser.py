@@ -7,7 +7,7 @@ too large, a table takes its place. Where nothing meets the need, the best is ta
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from qcvar_qiskit.grids.normal import NormalCheck
 from qcvar_qiskit.grids.pilot import Pilot, power_of_two
 from qcvar_qiskit.grids.scenario_table import LEAST_ROWS, ScenarioTable
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.structure import MOST_ENTRIES, MOST_QUBITS, Qubits
 
@@ -27,6 +28,10 @@ _LARGE_MOVE = 0.3
 
 #: With up to so many idiosyncratic risks, a table of whole draws beats one of the factors alone.
 _FEW_POSITIONS = 16
+
+#: Beyond so many scenarios, a simulator takes the Fourier transform of each position in each row.
+#: So many points of those take it a few seconds.
+_FEW_SCENARIOS, _MOST_TRANSFORMED = 2**18, 2**29
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +73,10 @@ class _Form(ABC):
     def forget(self) -> None:
         """Drop what rests on an earlier proposal."""
 
+    def slowness(self, question: Question, need: Need) -> float:
+        """Return the work of simulating it, as a multiple of what is reasonable."""
+        return 0.0
+
     def market(self, question: Question) -> Market:
         """Return the grid, which stays the same object until it grows."""
         if self._built is None or self._built[0] != self._size():
@@ -107,6 +116,18 @@ class _Product(_Form):
             total = sum(errors.values(), Discretisation.none(len(question.weights)))
             if need(total) <= 1 or not self._grow(errors, question, need):
                 return total
+
+    def slowness(self, question: Question, need: Need) -> float:
+        book, weights = self.market(question), question.weights
+        assert isinstance(book, GridBook)
+        wide = sum(unit.chances.shape[1] > 2 for unit in book.units)
+        if not wide or book.scenario_count <= _FEW_SCENARIOS:
+            return 0.0
+        # The loss is rounded about as finely as the grid may err; for a gradient, to scale / 500.
+        error = replace(Discretisation.none(len(weights)), cvar=1.0)
+        step = 1 / (need(error) or 500 / self._model.tail_guess(weights, question.alpha).scale)
+        span = sum(float(np.ptp(table)) for table in book.loss_tables(weights))
+        return len(book.row_chances) * wide**1.5 * span / step / _MOST_TRANSFORMED
 
     def _grow(self, errors: dict[Check, Discretisation], question: Question, need: Need) -> bool:
         """Add a qubit to each axis whose error counts. Return whether any could take one."""
@@ -251,8 +272,10 @@ class GridChooser:
         best, least = self._forms[0], math.inf
         for form in self._forms[:1] if self._is_settled else self._forms:
             found = form.refined(question, need)
-            if need(found) < least or form is self._forms[0]:
-                best, error, least = form, found, need(found)
+            if (excess := need(found)) < least and len(self._forms) > 1:
+                excess = max(excess, form.slowness(question, need))
+            if excess < least or form is self._forms[0]:
+                best, error, least = form, found, excess
             if least <= 1:
                 break
         # The best goes first from now on; once all have fallen short, it stays.

@@ -13,7 +13,16 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.grids.error import BATCHES, Question
 from qcvar_qiskit.markets.laws import REACH
-from qcvar_qiskit.markets.proposal import BINS, Proposal, bin_of
+from qcvar_qiskit.markets.proposal import (
+    BINS,
+    PICKED,
+    PLAIN,
+    SHIFTED,
+    WIDE,
+    Proposal,
+    Shift,
+    bin_of,
+)
 from qcvar_qiskit.markets.structure import Structure
 from qcvar_qiskit.quantiles import Ranked
 
@@ -55,15 +64,16 @@ class Pilot:
         exposures, reached = self.structure.exposures(question.weights), 0
         floor = self._least_picks(exposures)
         self.proposal = replace(self.proposal, picks=(self.proposal.picks + floor) / 2)
-        for _ in range(_MOST_ROUNDS):
+        for number in range(_MOST_ROUNDS):
             scores, masses = self.proposal.draw(self._size, self.rng)
             self.draws += self._size
             losses = self.structure.variables(scores) @ exposures
             parts, is_reached = _tail_parts(losses, masses, question.tail)
+            scores, parts = scores[:, parts > 0], parts[parts > 0]
+            if not number:
+                self.proposal = _two_sided(self.proposal, scores, parts)
             for _ in range(2):
-                self.proposal = _refitted(
-                    self.proposal, scores[:, parts > 0], parts[parts > 0], floor
-                )
+                self.proposal = _refitted(self.proposal, scores, parts, floor)
             if (reached := reached + is_reached) == 2:
                 return
 
@@ -112,25 +122,42 @@ def _tail_parts(losses: Floats, masses: Floats, tail: float) -> tuple[Floats, bo
     return parts / parts.sum() + excess / (excess.sum() or 1), is_reached
 
 
+def _two_sided(proposal: Proposal, scores: Floats, parts: Floats) -> Proposal:
+    """Return the proposal with a shift to either half of the tail, cut across its longest axis."""
+    leading = scores[proposal.order[: 2 * _FEW_SCORES]]
+    moves = leading - (leading @ parts / parts.sum())[:, None]
+    is_first = np.linalg.eigh(moves * parts @ moves.T)[1][:, -1] @ moves > 0
+    is_first ^= parts @ is_first < parts.sum() / 2
+    first, second = (
+        _shift(scores, parts * side, proposal.factors) for side in (is_first, ~is_first)
+    )
+    return replace(proposal, shifts=(first, second))
+
+
 def _refitted(proposal: Proposal, scores: Floats, parts: Floats, floor: Floats) -> Proposal:
     """Return the proposal after one step of expectation and maximisation."""
     ratios = proposal.ratios(scores)
     owed = ratios / ratios.sum(axis=0) * parts
     picks, cells = np.zeros(floor.size), bin_of(scores) + BINS * np.arange(len(scores))[:, None]
-    for law in (2, 3):
-        by_score = proposal.picked_ratios(scores, law == 3)
+    for law in PICKED:
+        by_score = proposal.picked_ratios(scores, law)
         by_score *= owed[law] / np.maximum(by_score.sum(axis=0), 1e-300)
         picks += np.bincount(cells.ravel(), by_score.ravel(), floor.size)
-    weights = (owed[0] + owed[1] + 1e-300) / (owed[0] + owed[1] + 1e-300).sum()
-    shift = _shrunk(scores @ weights, float(weights @ weights), proposal.factors)
-    found = replace(
-        proposal, shift=shift, picks=picks.reshape(floor.shape) / (picks.sum() or 1) + floor / 2
-    )
-    along = found.direction @ scores
-    # A proposal should be wider than its target, or the weights at its ends are wild.
-    spread = 1.3 * math.sqrt(weights @ (along - np.linalg.norm(shift)) ** 2)
-    found = replace(found, picks=found.picks / found.picks.sum(), spread=min(max(spread, 0.6), 3))
+    # What the unshifted laws have to cover goes to the second shift, which may so find a new side.
+    first = _shift(scores, owed[SHIFTED[0]], proposal.factors)
+    second = _shift(scores, owed[SHIFTED[1]] + owed[PLAIN] + owed[WIDE], proposal.factors)
+    picks = picks.reshape(floor.shape) / (picks.sum() or 1) + floor / 2
+    found = replace(proposal, shifts=(first, second), picks=picks / picks.sum())
     return found.with_shares(owed.sum(axis=1))
+
+
+def _shift(scores: Floats, parts: Floats, factors: int) -> Shift:
+    """Return the shifted law that fits some weighted scores."""
+    weights = (parts + 1e-300) / (parts + 1e-300).sum()
+    found = Shift(_shrunk(scores @ weights, float(weights @ weights), factors))
+    # A proposal should be wider than its target, or the weights at its ends are wild.
+    spread = 1.3 * math.sqrt(weights @ (found.direction @ scores - found.size) ** 2)
+    return Shift(found.mean, min(max(spread, 0.6), 3))
 
 
 def _shrunk(means: Floats, variance: float, factors: int) -> Floats:
