@@ -29,6 +29,9 @@ _CHUNK_SUMS, _CHUNK_FREQUENCIES = 2**19, 2**15
 #: Small terms are merged up to so many joint outcomes, since a matrix product is then the cheapest.
 _MERGED_OUTCOMES = 16
 
+#: So many outcomes are drawn at a time.
+_MOST_DRAWN = 2**23
+
 #: The logarithm of what is negligible, and a transform's own rounding.
 _NEGLIGIBLE, _FFT_NOISE = -36.0, 1e-15
 
@@ -136,16 +139,18 @@ class _Sum:
         self.stacks = [_Stack(by_size[size]) for size in sorted(by_size, reverse=True)]
         least, most = np.sum([term.ends for term in terms], axis=0).tolist()
         # Chernoff: P(S >= x) <= E[exp(s S)] exp(-s x), and likewise below.
-        sizes = 2.0 ** np.arange(5, 13) / (most - least + 1)
+        self.span = most - least + 1
+        sizes = 2.0 ** np.arange(5, 13) / self.span
         slopes, lows, highs = np.append(-sizes, sizes), [], []
         for rows in np.array_split(np.arange(count), count * len(terms) // 2**16 + 1):
-            ends = (self._log_mgf(rows, slopes) - _NEGLIGIBLE) / slopes
+            ends = (self.log_mgf(rows, slopes) - _NEGLIGIBLE) / slopes
             lows.append(ends[:, : len(sizes)].max(axis=1))
             highs.append(ends[:, len(sizes) :].min(axis=1))
         self.lows = np.clip(np.floor(np.concatenate(lows)), least, most).astype(np.int64)
         self.highs = np.clip(np.ceil(np.concatenate(highs)), least, most).astype(np.int64)
 
-    def _log_mgf(self, rows: Integers, slopes: Floats) -> Floats:
+    def log_mgf(self, rows: Integers, slopes: Floats) -> Floats:
+        """Return ``log E[exp(slope * sum)]`` by row and slope."""
         total = np.zeros((len(rows), len(slopes)))
         for stack in self.stacks:
             powers = stack.shifts[..., None] * slopes
@@ -156,12 +161,26 @@ class _Sum:
             if inner is None:
                 powers = term.at(term.shifts, rows)[..., None] * slopes
             else:
-                powers = inner._log_mgf(term.inner_rows(rows), slopes)
+                powers = inner.log_mgf(term.inner_rows(rows), slopes)
                 powers = powers.reshape(len(rows), -1, len(slopes))
             top = powers.max(axis=1, keepdims=True)
             means = term.at(term.chances, rows)[:, None] @ np.exp(powers - top)
             total += (np.log(means + 1e-300) + top)[:, 0]
         return total
+
+    def tilted(self, slopes: Floats, choices: Integers) -> dict[Term, Floats]:
+        """Return each term's chances by row, under the tilt ``exp(slopes[choices[row]] * sum)``."""
+        rows, found = np.arange(len(choices)), {}
+        for term in (*self.others, *(term for stack in self.stacks for term in stack.terms)):
+            if (inner := self.others.get(term)) is None:
+                powers = slopes[choices, None] * term.at(term.shifts, rows)
+            else:
+                each = choices.repeat(term.chances.shape[1])
+                logs = inner.log_mgf(term.inner_rows(rows), slopes)
+                powers = logs[np.arange(len(each)), each].reshape(len(rows), -1)
+                found |= inner.tilted(slopes, each)
+            found[term] = tilted(term.at(term.chances, rows), powers)[0]
+        return found
 
 
 @lru_cache(maxsize=4)
@@ -336,6 +355,7 @@ class SumLaw:
 
     def __init__(self, terms: Sequence[Term], count: int) -> None:
         self._terms, self._count, whole = terms, count, _Sum(terms, count)
+        self._whole = whole
         self.low = int(whole.lows.min())
         self.size = int(whole.highs.max()) - self.low + 1
         # Rows with like sums go together, so that they share a short period.
@@ -385,6 +405,65 @@ class SumLaw:
                 chunk.respond(values[span], found)
                 done.add(chunk)
         return found
+
+    def sampler(self, values: Floats, weights: Floats) -> "Sampler":
+        """Return what draws outcomes in proportion to their chance times a function of the sum."""
+        return Sampler(self._terms, self._whole, self.low, values, weights)
+
+
+class Sampler:
+    """Draws exactly, by rejection from the exponential tilt of each row that rejects least."""
+
+    def __init__(
+        self, terms: Sequence[Term], whole: _Sum, low: int, values: Floats, weights: Floats
+    ) -> None:
+        self._terms, self._low = terms, low
+        slopes = np.append(0, 2.0 ** np.arange(0, 13, 0.5) / whole.span)
+        with np.errstate(divide="ignore"):
+            self._logs, rows = np.log(values), np.arange(len(weights))
+            sums = low + np.arange(len(values))
+            ceilings = np.array([(self._logs - slope * sums).max() for slope in slopes])
+            parts = np.array_split(rows, len(rows) * len(terms) // 2**16 + 1)
+            bounds = np.vstack([whole.log_mgf(part, slopes) for part in parts]) + ceilings
+            choices = bounds.argmin(axis=1)
+        self._rows = tilted(weights[None], bounds[rows, choices])[0]
+        self._slopes, self._ceilings = slopes[choices], ceilings[choices]
+        self._chances = whole.tilted(slopes, choices)
+
+    def draw(self, count: int, rng: np.random.Generator) -> tuple[Integers, dict[Term, Integers]]:
+        """Return the row of each of so many draws, and each term's outcome."""
+        parts, tried, kept = [], 0, 0
+        while kept < count:
+            size = int(1.2 * (count - kept) * (tried + 4) / (kept + 1)) + 8
+            size = min(size, _MOST_DRAWN // len(self._chances) + 8)
+            rows = pick(self._rows, np.zeros(size, int), rng.random(size))
+            outcomes: dict[Term, Integers] = {}
+            sums = sum(self._added(term, rows, outcomes, rng) for term in self._terms)
+            logs = self._logs.take(sums - self._low, mode="clip") - self._slopes[rows] * sums
+            at = np.flatnonzero(np.log(rng.random(size)) < logs - self._ceilings[rows])
+            parts.append((rows[at], {term: found[at] for term, found in outcomes.items()}))
+            tried, kept = tried + size, kept + len(at)
+        rows = np.concatenate([rows for rows, _ in parts])[:count]
+        return rows, {t: np.concatenate([o[t] for _, o in parts])[:count] for t in self._chances}
+
+    def _added(
+        self, term: Term, rows: Integers, outcomes: dict[Term, Integers], rng: np.random.Generator
+    ) -> Any:
+        own = outcomes[term] = pick(self._chances[term], rows, rng.random(len(rows)))
+        if not term.inner:
+            return term.shifts[term.rows[rows] if len(term.shifts) > 1 else 0, own]
+        inner = rows * term.chances.shape[1] + own
+        return sum(self._added(part, inner, outcomes, rng) for part in term.inner)
+
+
+def tilted(chances: Floats, exponents: Any) -> tuple[Floats, Floats]:
+    """Return rows of chances in proportion to ``chances * exp(exponents)``, and each log sum."""
+    with np.errstate(divide="ignore"):
+        logs = np.log(chances) + exponents
+    top = logs.max(axis=1, keepdims=True)
+    found = np.exp(logs - top)
+    sums = found.sum(axis=1, keepdims=True)
+    return found / sums, (np.log(sums) + top)[:, 0]
 
 
 def pick(chances: Floats, rows: Integers, uniforms: Floats) -> Integers:

@@ -72,3 +72,18 @@ def test_a_sum_and_its_responses(name):
             chance = term.chances[row % len(term.chances), outcome]
             mean = law_of(terms, 1, forced | {term: outcome}) @ values
             assert chance * responses[term][row, outcome] == pytest.approx(chance * mean, abs=1e-13)
+
+
+@pytest.mark.parametrize("name", ["rare coins, on a short period", "shifts by row", "sectors"])
+def test_draws_from_a_rare_tail(name):
+    rng, weights = np.random.default_rng(0), np.array([0.2, 0.5, 0.3])
+    found = SumLaw(terms := SUMS[name](rng), 3)
+    values = (found.marginal(weights)[::-1].cumsum()[::-1] < 1e-5).astype(float)
+    values[-1] = 1
+    rows, outcomes = found.sampler(values, weights).draw(20_000, rng)
+    term = terms[1]
+    joint = weights[:, None] * term.chances * found.responses(values, weights)[term]
+    counts = np.zeros(joint.shape)
+    np.add.at(counts, (rows, outcomes[term]), 1)
+    expected = np.maximum(20_000 * joint / joint.sum(), 0)
+    assert (np.abs(counts - expected) <= 4 * np.sqrt(expected) + 2).all()

@@ -21,8 +21,8 @@ from qcvar_qiskit.circuits.gates.payload import PayloadGate
 from qcvar_qiskit.circuits.problem import Block
 from qcvar_qiskit.circuits.summation import Chain
 from qcvar_qiskit.markets.grid_book import GridBook
-from qcvar_qiskit.markets.tilting import Chernoff, tilted
-from qcvar_qiskit.sums import Integers
+from qcvar_qiskit.markets.tilting import Chernoff
+from qcvar_qiskit.sums import Integers, tilted
 
 #: The own risks are tilted only if that makes the tail so many times likelier; it costs a ladder.
 _LEAST_GAIN = 1.5

@@ -7,8 +7,8 @@ import numpy as np
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.grid_book import GridBook
-from qcvar_qiskit.markets.tilting import Chernoff, tilted
-from qcvar_qiskit.sums import Integers, pick
+from qcvar_qiskit.markets.tilting import Chernoff
+from qcvar_qiskit.sums import Integers, pick, tilted
 
 #: This share of the common factors' draws is untilted, in case the guess of VaR is poor.
 _DEFENSIVE = 0.05

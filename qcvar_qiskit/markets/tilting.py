@@ -1,7 +1,6 @@
 """Tilts: other chances that favour what matters for a tail. Circuits and baselines share them."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -28,16 +27,6 @@ def row_tilt(table: Scenarios) -> Floats:
     scores = (table.returns - table.mean) / np.where(table.std > 0, table.std, np.inf)
     tilt = np.maximum(np.sqrt((scores**2).mean(axis=1)), _LEAST_MOVE) ** _POWER
     return tilt / (table.probabilities @ tilt)
-
-
-def tilted(chances: Floats, exponents: Any) -> tuple[Floats, Floats]:
-    """Return rows of chances in proportion to ``chances * exp(exponents)``, and each log sum."""
-    with np.errstate(divide="ignore"):
-        logs = np.log(chances) + exponents
-    top = logs.max(axis=1, keepdims=True)
-    found = np.exp(logs - top)
-    sums = found.sum(axis=1, keepdims=True)
-    return found / sums, (np.log(sums) + top)[:, 0]
 
 
 class Chernoff:

@@ -18,17 +18,13 @@ from qcvar_qiskit.circuits.fingerprint import is_edited
 from qcvar_qiskit.circuits.gates.lookup import LookupGate
 from qcvar_qiskit.circuits.problem import Block, number_on
 from qcvar_qiskit.circuits.summation import Chain, Stage, SumProblem
-from qcvar_qiskit.sums import Integers, SumLaw, Term, pick
+from qcvar_qiskit.sums import Integers, SumLaw, Term
 
 #: A wider loss register is not held as an array.
 _MOST_LOSS_QUBITS = 27
 
 #: An adder is tried from each of these losses, as bit patterns; it has to move them all alike.
 _STARTS = (0, -1, 0x5555_5555, 0x2AAA_AAAA)
-
-
-#: So many states of registers are drawn at a time.
-_MOST_DRAWN = 2**23
 
 
 class NotASumError(Exception):
@@ -96,41 +92,19 @@ class Summer:
         rng: np.random.Generator,
     ) -> Integers:
         """Return the registers' states in so many hits of a problem for a tail's mass."""
-        chance, common = self.probability(problem), problem.chain.common
-        weights, hits = self._row_chances(problem.loaders), self._hit_chances(problem)
-        parts, most = [], _MOST_DRAWN // len(registers) + 1
-        while count > 0:
-            size = min(int(1.1 * count / chance) + 10, most)
-            rows = rng.choice(len(weights), size, p=weights / weights.sum())
-            states: dict[tuple[int, ...], Integers] = {}
-            total = sum(self._draw(stage, rows, states, rng) for stage in problem.chain.stages)
-            kept = np.flatnonzero(rng.random(size) < hits.take(total - self._law.low, mode="clip"))
-            kept, count = kept[:count], count - len(kept)
-            parts.append(
-                [
-                    states[qubits][kept]
-                    if qubits in states
-                    else _select(rows[kept], common, qubits)
-                    for qubits in registers
-                ]
-            )
-        return np.hstack(parts)
-
-    def _draw(
-        self,
-        stage: Stage,
-        rows: Integers,
-        states: dict[tuple[int, ...], Integers],
-        rng: np.random.Generator,
-    ) -> Integers:
-        """Draw a stage's own register in each of some rows, and return what it adds."""
-        term = self._terms[stage]
-        at = term.rows[rows]
-        own = states[stage.own] = pick(term.chances, at, rng.random(len(rows)))
-        if not stage.inner:
-            return term.shifts[at % len(term.shifts), own]
-        inner = rows * term.chances.shape[1] + own
-        return np.sum([self._draw(part, inner, states, rng) for part in stage.inner], axis=0)
+        if problem.chain is not self._chain:
+            self._take(problem.chain)
+        if self._sampler[0] is not problem:
+            hits, weights = self._hit_chances(problem), self._row_chances(problem.loaders)
+            self._sampler = problem, self._law.sampler(hits, weights)
+        rows, outcomes = self._sampler[1].draw(count, rng)
+        states = {stage.own: outcomes[term] for stage, term in self._terms.items()}
+        return np.array(
+            [
+                states[qubits] if qubits in states else _select(rows, problem.chain.common, qubits)
+                for qubits in registers
+            ]
+        )
 
     def _take(self, chain: Chain) -> None:
         states = len(chain.common) + sum(len(s.own) for s in chain.leaves)
@@ -143,6 +117,7 @@ class Summer:
         terms = [self._term(stage, chain, chain.common, np.ones(1)) for stage in chain.stages]
         self._law = SumLaw(terms, 1 << len(chain.common))
         self._hits = None, np.zeros(0)
+        self._sampler: tuple[Any, Any] = None, None
         self._marginal: tuple[bytes, Floats] = b"", np.zeros(0)
         losses = (self._law.low + np.arange(self._law.size)) % (1 << len(chain.loss))
         self._losses, self._chain = register(chain.loss, losses, np.ones(len(losses))), chain
