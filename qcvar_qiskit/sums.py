@@ -170,7 +170,7 @@ class _Sum:
 
     def tilted(self, slopes: Floats, choices: Integers) -> dict[Term, Floats]:
         """Return each term's chances by row, under the tilt ``exp(slopes[choices[row]] * sum)``."""
-        rows, found = np.arange(len(choices)), {}
+        rows, found = np.arange(len(choices)), dict[Term, Floats]()
         for term in (*self.others, *(term for stack in self.stacks for term in stack.terms)):
             if (inner := self.others.get(term)) is None:
                 powers = slopes[choices, None] * term.at(term.shifts, rows)

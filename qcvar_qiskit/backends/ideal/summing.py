@@ -52,6 +52,7 @@ class Summer:
         self._by_block: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
         self._chain: Chain | None = None
         self._hits: tuple[Any, Floats] = None, np.zeros(0)
+        self._sampler: tuple[Any, Any] = None, None
 
     def probability(self, problem: SumProblem) -> float:
         """Return the objective's chance, or raise ``NotASumError``."""
@@ -117,7 +118,7 @@ class Summer:
         terms = [self._term(stage, chain, chain.common, np.ones(1)) for stage in chain.stages]
         self._law = SumLaw(terms, 1 << len(chain.common))
         self._hits = None, np.zeros(0)
-        self._sampler: tuple[Any, Any] = None, None
+        self._sampler = None, None
         self._marginal: tuple[bytes, Floats] = b"", np.zeros(0)
         losses = (self._law.low + np.arange(self._law.size)) % (1 << len(chain.loss))
         self._losses, self._chain = register(chain.loss, losses, np.ones(len(losses))), chain
