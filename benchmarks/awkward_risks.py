@@ -18,17 +18,17 @@ SEEDS = 500
 
 
 class Case(NamedTuple):
-    """A market and weights, with each scenario's loss and chance worked out apart from it."""
+    """A market and weights, with each scenario's loss and probability worked out apart from it."""
 
     market: Any
     weights: Floats
     losses: Floats
-    chances: Floats
+    probabilities: Floats
 
     def cvar(self, alpha: float) -> float:
         """Return the mean of the worst losses."""
         order = np.argsort(-self.losses)
-        mass = np.minimum(self.chances[order].cumsum(), 1 - alpha)
+        mass = np.minimum(self.probabilities[order].cumsum(), 1 - alpha)
         return float(np.diff(mass, prepend=0) @ self.losses[order]) / (1 - alpha)
 
 
@@ -49,31 +49,35 @@ def table(rng: np.random.Generator) -> Case:
         0.01 + 1e-4 * plain,
     ]
     returns, weights = kinds[rng.integers(len(kinds))], rng.normal(0.5, 1, count)
-    chances = rng.dirichlet(np.full(rows, 0.1)) if rng.random() < 0.3 else np.ones(rows) / rows
-    return Case(qcvar.Scenarios(returns, chances), weights, -returns @ weights, chances)
+    probabilities = (
+        rng.dirichlet(np.full(rows, 0.1)) if rng.random() < 0.3 else np.ones(rows) / rows
+    )
+    return Case(qcvar.Scenarios(returns, probabilities), weights, -returns @ weights, probabilities)
 
 
 def loans(rng: np.random.Generator) -> Case:
-    """Return up to eight loans, whose sizes and chances of default differ by powers of ten."""
+    """Return up to eight loans, whose sizes and pds differ by powers of ten."""
     count = int(rng.integers(1, 9))
     pd, rho = 10 ** rng.uniform(-5, -0.3, count), rng.choice([0, 0.05, 0.2, 0.5, 0.9], count)
     sizes = np.round(10 ** rng.uniform(0, rng.choice([0.1, 1, 6]), count))
-    economy, economy_chances = _normal_points(3001)
+    economy, economy_probabilities = _normal_points(3001)
     given = norm.cdf((norm.ppf(pd) - np.sqrt(rho) * economy[:, None]) / np.sqrt(1 - rho))[:, None]
     defaults = np.arange(2**count)[:, None] >> np.arange(count) & 1
-    chances = economy_chances @ np.where(defaults, given, 1 - given).prod(axis=2)
-    return Case(qcvar.CreditPortfolio(pd, rho, sizes), np.ones(count), defaults @ sizes, chances)
+    probabilities = economy_probabilities @ np.where(defaults, given, 1 - given).prod(axis=2)
+    return Case(
+        qcvar.CreditPortfolio(pd, rho, sizes), np.ones(count), defaults @ sizes, probabilities
+    )
 
 
 def option(rng: np.random.Generator) -> Case:
     """Return a stock and a put on it, bought or sold, up to five deviations from the money."""
-    deviation, (scores, chances) = rng.uniform(0.005, 0.05), _normal_points(400_001)
+    deviation, (scores, probabilities) = rng.uniform(0.005, 0.05), _normal_points(400_001)
     stock, strike = qcvar.FactorModel([0.0], [[deviation]]), 1 + deviation * rng.uniform(-5, 5)
     payoffs = np.maximum(strike - 1 - deviation * scores, 0)
     weights = np.array([rng.choice([0, 1, -1]), rng.choice([1, -1, -1000])], dtype=float)
-    losses = -weights @ [deviation * scores, payoffs - chances @ payoffs]
+    losses = -weights @ [deviation * scores, payoffs - probabilities @ payoffs]
     market = qcvar.with_options(stock, [qcvar.Option(stock.assets[0], "put", strike)])
-    return Case(market, weights, losses, chances)
+    return Case(market, weights, losses, probabilities)
 
 
 def methods(alpha: float) -> dict[str, dict[str, Any]]:

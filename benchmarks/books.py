@@ -16,19 +16,19 @@ from benchmarks.peers.row import timed
 
 
 def loans(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the chances, correlations and whole exposures of an invented book."""
+    """Return the probabilities, correlations and whole exposures of an invented book."""
     rng = np.random.default_rng(0)
     exposures = np.ceil(rng.lognormal(1.2, 0.9, count)).astype(int)
-    chances = np.exp(rng.uniform(np.log(3e-4), np.log(0.05), count))
-    return chances, rng.uniform(0.12, 0.24, count), exposures
+    probabilities = np.exp(rng.uniform(np.log(3e-4), np.log(0.05), count))
+    return probabilities, rng.uniform(0.12, 0.24, count), exposures
 
 
 def quadrature(
-    chances: np.ndarray, rhos: np.ndarray, exposures: np.ndarray, alpha: float = 0.999
+    probabilities: np.ndarray, rhos: np.ndarray, exposures: np.ndarray, alpha: float = 0.999
 ) -> float:
     """Return CVaR in plain NumPy, on 201 points of the factor."""
     z = np.linspace(-7, 7, 201)[:, None]
-    defaults = ndtr((ndtri(chances) - np.sqrt(rhos) * z) / np.sqrt(1 - rhos))
+    defaults = ndtr((ndtri(probabilities) - np.sqrt(rhos) * z) / np.sqrt(1 - rhos))
     law = np.eye(1, exposures.sum() + 1).repeat(len(z), axis=0)
     for column, size, end in zip(defaults.T, exposures, exposures.cumsum() + 1, strict=True):
         moved = column[:, None] * law[:, : end - size]

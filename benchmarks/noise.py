@@ -30,7 +30,7 @@ def problem(number: int) -> tuple[object, float]:
 def noise_for(signal: float) -> float:
     """Return the depolarising probability that is predicted to leave this much signal."""
     noise = qcvar.NoisyAerBackend(1e-4).noise(problem(0)[0])
-    return -1e-4 * math.log(signal) / (noise.per_query * noise.exposure(POWER))
+    return -1e-4 * math.log(signal) / (noise.per_query * noise.depth(POWER))
 
 
 def errors(backend: qcvar.NoisyAerBackend, aware: bool) -> tuple[np.ndarray, float, float]:

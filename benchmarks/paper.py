@@ -87,13 +87,13 @@ def threshold_bias(axes: Axes) -> None:
     """Proposition 1: the paper's ratio of two amplitudes, at a threshold that is off by delta."""
     exact = qcvar.estimate_risk(MODEL, estimator="exact")
     deltas = np.geomspace(5e-4, 8e-3, 5)
-    least = np.array([source.variables[0].low for source in MODEL.sources])
+    least = np.array([position.values.min() for position in MODEL.discrete.positions])
     biases = np.zeros((len(deltas), len(SEEDS)))
     for i, delta in enumerate(deltas):
         options = {"threshold": exact.var.value + delta, "resolution": 1e-8}
         problems = [
             qcvar.tail_problem(MODEL, payload=payload, construction="ripple", **options)
-            for payload in ["probability", *(source.name for source in MODEL.sources)]
+            for payload in ["probability", *MODEL.discrete.names]
         ]
         for seed in SEEDS:
             rng = np.random.default_rng(seed)

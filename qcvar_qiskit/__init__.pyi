@@ -62,6 +62,9 @@ from .results.estimates import RiskResult as RiskResult
 from .results.number import Estimate as Estimate
 from .results.sweeps import BacktestResult as BacktestResult
 from .results.sweeps import SweepResult as SweepResult
+from .risk.measures.base import Measure as Measure
+from .risk.measures.base import Weighting as Weighting
+from .risk.questions import Questions as Questions
 from .runs.dry_run import dry_run as dry_run
 from .runs.loading import load_result as load_result
 

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from qcvar_qiskit.vocabulary import EstimatorName
-
 if TYPE_CHECKING:
     from distributed import Client
     from qiskit.primitives import BaseSamplerV2
@@ -24,6 +22,6 @@ TableLike: TypeAlias = ArrayLike | pd.DataFrame | pd.Series
 SeedLike: TypeAlias = int | np.random.Generator | None
 PathLike: TypeAlias = str | os.PathLike[str]
 TailName: TypeAlias = Literal["fractional", "conditional"]
-EstimatorLike: TypeAlias = "EstimatorName | AmplitudeEstimator | None"
+EstimatorLike: TypeAlias = "str | AmplitudeEstimator | None"
 DeviceLike: TypeAlias = "str | BackendV2 | BaseSamplerV2"
 ClusterLike: TypeAlias = "Client | str | None"

@@ -13,7 +13,7 @@ import pandas as pd
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import read_stored, write_atomically
 
-FORMAT, VERSION = "qcvar-result", 2
+FORMAT, VERSION = "qcvar-result", 3
 
 _BY_KIND: dict[str, type["Stored"]] = {}
 

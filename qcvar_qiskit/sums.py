@@ -38,15 +38,15 @@ _NEGLIGIBLE, _FFT_NOISE = -36.0, 1e-15
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """Adds ``shifts[e]`` with the chance ``chances[e]``; or picks an ``e`` for some inner terms.
+    """Adds ``shifts[e]`` for a random outcome ``e``; or picks an ``e`` for some inner terms.
 
     Attributes:
-        chances: Shape ``(table rows, outcomes)``, or one row for all.
+        probabilities: Shape ``(table rows, outcomes)``, or one row for all.
         shifts: Likewise. Unused if there are inner terms.
         rows: The table row for each row. Those of inner terms run over ``row * outcomes + e``.
     """
 
-    chances: Floats
+    probabilities: Floats
     shifts: Integers
     rows: Integers
     inner: tuple["Term", ...] = ()
@@ -61,7 +61,7 @@ class Term:
 
     def inner_rows(self, rows: Integers) -> Integers:
         """Return the inner terms' rows for some of its own."""
-        outcomes = self.chances.shape[1]
+        outcomes = self.probabilities.shape[1]
         return (rows[:, None] * outcomes + np.arange(outcomes)).ravel()
 
     @property
@@ -80,7 +80,7 @@ class _Stack:
     """
 
     def __init__(self, terms: list[Term]) -> None:
-        self.terms, self.outcomes = terms, terms[0].chances.shape[1]
+        self.terms, self.outcomes = terms, terms[0].probabilities.shape[1]
         self.group = max(int(math.log(_MERGED_OUTCOMES + 0.5, max(self.outcomes, 2))), 1)
         self._spare = -len(terms) % self.group
         self.single_shifts = np.array([term.shifts[0] for term in terms])
@@ -95,16 +95,16 @@ class _Stack:
             found = found.reshape(len(found), -1, tables.shape[2])
         return found
 
-    def single_chances(self, rows: Integers) -> Floats:
-        """Return each term's chances, shape ``(terms, outcomes, rows)``."""
+    def single_probabilities(self, rows: Integers) -> Floats:
+        """Return each term's probabilities, shape ``(terms, outcomes, rows)``."""
         table = np.zeros((len(self.terms) + self._spare, self.outcomes, len(rows)))
         table[len(self.terms) :, 0] = 1
         for i, term in enumerate(self.terms):
-            table[i] = term.at(term.chances, rows).T
+            table[i] = term.at(term.probabilities, rows).T
         return table
 
-    def chances(self, singles: Floats) -> Floats:
-        """Return the merged terms' chances, shape ``(merged terms, rows, joint outcomes)``."""
+    def probabilities(self, singles: Floats) -> Floats:
+        """Return the merged terms' laws, shape ``(merged terms, rows, joint outcomes)``."""
         return np.ascontiguousarray(self._joined(np.multiply, singles).transpose(0, 2, 1))
 
     def split(self, singles: Floats, responses: Floats) -> Floats:
@@ -113,7 +113,7 @@ class _Stack:
         for i in range(self.group):
             others = singles.copy()
             others[i :: self.group] = 1
-            joint = self.chances(others) * responses
+            joint = self.probabilities(others) * responses
             shape = (*joint.shape[:2], self.outcomes**i, self.outcomes, -1)
             found[i :: self.group] = joint.reshape(shape).sum(axis=(2, 4))
         return found[: len(self.terms)]
@@ -131,11 +131,11 @@ class _Sum:
         self.others: dict[Term, _Sum | None] = {}
         for term in terms:
             if term.inner:
-                self.others[term] = _Sum(term.inner, count * term.chances.shape[1])
+                self.others[term] = _Sum(term.inner, count * term.probabilities.shape[1])
             elif len(term.shifts) > 1:
                 self.others[term] = None
             else:
-                by_size.setdefault(term.chances.shape[1], []).append(term)
+                by_size.setdefault(term.probabilities.shape[1], []).append(term)
         self.stacks = [_Stack(by_size[size]) for size in sorted(by_size, reverse=True)]
         least, most = np.sum([term.ends for term in terms], axis=0).tolist()
         # Chernoff: P(S >= x) <= E[exp(s S)] exp(-s x), and likewise below.
@@ -155,7 +155,7 @@ class _Sum:
         for stack in self.stacks:
             powers = stack.shifts[..., None] * slopes
             top = powers.max(axis=1, keepdims=True)
-            means = stack.chances(stack.single_chances(rows)) @ np.exp(powers - top)
+            means = stack.probabilities(stack.single_probabilities(rows)) @ np.exp(powers - top)
             total += np.log(means + 1e-300).sum(axis=0) + top.sum(axis=0)
         for term, inner in self.others.items():
             if inner is None:
@@ -164,22 +164,22 @@ class _Sum:
                 powers = inner.log_mgf(term.inner_rows(rows), slopes)
                 powers = powers.reshape(len(rows), -1, len(slopes))
             top = powers.max(axis=1, keepdims=True)
-            means = term.at(term.chances, rows)[:, None] @ np.exp(powers - top)
+            means = term.at(term.probabilities, rows)[:, None] @ np.exp(powers - top)
             total += (np.log(means + 1e-300) + top)[:, 0]
         return total
 
     def tilted(self, slopes: Floats, choices: Integers) -> dict[Term, Floats]:
-        """Return each term's chances by row, under the tilt ``exp(slopes[choices[row]] * sum)``."""
+        """Return each term's law by row, under the tilt ``exp(slopes[choices[row]] * sum)``."""
         rows, found = np.arange(len(choices)), dict[Term, Floats]()
         for term in (*self.others, *(term for stack in self.stacks for term in stack.terms)):
             if (inner := self.others.get(term)) is None:
                 powers = slopes[choices, None] * term.at(term.shifts, rows)
             else:
-                each = choices.repeat(term.chances.shape[1])
+                each = choices.repeat(term.probabilities.shape[1])
                 logs = inner.log_mgf(term.inner_rows(rows), slopes)
                 powers = logs[np.arange(len(each)), each].reshape(len(rows), -1)
                 found |= inner.tilted(slopes, each)
-            found[term] = tilted(term.at(term.chances, rows), powers)[0]
+            found[term] = tilted(term.at(term.probabilities, rows), powers)[0]
         return found
 
 
@@ -210,10 +210,12 @@ class _Spectra:
     def _live_frequencies(self, singles: list[Floats]) -> Integers:
         """Use ``log |phi| <= -p_0 sum_e p_e (1 - cos(w (x_e - x_0)))``, for each term."""
         shifts, weights = [], []
-        for stack, chances in zip(self._whole.stacks, singles, strict=True):
-            chances = chances[: len(stack.terms)]
+        for stack, probabilities in zip(self._whole.stacks, singles, strict=True):
+            probabilities = probabilities[: len(stack.terms)]
             shifts.append((stack.single_shifts[:, 1:] - stack.single_shifts[:, :1]).ravel())
-            weights.append((chances[:, 1:] * chances[:, :1]).reshape(-1, len(self.rows)).T)
+            weights.append(
+                (probabilities[:, 1:] * probabilities[:, :1]).reshape(-1, len(self.rows)).T
+            )
         totals = sum((part.sum(axis=1) for part in weights), np.zeros(len(self.rows)))
         if 2 * totals.min() < -_NEGLIGIBLE:
             return np.arange(self.period // 2 + 1)
@@ -236,13 +238,13 @@ class _Spectra:
         rows = len(self.rows)
         return stack.shifts.shape[1] * len(self.kept) * (20 + rows) <= 80 * rows * self.period
 
-    def _stacked(self, stack: _Stack, chances: Floats, at: slice) -> tuple[Complexes, Any]:
+    def _stacked(self, stack: _Stack, probabilities: Floats, at: slice) -> tuple[Complexes, Any]:
         """Return some merged terms' transforms, ``(terms, rows, kept)``, and their outcomes'."""
         if not self._is_direct(stack):
-            spread = self._scattered(stack.shifts[at][0], chances[at][0])
+            spread = self._scattered(stack.shifts[at][0], probabilities[at][0])
             return fft.rfft(spread)[None, :, self.kept], None
         waves = self._waves(stack.shifts[at]).view(float)
-        return (chances[at] @ waves).view(complex), waves
+        return (probabilities[at] @ waves).view(complex), waves
 
     def _slices(self, stack: _Stack) -> Iterator[slice]:
         start = 0
@@ -253,17 +255,17 @@ class _Spectra:
 
     def _other(self, term: Term) -> tuple[Complexes, "list[_Spectra]"]:
         """Return the transform of a term that is in no stack, and its inner sums by row."""
-        chances, inner = term.in_rows(term.chances, self.rows), []
+        probabilities, inner = term.in_rows(term.probabilities, self.rows), []
         if (whole := self._whole.others[term]) is None:
-            spread = self._scattered(term.at(term.shifts, self.rows), chances)
+            spread = self._scattered(term.at(term.shifts, self.rows), probabilities)
         else:
             spread, start = np.zeros((len(self.rows), self.period)), 0
-            size = chances.shape[1] * int(np.ptp(term.ends) + 1)
+            size = probabilities.shape[1] * int(np.ptp(term.ends) + 1)
             for rows in np.array_split(self.rows, -(-len(self.rows) // (_CHUNK_SUMS // size + 1))):
                 inner.append(part := _Spectra(whole, term.inner_rows(rows)))
                 at = slice(start, start := start + len(rows))
-                values = part.values.view(float).reshape(len(rows), chances.shape[1], -1)
-                laws = part.inverse((chances[at, None] @ values)[:, 0].view(complex))
+                values = part.values.view(float).reshape(len(rows), probabilities.shape[1], -1)
+                laws = part.inverse((probabilities[at, None] @ values)[:, 0].view(complex))
                 spread[at] = self._scattered(part.low + np.arange(part.size), laws)
         return fft.rfft(spread)[:, self.kept], inner
 
@@ -271,16 +273,16 @@ class _Spectra:
     def values(self) -> Complexes:
         """The transform by row and kept frequency."""
         stacks = self._whole.stacks
-        singles = [stack.single_chances(self.rows) for stack in stacks]
+        singles = [stack.single_probabilities(self.rows) for stack in stacks]
         self.kept = self._live_frequencies(singles)
         total = np.ones((len(self.rows), len(self.kept)), dtype=complex)
         for term in self._whole.others:
             total *= self._other(term)[0] + 1e-100
         least = np.abs(total) if self._whole.others else 1.0
         for stack, single in zip(stacks, singles, strict=True):
-            chances = stack.chances(single)
+            probabilities = stack.probabilities(single)
             for at in self._slices(stack):
-                factors = self._stacked(stack, chances, at)[0]
+                factors = self._stacked(stack, probabilities, at)[0]
                 factors += 1e-100  # A response divides by it.
                 total *= factors[0] if len(factors) == 1 else factors.prod(axis=0)
                 if stack.outcomes > 4 and len(self.kept) * len(self.rows) > 256:
@@ -295,7 +297,7 @@ class _Spectra:
         return np.ascontiguousarray(total)
 
     def inverse(self, values: Complexes) -> Floats:
-        """Return the chances of the sums from ``low`` up, for rows of a transform."""
+        """Return the probabilities of the sums from ``low`` up, for rows of a transform."""
         whole = np.zeros((len(values), self.period // 2 + 1), dtype=complex)
         whole[:, self.kept] = values * self._waves(np.array(-self.low))
         return fft.irfft(whole, self.period)[:, : self.size]
@@ -317,11 +319,11 @@ class _Spectra:
         """File each term's response, from the product of all other terms' transforms."""
         weights = self.values * self.duals(functions)
         for stack in self._whole.stacks:
-            singles = stack.single_chances(self.rows)
-            chances = stack.chances(singles)
-            responses = np.empty_like(chances)
+            singles = stack.single_probabilities(self.rows)
+            probabilities = stack.probabilities(singles)
+            responses = np.empty_like(probabilities)
             for at in self._slices(stack):
-                factors, waves = self._stacked(stack, chances, at)
+                factors, waves = self._stacked(stack, probabilities, at)
                 factors += 1e-100
                 rest = np.divide(weights, factors, out=factors, order="C")
                 if waves is None:
@@ -338,9 +340,11 @@ class _Spectra:
                 places = term.at(term.shifts, self.rows) % self.period
                 found[term][self.rows] = np.take_along_axis(by_shift, places, axis=1)
             for part in inner:
-                at = slice(start, start := start + len(part.rows) // term.chances.shape[1])
+                at = slice(start, start := start + len(part.rows) // term.probabilities.shape[1])
                 places = (part.low + np.arange(part.size)) % self.period
-                part.respond(by_shift[at][:, places].repeat(term.chances.shape[1], axis=0), found)
+                part.respond(
+                    by_shift[at][:, places].repeat(term.probabilities.shape[1], axis=0), found
+                )
 
 
 class SumLaw:
@@ -349,7 +353,7 @@ class SumLaw:
     A row is worked out when it is first needed, that is, given a weight other than zero.
 
     Attributes:
-        low: The least sum that may have a chance.
+        low: The least sum that may have a probability.
         size: The number of sums from there to the greatest.
     """
 
@@ -376,13 +380,13 @@ class SumLaw:
                 yield chunk, slice(chunk.low - self.low, chunk.low - self.low + chunk.size)
 
     def marginal(self, weights: Floats) -> Floats:
-        """Return the chance of each sum from ``low`` up, if the rows have these weights."""
+        """Return the probability of each sum from ``low`` up, if the rows have these weights."""
         total = np.zeros(self.size)
         for chunk, span in self._needed(weights):
-            (chances,) = chunk.inverse(
+            (probabilities,) = chunk.inverse(
                 (weights[chunk.rows] @ chunk.values.view(float))[None].view(complex)
             )
-            total[span] += chances * (chances > _FFT_NOISE * chances.max())
+            total[span] += probabilities * (probabilities > _FFT_NOISE * probabilities.max())
         return total
 
     def responses(self, values: Floats, weights: Floats) -> dict[Term, Floats]:
@@ -393,7 +397,7 @@ class SumLaw:
 
         def blank(terms: Sequence[Term], count: int) -> Iterator[tuple[Term, Floats]]:
             for term in terms:
-                outcomes = term.chances.shape[1]
+                outcomes = term.probabilities.shape[1]
                 yield from blank(term.inner, count * outcomes)
                 yield term, np.zeros((count, outcomes))
 
@@ -407,7 +411,7 @@ class SumLaw:
         return found
 
     def sampler(self, values: Floats, weights: Floats) -> "Sampler":
-        """Return what draws outcomes in proportion to their chance times a function of the sum."""
+        """Return what draws outcomes from their law, weighted by a function of the sum."""
         return Sampler(self._terms, self._whole, self.low, values, weights)
 
 
@@ -428,14 +432,14 @@ class Sampler:
             choices = bounds.argmin(axis=1)
         self._rows = tilted(weights[None], bounds[rows, choices])[0]
         self._slopes, self._ceilings = slopes[choices], ceilings[choices]
-        self._chances = whole.tilted(slopes, choices)
+        self._probabilities = whole.tilted(slopes, choices)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Integers, dict[Term, Integers]]:
         """Return the row of each of so many draws, and each term's outcome."""
         parts, tried, kept = [], 0, 0
         while kept < count:
             size = int(1.2 * (count - kept) * (tried + 4) / (kept + 1)) + 8
-            size = min(size, _MOST_DRAWN // len(self._chances) + 8)
+            size = min(size, _MOST_DRAWN // len(self._probabilities) + 8)
             rows = pick(self._rows, np.zeros(size, int), rng.random(size))
             outcomes: dict[Term, Integers] = {}
             sums = sum(self._added(term, rows, outcomes, rng) for term in self._terms)
@@ -444,34 +448,38 @@ class Sampler:
             parts.append((rows[at], {term: found[at] for term, found in outcomes.items()}))
             tried, kept = tried + size, kept + len(at)
         rows = np.concatenate([rows for rows, _ in parts])[:count]
-        return rows, {t: np.concatenate([o[t] for _, o in parts])[:count] for t in self._chances}
+        return rows, {
+            t: np.concatenate([o[t] for _, o in parts])[:count] for t in self._probabilities
+        }
 
     def _added(
         self, term: Term, rows: Integers, outcomes: dict[Term, Integers], rng: np.random.Generator
     ) -> Any:
-        own = outcomes[term] = pick(self._chances[term], rows, rng.random(len(rows)))
+        own = outcomes[term] = pick(self._probabilities[term], rows, rng.random(len(rows)))
         if not term.inner:
             return term.shifts[term.rows[rows] if len(term.shifts) > 1 else 0, own]
-        inner = rows * term.chances.shape[1] + own
+        inner = rows * term.probabilities.shape[1] + own
         return sum(self._added(part, inner, outcomes, rng) for part in term.inner)
 
 
-def tilted(chances: Floats, exponents: Any) -> tuple[Floats, Floats]:
-    """Return rows of chances in proportion to ``chances * exp(exponents)``, and each log sum."""
+def tilted(probabilities: Floats, exponents: Any) -> tuple[Floats, Floats]:
+    """Return rows in proportion to ``probabilities * exp(exponents)``, and each log sum."""
     with np.errstate(divide="ignore"):
-        logs = np.log(chances) + exponents
+        logs = np.log(probabilities) + exponents
     top = logs.max(axis=1, keepdims=True)
     found = np.exp(logs - top)
     sums = found.sum(axis=1, keepdims=True)
     return found / sums, (np.log(sums) + top)[:, 0]
 
 
-def pick(chances: Floats, rows: Integers, uniforms: Floats) -> Integers:
-    """Return the outcome that each uniform number stands for, in its row of a table of chances."""
-    count, outcomes = chances.shape
+def pick(probabilities: Floats, rows: Integers, uniforms: Floats) -> Integers:
+    """Return the outcome that each uniform number stands for, in its row of a table."""
+    count, outcomes = probabilities.shape
     if outcomes == 2:
-        return (uniforms >= (chances[:, 0][rows] if count > 1 else chances[0, 0])).astype(np.int64)
-    ends = chances.cumsum(axis=1)
+        return (
+            uniforms >= (probabilities[:, 0][rows] if count > 1 else probabilities[0, 0])
+        ).astype(np.int64)
+    ends = probabilities.cumsum(axis=1)
     ends = ends / ends[:, -1:] + np.arange(count)[:, None]
     rows = rows % count
     found = np.searchsorted(ends.ravel(), np.minimum(uniforms, 1 - 1e-9) + rows, "right")

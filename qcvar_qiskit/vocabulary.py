@@ -1,15 +1,8 @@
-"""The names and constants that many layers share. Nothing here is slow to import."""
+"""The constants that many layers share. Nothing here is slow to import."""
 
-from typing import Literal, TypeAlias, get_args
+from typing import Literal, TypeAlias
 
-ConstructionName: TypeAlias = Literal["compact", "ripple", "fault-tolerant", "shallow"]
-EstimatorName: TypeAlias = Literal[
-    "iqae", "mlae", "amplified", "mc", "sobol", "importance", "exact"
-]
 SearchName: TypeAlias = Literal["guided", "bisection"]
-
-CONSTRUCTION_NAMES: tuple[str, ...] = get_args(ConstructionName)
-ESTIMATOR_NAMES: tuple[str, ...] = get_args(EstimatorName)
 
 DEFAULT_CONFIDENCE = 0.95
 

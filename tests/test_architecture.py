@@ -8,7 +8,8 @@ import qcvar_qiskit
 
 PACKAGE = Path(qcvar_qiskit.__file__).parent
 LAYERS = (
-    "__init__ vocabulary errors notes aliases checks files storage versions display sums quantiles "
+    "__init__ vocabulary registry accuracy errors notes aliases checks files storage versions "
+    "display sums quantiles "
     "markets grids reading circuits "
     "backends estimators results risk optimize classical reporting runs resources sweeps api "
     "skfolio cli demo __main__"
@@ -62,7 +63,9 @@ def test_the_quantum_path_cannot_reach_the_classical_answer():
         reached |= more
     assert {"classical", "reporting"}.isdisjoint(map(layer, reached))
     by_name = {name for name in reached if "import_module" in ast.unparse(MODULES[name])}
-    assert by_name == {"display", "errors"}  # The door to reporting, and the optional extras.
+    # These are the door to reporting, the optional extras, and the names that users ask for.
+    assert by_name == {"display", "errors", "registry"}
+    assert [name for name in reached if "BASELINES" in ast.unparse(MODULES[name])] == ["registry"]
 
     imports = "; ".join(f"import qcvar_qiskit.{name}" for name in sorted(reached))
     script = f"{imports}; import sys; print(*sys.modules)"

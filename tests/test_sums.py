@@ -9,21 +9,21 @@ OFFSET = 6000
 
 
 def leaf(rng, rows, outcomes, most, by_row=False, rare=1.0):
-    chances = rng.dirichlet(np.ones(outcomes), rows) * np.append(1, [rare] * (outcomes - 1))
+    probabilities = rng.dirichlet(np.ones(outcomes), rows) * np.append(1, [rare] * (outcomes - 1))
     shifts = rng.integers(-most // 3, most, (rows if by_row else 1, outcomes))
-    return Term(chances / chances.sum(axis=1, keepdims=True), shifts, np.arange(rows))
+    return Term(probabilities / probabilities.sum(axis=1, keepdims=True), shifts, np.arange(rows))
 
 
 def added(law, term, row, forced):
-    chances = term.chances[row % len(term.chances)]
+    probabilities = term.probabilities[row % len(term.probabilities)]
     if term in forced:
-        chances = np.eye(len(chances))[forced[term]]
+        probabilities = np.eye(len(probabilities))[forced[term]]
     if not term.inner:
-        pairs = zip(chances, term.shifts[row % len(term.shifts)], strict=True)
-        return sum(chance * np.roll(law, shift) for chance, shift in pairs)
+        pairs = zip(probabilities, term.shifts[row % len(term.shifts)], strict=True)
+        return sum(probability * np.roll(law, shift) for probability, shift in pairs)
     return sum(
-        chance * law_of(term.inner, row * len(chances) + state, forced, law)
-        for state, chance in enumerate(chances)
+        probability * law_of(term.inner, row * len(probabilities) + state, forced, law)
+        for state, probability in enumerate(probabilities)
     )
 
 
@@ -49,7 +49,10 @@ SUMS = {
     "one row for all": lambda rng: [leaf(rng, 1, 256, 900) for _ in range(3)],
     "shifts by row": lambda rng: [leaf(rng, 3, n, 50, n > 3) for n in (8, 1, 3, 4, 2)],
     "sectors": lambda rng: [sector(rng, 3), leaf(rng, 3, 2, 9), sector(rng, 3)],
-    "a transform with a zero": lambda rng: [FAIR, Term(FAIR.chances, 3 * FAIR.shifts, FAIR.rows)],
+    "a transform with a zero": lambda rng: [
+        FAIR,
+        Term(FAIR.probabilities, 3 * FAIR.shifts, FAIR.rows),
+    ],
 }
 
 
@@ -69,9 +72,11 @@ def test_a_sum_and_its_responses(name):
         forced, row = ({term: 2}, 6) if term.inner else ({}, 1)
         term = term.inner[1] if term.inner else term
         for outcome in (0, 1):
-            chance = term.chances[row % len(term.chances), outcome]
+            probability = term.probabilities[row % len(term.probabilities), outcome]
             mean = law_of(terms, 1, forced | {term: outcome}) @ values
-            assert chance * responses[term][row, outcome] == pytest.approx(chance * mean, abs=1e-13)
+            assert probability * responses[term][row, outcome] == pytest.approx(
+                probability * mean, abs=1e-13
+            )
 
 
 @pytest.mark.parametrize("name", ["rare coins, on a short period", "shifts by row", "sectors"])
@@ -82,7 +87,7 @@ def test_draws_from_a_rare_tail(name):
     values[-1] = 1
     rows, outcomes = found.sampler(values, weights).draw(20_000, rng)
     term = terms[1]
-    joint = weights[:, None] * term.chances * found.responses(values, weights)[term]
+    joint = weights[:, None] * term.probabilities * found.responses(values, weights)[term]
     counts = np.zeros(joint.shape)
     np.add.at(counts, (rows, outcomes[term]), 1)
     expected = np.maximum(20_000 * joint / joint.sum(), 0)

@@ -175,18 +175,18 @@ def _position(rng: np.random.Generator, laws: list, name: str) -> tuple[Any, Cal
         lambda a, b, own: large / 3 * own,
     ][kind]
 
-    def chance(factor: Array) -> Array:
+    def probability(factor: Array) -> Array:
         return ndtr(0.4 * np.tanh(factor / 3) * 3 - rarity)
 
     def given(own: Any = 0.0, **z: Array) -> Array:
         return loss(z[f"f{i}"], z[f"f{j}"], own)
 
     def plain(z: list[Array], x: Array) -> Array:
-        return loss(z[i], z[j], ndtr(x) < chance(z[j]) if kind == 6 else own_of(x))
+        return loss(z[i], z[j], ndtr(x) < probability(z[j]) if kind == 6 else own_of(x))
 
     if kind == 6:
         position = qcvar.Position(
-            name, lambda own: loss(0, 0, own), None, lambda **z: chance(z[f"f{j}"])
+            name, lambda own: loss(0, 0, own), None, lambda **z: probability(z[f"f{j}"])
         )
         return position, plain
     return qcvar.Position(name, given, None if kind in (1, 3) else law), plain

@@ -85,10 +85,11 @@ class Simulation:
         gradient = masses * shares @ self.losses / (masses @ shares)
         parts = masses * shares / tail
         errors = error(parts[:, None] * (self.losses - band @ self.losses / band.sum()))
-        # An asset that never moved in the tail's draws may still move in the tail.
-        errors += (
-            np.ptp(self.losses, axis=0).clip(max=1e3) * np.median(parts[parts > 0]) * (errors == 0)
-        )
+        # The error of an asset that seldom moved in the tail's draws is no guide to its true one.
+        drawn = self.losses[parts > 0]
+        is_seldom = (drawn != np.median(drawn, axis=0)).sum(axis=0) < _REPLICATES
+        usual = np.ptp(self.losses, axis=0).clip(max=1e3) * np.median(parts[parts > 0])
+        errors += usual * is_seldom
         cvar, spread = (
             var + excess.sum(),
             4 * float(error(excess)) + (ends[1] - ends[0]) * margin / tail,

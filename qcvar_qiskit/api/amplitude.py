@@ -35,14 +35,14 @@ def estimate_amplitude(
 ) -> AmplitudeResult:
     r"""Estimate the probability :math:`a = \sin^2 \theta` of a problem's good states.
 
-    After :math:`k` Grover steps a shot hits with the chance :math:`\sin^2 (2k + 1) \theta`, and
-    costs :math:`2k + 1` queries.
+    After :math:`k` Grover steps a shot hits with the probability :math:`\sin^2 (2k + 1) \theta`,
+    and costs :math:`2k + 1` queries.
 
     Args:
         problem: Any ``qiskit_algorithms.EstimationProblem``.
         epsilon: The half-width of the interval; 0.001 if there is no budget either.
         budget: The most queries to spend.
-        confidence: The chance that the interval holds.
+        confidence: The probability that the interval holds.
         estimator: "iqae" (the default), "mlae", "mc", "exact", or an ``AmplitudeEstimator``.
         backend: "auto", "aer", "ideal", a backend of this package, an Aer ``NoiseModel``, or
             anything that :class:`DeviceBackend` takes.

@@ -6,18 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.api.choosing import shared_by_results
 from qcvar_qiskit.checks import Floats, check_choice, check_fraction
 from qcvar_qiskit.classical.exact import as_reference, exact_risk, histogram
-from qcvar_qiskit.classical.reference import LEAST_EFFORT, reference_oracle, whole_answer
+from qcvar_qiskit.classical.reference import LEAST_EFFORT, reference_oracle, whole_request
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note, notes_so_far
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget, ExactRisk
+from qcvar_qiskit.risk.measures.base import Measure
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.request import Request, RiskEstimate
 from qcvar_qiskit.runs.settings import Settings
 
 #: A fixed grid's error gets a warning from this share of an interval's half-width.
@@ -29,37 +32,33 @@ _REMEDY = (
 
 
 def checked_request(
-    settings: Settings, alpha: float, tail: str, *, cvar: bool, gradient: bool
-) -> RiskRequest:
+    settings: Settings, measure: Measure, alpha: float, tail: str, *, value: bool, gradient: bool
+) -> Request:
     """Return the request that a call's arguments make."""
-    return RiskRequest(
-        check_fraction("alpha", alpha),
-        1 - settings.confidence,
-        check_choice("tail", tail, ["fractional", "conditional"]),
-        cvar,
-        gradient,
-        settings.epsilon,
-        settings.epsilon,
-        settings.budget,
+    conditional = check_choice("tail", tail, ["fractional", "conditional"]) == "conditional"
+    if conditional and not measure.is_tail_mean:
+        raise InputError(f"{measure.name} is no mean over a tail, so it has no atom. Drop tail.")
+    return Request.of(
+        check_fraction("alpha", alpha), settings.accuracy, value, gradient, conditional
     )
 
 
 def risk_result(
-    oracle: Oracle, settings: Settings, weights: Floats, request: RiskRequest, reference: bool
+    oracle: Oracle, settings: Settings, weights: Floats, request: Request, reference: bool
 ) -> RiskResult:
     """Return VaR and CVaR, and the gradient if it is requested."""
     found, fields, gradient, grid_error = _ask(oracle, settings, weights, request, reference)
-    assert found.cvar and found.cvar_errors
+    assert found.value and found.errors
     return RiskResult(
         **fields,
-        cvar=found.cvar,
-        errors=_with_grid(found.cvar_errors, grid_error),
+        cvar=found.value,
+        errors=_with_grid(found.errors, grid_error),
         gradient=gradient,
     )
 
 
 def gradient_result(
-    oracle: Oracle, settings: Settings, weights: Floats, request: RiskRequest, reference: bool
+    oracle: Oracle, settings: Settings, weights: Floats, request: Request, reference: bool
 ) -> GradientResult:
     """Return the gradient alone."""
     gradient = _ask(oracle, settings, weights, request, reference)[2]
@@ -68,41 +67,42 @@ def gradient_result(
 
 
 def _ask(
-    oracle: Oracle, settings: Settings, weights: Floats, request: RiskRequest, reference: bool
+    oracle: Oracle, settings: Settings, weights: Floats, request: Request, reference: bool
 ) -> tuple[RiskEstimate, dict[str, Any], GradientResult | None, float | None]:
     """Return the estimate, the shared fields, the gradient and CVaR's discretisation error."""
     market, alpha, before = oracle.subject, request.alpha, oracle.queries
     drawn = oracle.grid_draws
     note(*market.cautions(alpha))
-    request = request.with_default_accuracy(market, weights, oracle.is_costly)
-    is_exact = oracle.estimator == "exact"
+    request = oracle.defaults.completed(request, market, weights)
+    is_exact, name = oracle.estimator == "exact", oracle.measure.name
     with progress_bar("Estimating") as show, oracle.running(show):
-        whole = replace(request, wants_cvar=True, wants_gradient=True)
+        whole = whole_request(request)
         found = oracle.estimate(weights, whole if is_exact and reference else request)
-    _warn_if_short(found, request)
+    _warn_if_short(found, request, name)
 
-    exact, losses = None, {"losses": None} if request.wants_cvar else dict[str, Any]()
+    exact, losses = None, {"losses": None} if request.value else dict[str, Any]()
     if reference and (checker := reference_oracle(oracle)):
-        exact = as_reference(market, found if is_exact else whole_answer(checker, weights, request))
-        losses = {name: histogram(checker.distribution) for name in losses}
-        _warn_if_contradicted(found, exact, weights)
-    grid_errors = _fixed_grid_errors(market, weights, request, found)
+        free = whole_request(request).each(lambda part: Accuracy(part.failure))
+        exact = as_reference(market, found if is_exact else checker.estimate(weights, free))
+        losses = {key: histogram(checker.distribution) for key in losses}
+        _warn_if_contradicted(found, exact, weights, name)
+    grid_errors = _fixed_grid_errors(market, oracle.measure, weights, request, found)
     names = list(market.assets)
     fields = shared_by_results(oracle, settings, alpha, weights) | {
         "queries": oracle.queries - before,
         "grid_draws": oracle.grid_draws - drawn,
-        "epsilon": request.cvar_epsilon,
+        "epsilon": request.parts[0].epsilon,
         "weights": pd.Series(weights, names),
         "var": found.var,
-        "tail": request.tail,
+        "tail": "conditional" if request.conditional else "fractional",
         "search": found.search,
         "exact": exact,
         "notes": notes_so_far(),
     }
     gradient = None
-    if request.wants_gradient and (slope := found.gradient):
+    if request.gradient and (slope := found.gradient):
         gradient = GradientResult(
-            **fields | {"epsilon": request.gradient_epsilon},
+            **fields | {"epsilon": request.gradient.epsilon},
             value=pd.Series(slope.value, names),
             low=pd.Series(slope.low, names),
             high=pd.Series(slope.high, names),
@@ -117,24 +117,21 @@ def _with_grid(errors: ErrorBudget, error: float | None) -> ErrorBudget:
 
 
 def _fixed_grid_errors(
-    market: Market, weights: Floats, request: RiskRequest, found: RiskEstimate
+    market: Market, measure: Measure, weights: Floats, request: Request, found: RiskEstimate
 ) -> tuple[float, float] | None:
     """Return how far a fixed grid's CVaR and gradient are from the model's; warn if that counts.
 
     The figures are classical. They are reported, and enter no estimate or interval.
     """
-    if (meant := market.continuous) is None:
+    if (both := on_grid_and_meant(market, measure, weights, request)) is None:
         return None
-    on_grid, truth = (
-        exact_risk(m, weights, request.alpha, request.tail, 8 * LEAST_EFFORT)
-        for m in (market, meant)
-    )
+    on_grid, truth = both
     shift, distance = (
         on_grid.cvar - truth.cvar,
         float(np.linalg.norm(on_grid.gradient - truth.gradient)),
     )
-    if found.cvar:
-        warn_of_fixed_grid(on_grid.cvar, truth.cvar, found.cvar)
+    if found.value:
+        warn_of_fixed_grid(on_grid.cvar, truth.cvar, found.value, measure.name)
     if found.gradient and distance > max(
         _NOTICEABLE * found.gradient.error, 1e-4 * float(np.linalg.norm(truth.gradient))
     ):
@@ -145,20 +142,38 @@ def _fixed_grid_errors(
     return shift, distance
 
 
-def warn_of_fixed_grid(on_grid: float, truth: float, cvar: Estimate) -> None:
+def on_grid_and_meant(
+    market: Market, measure: Measure, weights: Floats, request: Request
+) -> tuple[ExactRisk, ExactRisk] | None:
+    """Return the exact answers on a grid that the user fixed, and in its continuous model."""
+    if (meant := market.continuous) is None:
+        return None
+    tail = "conditional" if request.conditional else "fractional"
+    asked = weights, request.alpha, tail, 8 * LEAST_EFFORT, measure
+    try:
+        return exact_risk(market, *asked), exact_risk(meant, *asked)
+    except InputError as error:
+        note(f"This result is about the fixed grid alone. In the continuous model, {error}")
+        return None
+
+
+def warn_of_fixed_grid(on_grid: float, truth: float, cvar: Estimate, name: str) -> None:
     """Warn if a fixed grid moves CVaR by a noticeable part of its interval."""
     if abs(on_grid - truth) > max(_NOTICEABLE * (cvar.high - cvar.low) / 2, 1e-4 * abs(truth)):
         share = f" ({on_grid / truth - 1:+.2%})" if truth else ""
         note(
-            f"CVaR on this market's fixed grid is {on_grid:.6g}, and {truth:.6g} in the continuous "
-            f"model: off by {on_grid - truth:.2g}{share}, which the interval leaves out. {_REMEDY}"
+            f"{name} on this market's fixed grid is {on_grid:.6g}, and {truth:.6g} in the "
+            f"continuous model: off by {on_grid - truth:.2g}{share}, which the interval leaves "
+            f"out. {_REMEDY}"
         )
 
 
-def _warn_if_contradicted(found: RiskEstimate, exact: ExactRisk, weights: Floats) -> None:
+def _warn_if_contradicted(
+    found: RiskEstimate, exact: ExactRisk, weights: Floats, name: str
+) -> None:
     """Warn if the reference lies further outside CVaR's interval than bad luck would put it."""
-    if found.cvar:
-        low, high = found.cvar.low, found.cvar.high
+    if found.value:
+        low, high = found.value.low, found.value.high
     else:  # The contributions add up to CVaR.
         assert found.gradient
         low, high = np.sort([weights * found.gradient.low, weights * found.gradient.high], 0).sum(1)
@@ -167,18 +182,18 @@ def _warn_if_contradicted(found: RiskEstimate, exact: ExactRisk, weights: Floats
     )
     if max(low - exact.cvar, exact.cvar - high) > slack:
         note(
-            f"The classical CVaR, {exact.cvar:.6g}, lies far outside the interval [{low:.6g}, "
+            f"The classical {name}, {exact.cvar:.6g}, lies far outside the interval [{low:.6g}, "
             f"{high:.6g}]. Do not rely on either: check the backend's noise, or the model."
         )
 
 
-def _warn_if_short(found: RiskEstimate, request: RiskRequest) -> None:
+def _warn_if_short(found: RiskEstimate, request: Request, name: str) -> None:
     reached = []
-    if request.wants_cvar and found.cvar and found.cvar_errors:
-        error = (found.cvar.high - found.cvar.low) / 2
-        reached.append(("CVaR", error, found.cvar_errors, request.cvar_epsilon))
-    if request.wants_gradient and (slope := found.gradient):
-        reached.append(("The gradient", slope.error, slope.errors, request.gradient_epsilon))
+    if request.value and found.value and found.errors:
+        error = (found.value.high - found.value.low) / 2
+        reached.append((name, error, found.errors, request.value.epsilon))
+    if request.gradient and (slope := found.gradient):
+        reached.append(("The gradient", slope.error, slope.errors, request.gradient.epsilon))
     for what, error, parts, epsilon in reached:
         if epsilon and error > 1.001 * epsilon:
             cause = "noise, a limit on depth or size, or a near tie at VaR stopped the run short"

@@ -23,6 +23,7 @@ from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.estimates import OptimizationResult
 from qcvar_qiskit.results.sweeps import BacktestResult, Holding
+from qcvar_qiskit.risk.measures.base import select_measure
 from qcvar_qiskit.runs.resuming import resumable
 from qcvar_qiskit.runs.settings import backend_of
 from qcvar_qiskit.runs.workers import Workers, child_options
@@ -94,16 +95,18 @@ def backtest(
 
     # The classical solutions come first, so that a window without one is named at no cost.
     relative = relative_returns(market, objective)
-    held: dict[str, list[Holding]] = {"estimated": [], "linear program": [], "equal weights": []}
+    measure = select_measure(options.get("measure", "cvar"))
+    best = "linear program" if measure.is_tail_mean else "exact optimum"
+    held: dict[str, list[Holding]] = {"estimated": [], best: [], "equal weights": []}
     before = None
     for i, start in enumerate(starts):
         try:
-            problem = Problem(pasts[i], alpha, aims[i], following(limits, before))
+            problem = Problem(pasts[i], alpha, aims[i], following(limits, before), measure)
             before = best_weights(problem)
         except InputError as error:
             raise InputError(f"In the window that ends at {pasts[i].index[-1]}: {error}") from None
         rows = slice(start, start + step)
-        held["linear program"].append(exact_holding(problem, relative, rows, before, True))
+        held[best].append(exact_holding(problem, relative, rows, before, True))
         equal = np.full(len(market.assets), (problem.feasible.total or 1) / len(market.assets))
         held["equal weights"].append(exact_holding(problem, relative, rows, equal, False))
 
@@ -137,7 +140,8 @@ def backtest(
         gap=gap,
         dates=tuple(map(str, labels)),
         strategies={
-            name: performance(holdings, results[0].alpha, gap) for name, holdings in held.items()
+            name: performance(holdings, results[0].alpha, gap, measure)
+            for name, holdings in held.items()
         },
         constraints=results[0].constraints,
     )

@@ -1,6 +1,5 @@
 """From a call's settings to the oracle that serves it."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,62 +9,52 @@ from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.backends.select import is_auto, select_backend
 from qcvar_qiskit.checks import Floats, check_choice
 from qcvar_qiskit.classical.exact import exact_oracle
-from qcvar_qiskit.classical.monte_carlo import ImportanceOracle, MonteCarloOracle, SobolOracle
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.markets.weights import is_in_money
+from qcvar_qiskit.registry import BASELINES, estimator_names
 from qcvar_qiskit.risk.gridded import GriddedOracle
+from qcvar_qiskit.risk.measures.base import Measure
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import RiskRequest
+from qcvar_qiskit.risk.request import Request
 from qcvar_qiskit.runs.settings import Settings
-from qcvar_qiskit.vocabulary import ESTIMATOR_NAMES
-
-_CLASSICAL: dict[str, Callable[[Market, int], Oracle]] = {
-    oracle.estimator: oracle for oracle in (MonteCarloOracle, SobolOracle, ImportanceOracle)
-}
 
 
 def choose_oracle(
     market: Market,
+    measure: Measure,
     settings: Settings,
     journal: Records | None = None,
-    only: tuple[Floats, RiskRequest] | None = None,
+    only: tuple[Floats, Request] | None = None,
 ) -> Oracle:
     """Return the oracle that the settings name.
 
     Args:
         only: The weights and the request, if there is just one; ``auto`` may then take Aer.
     """
+
+    def on_discrete(grid: Market, only: tuple[Floats, Request] | None) -> Oracle:
+        if settings.is_named(*BASELINES):
+            return BASELINES[str(settings.estimator)](grid, measure, settings.seed)
+        from qcvar_qiskit.api.circuits_oracle import quantum_oracle  # Qiskit is slow to import.
+
+        return quantum_oracle(grid, measure, settings, journal, only)
+
     if isinstance(settings.estimator, str):
-        check_choice("estimator", settings.estimator, ESTIMATOR_NAMES)
-    if settings.is_named("exact", *_CLASSICAL) and not is_auto(settings.backend):
+        check_choice("estimator", settings.estimator, estimator_names())
+    if settings.is_named("exact", *BASELINES) and not is_auto(settings.backend):
         select_backend(settings.backend)  # A wrong name is still an error.
     if settings.is_named("exact"):
-        return exact_oracle(market)
+        return exact_oracle(market, measure)
     if (discrete := market.discrete) is not None:
-        oracle = _on_discrete(discrete, settings, journal, only)
+        oracle = on_discrete(discrete, only)
         oracle.subject = market
         return oracle
     assert isinstance(market, Model)
     # The inner oracle is moved to a grid before it is asked anything.
-    means = Scenarios.of_returns(
-        pd.DataFrame([np.zeros(len(market.assets))], columns=market.assets)
-    )
-    return GriddedOracle(market, _on_discrete(means, settings, journal, None), settings.seed)
-
-
-def _on_discrete(
-    market: Market,
-    settings: Settings,
-    journal: Records | None,
-    only: tuple[Floats, RiskRequest] | None,
-) -> Oracle:
-    if settings.is_named(*_CLASSICAL):
-        return _CLASSICAL[str(settings.estimator)](market, settings.seed)
-    from qcvar_qiskit.api.circuits_oracle import quantum_oracle  # Qiskit is slow to import.
-
-    return quantum_oracle(market, settings, journal, only)
+    zeros = pd.DataFrame([np.zeros(len(market.assets))], columns=market.assets)
+    return GriddedOracle(market, on_discrete(Scenarios.of_returns(zeros), None), settings.seed)
 
 
 def shared_by_results(
@@ -79,6 +68,7 @@ def shared_by_results(
         assets=oracle.market.assets,
         scenarios=oracle.scenarios,
         alpha=alpha,
+        measure=oracle.measure.name,
         unit="money" if is_in_money(oracle.subject, weights) else "return",
         horizon=oracle.subject.horizon,
     )

@@ -31,16 +31,17 @@ def estimate_from_counts(
 ) -> AmplitudeResult:
     r"""Estimate an amplitude :math:`a = \sin^2 \theta` from the counts of :math:`Q^k A`.
 
-    Without noise, a shot at power :math:`k` hits with the chance :math:`\sin^2 (2k + 1) \theta`.
-    With it, only a share :math:`s r^k` of the shots do, and the others hit at the floor.
+    Without noise, a shot at power :math:`k` hits with the probability :math:`\sin^2 (2k + 1)
+    \theta`. With it, only a share :math:`s r^k` of the shots do, and the others hit at the floor.
 
     Args:
         counts: A ``(power, shots, hits)`` for each experiment.
         noisy: Whether to fit :math:`s` and :math:`r` too. That takes at least three powers.
-        floor: The chance of a hit once no signal is left: 1/8 for three qubits that must all be 1.
+        floor: The probability of a hit once no signal is left: 1/8 for three qubits that must all
+            be 1.
         calibration: ``[(shots, hits), (shots, hits)]`` of the readout alone, first of a state
             that is no hit and then of one that is. It implies ``noisy``.
-        confidence: The chance that the interval holds.
+        confidence: The probability that the interval holds.
 
     Example:
         >>> found = estimate_from_counts([(0, 100, 11), (1, 100, 68), (2, 100, 100)])
@@ -49,7 +50,7 @@ def estimate_from_counts(
     """
     rounds = [Round(*row) for row in _rows("counts", counts, "(power, shots, hits)")]
     if not 0 <= check_number("floor", floor) <= 1:
-        raise InputError(f"floor is a chance, from 0 to 1, and not {floor}.")
+        raise InputError(f"floor is a probability, from 0 to 1, and not {floor}.")
     noisy, deepest = noisy or calibration is not None, max(result.power for result in rounds)
     if deepest > (most := _MOST_NOISY_POWER if noisy else _MOST_POWER):
         raise InputError(f"A power of {deepest:,} is beyond the limit of {most:,}. Leave it out.")
@@ -128,7 +129,7 @@ def _rows(name: str, given: Any, form: str) -> list[list[int]]:
 
 
 def _readout(calibration: Any) -> tuple[tuple[float, float], float]:
-    """Return the chances of a false hit and of a false miss, and how uncertain they are."""
+    """Return the probabilities of a false hit and of a false miss, and how uncertain they are."""
     if calibration is None:
         return (0.0, 0.0), 0.0
     shots, hits = np.array(_rows("calibration", calibration, "(shots, hits)")).T

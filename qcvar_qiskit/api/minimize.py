@@ -8,7 +8,7 @@ from typing import Any, Literal
 import pandas as pd
 
 from qcvar_qiskit.aliases import EstimatorLike, PathLike, SeedLike, WeightsLike
-from qcvar_qiskit.api.answers import warn_of_fixed_grid
+from qcvar_qiskit.api.answers import on_grid_and_meant, warn_of_fixed_grid
 from qcvar_qiskit.api.choosing import choose_oracle, shared_by_results
 from qcvar_qiskit.api.optimum_notes import (
     HELD_BACK,
@@ -19,9 +19,9 @@ from qcvar_qiskit.api.optimum_notes import (
 )
 from qcvar_qiskit.backends.select import BackendLike
 from qcvar_qiskit.checks import Floats, check_count, check_fraction, check_positive
-from qcvar_qiskit.classical.exact import exact_oracle, exact_risk
+from qcvar_qiskit.classical.exact import exact_oracle
 from qcvar_qiskit.classical.optimum import exact_point, is_cheap, solve
-from qcvar_qiskit.classical.reference import LEAST_EFFORT, reference_oracle
+from qcvar_qiskit.classical.reference import reference_oracle
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
@@ -34,7 +34,7 @@ from qcvar_qiskit.optimize.certificate import (
     objective_value,
 )
 from qcvar_qiskit.optimize.constraints import Constraints
-from qcvar_qiskit.optimize.descent import Descent
+from qcvar_qiskit.optimize.descent import Descent, most_steps
 from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.points import Point
 from qcvar_qiskit.optimize.problem import Problem
@@ -43,20 +43,20 @@ from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results.estimates import OptimizationResult
 from qcvar_qiskit.results.parts import Cut, ExactOptimum, Step
 from qcvar_qiskit.risk.gridded import GriddedOracle
+from qcvar_qiskit.risk.measures.base import MeasureLike, select_measure
 from qcvar_qiskit.risk.oracle import Oracle
+from qcvar_qiskit.risk.request import Request
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
-from qcvar_qiskit.vocabulary import ConstructionName, SearchName
+from qcvar_qiskit.vocabulary import SearchName
 
 DEFAULT_TOLERANCE = 0.005
 
 #: By default, an optimum below this share of a typical asset's volatility counts as that large.
 _LEAST_SIZE = 1e-3
 
-#: The most steps by default: so many, and so many more an asset. Averaging rules, and backends
-#: that really run every Grover step, stop sooner.
-_LEVEL_STEPS, _STEPS_AN_ASSET = 60, 5
-_AVERAGED_STEPS, _COSTLY_STEPS = 120, 24
+#: The most steps of a rule that averages, by default.
+_AVERAGED_STEPS = 120
 
 #: The arguments of ``minimize_cvar`` that an estimate for one portfolio does not take.
 DESCENT_ARGUMENTS = frozenset(
@@ -79,6 +79,7 @@ def minimize_cvar(
     market: MarketLike,
     *,
     alpha: float = 0.95,
+    measure: MeasureLike = "cvar",
     objective: Objective | None = None,
     constraints: Constraints | None = None,
     tolerance: float | None = None,
@@ -91,7 +92,7 @@ def minimize_cvar(
     confidence: float = 0.95,
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
-    construction: ConstructionName | None = None,
+    construction: str | None = None,
     search: SearchName = "guided",
     seed: SeedLike = None,
     callback: Callable[[Step], object] | None = None,
@@ -136,15 +137,16 @@ def minimize_cvar(
         settings = Settings(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
-        problem = Problem(market, check_fraction("alpha", alpha), objective, constraints)
+        level, chosen = check_fraction("alpha", alpha), select_measure(measure)
+        problem = Problem(market, level, objective, constraints, chosen)
         rule = select_rule(method, problem.feasible)
-        oracle = choose_oracle(problem.market, settings, current_journal.get())
+        oracle = choose_oracle(problem.market, chosen, settings, current_journal.get())
         effort = _effort(problem, settings, oracle, rule, iterations, tolerance, absolute_tolerance)
         start, inherited, cuts_of = _start(problem, initial)
         note(*market.cautions(max(problem.levels)), *budget_doubts(problem.market, constraints))
         history: list[Step] = []
         if settings.is_named("exact"):
-            oracle = exact_oracle(problem.market, finest=effort.tolerance.relative / 2)
+            oracle = exact_oracle(problem.market, chosen, finest=effort.tolerance.relative / 2)
             name, cuts, proof = "exact", inherited, solve(oracle, problem, start, effort)
         else:
             descent = Descent(oracle, problem, rule, effort, inherited)
@@ -165,14 +167,11 @@ def minimize_cvar(
         if problem.is_held_back(proof.weights):
             note(HELD_BACK)
         elif not proof.converged:
-            note(shortfall(problem, proof, effort, len(history), oracle, rule))
+            note(problem.worded(shortfall(problem, proof, effort, settings, len(history), rule)))
         weights, feasible = proof.weights, problem.feasible
-        if (meant := problem.market.continuous) is not None:
-            asked = problem.active(weights), problem.alpha
-            ends = (
-                exact_risk(m, *asked, effort=8 * LEAST_EFFORT).cvar for m in (problem.market, meant)
-            )
-            warn_of_fixed_grid(next(ends), next(ends), proof.cvar)
+        request = Request(problem.alpha, settings.accuracy)
+        if both := on_grid_and_meant(problem.market, chosen, problem.active(weights), request):
+            warn_of_fixed_grid(both[0].cvar, both[1].cvar, proof.cvar, chosen.name)
         shared = shared_by_results(oracle, settings, problem.alpha, weights)
         return OptimizationResult(
             **shared | {"epsilon": proof.epsilon, "market": market.describe()},
@@ -182,15 +181,15 @@ def minimize_cvar(
             var=proof.var,
             mean_return=float(feasible.net_return(weights)),
             method=name,
-            constraints=feasible.descriptions + cap_in_words(problem.objective),
+            constraints=feasible.descriptions + cap_in_words(problem),
             history=tuple(history),
             exact=_check(oracle, problem, proof, effort, len(history)) if reference else None,
             lower_bound=proof.lower_bound,
             gap=proof.gap,
             converged=proof.converged,
             tolerance=effort.tolerance.relative,
-            objective=problem.objective.name,
-            quantity=problem.objective.quantity,
+            objective=problem.worded(problem.objective.name),
+            quantity=problem.worded(problem.objective.quantity),
             value=proof.value,
             bound=proof.bound,
             risk_measure=risk_in_words(problem),
@@ -218,18 +217,17 @@ def _effort(
         raise InputError(f"A tolerance of {relative:g} is beyond the solvers. Use at least 1e-6.")
     floor = relative * _LEAST_SIZE * problem.unit
     floor = floor if absolute is None else check_positive("absolute_tolerance", absolute)
-    count = _most_steps(problem)
-    count = _COSTLY_STEPS if oracle.is_costly else _AVERAGED_STEPS if rule.averages else count
+    count = _AVERAGED_STEPS if rule.averages else most_steps(problem)
+    count = oracle.defaults.most_steps or count
     count = count if iterations is None else check_count("iterations", iterations)
-    return Effort(
-        Tolerance(relative, max(floor, 1e-7 * problem.unit)),
-        1 - settings.confidence,
-        count,
-        is_fixed=iterations is not None,
-        epsilon=settings.epsilon,
-        budget=settings.budget and settings.budget * count // (count + 1),
-        is_modest=tolerance is None and absolute is None,
-    )
+    accuracy = settings.accuracy
+    if accuracy.budget is not None:  # The final estimate is paid out of the steps' budgets.
+        accuracy = replace(accuracy, budget=accuracy.budget * count // (count + 1))
+    elif accuracy.is_open and tolerance is None and absolute is None:
+        budgets = [oracle.defaults.step_budget(problem.market, alpha) for alpha in problem.levels]
+        accuracy = replace(accuracy, budget=sum(filter(None, budgets)) or None)
+    allowed = Tolerance(relative, max(floor, 1e-7 * problem.unit))
+    return Effort(allowed, accuracy, count, is_fixed=iterations is not None)
 
 
 def _shares(market: Market, weights: Floats) -> pd.Series | None:
@@ -240,10 +238,6 @@ def _shares(market: Market, weights: Floats) -> pd.Series | None:
     return capital * tidy(weights) / pd.Series(prices)[list(market.assets)]
 
 
-def _most_steps(problem: Problem) -> int:
-    return _LEVEL_STEPS + _STEPS_AN_ASSET * len(problem.market.assets)
-
-
 def _start(
     problem: Problem, initial: WeightsLike | OptimizationResult | None
 ) -> tuple[Floats, tuple[Cut, ...], str]:
@@ -252,6 +246,7 @@ def _start(
     cuts_of = f"{market.fingerprint()} {sorted(problem.levels.items())}"
     # Cuts of a model from before its grids were checked against it are not taken over.
     cuts_of += " checked" * (market.discrete is None)
+    cuts_of += f" {problem.measure!r}" * (not problem.measure.is_tail_mean)
     cuts: tuple[Cut, ...] = ()
     if isinstance(initial, OptimizationResult):
         cuts, initial = initial.cuts if initial.cuts_of == cuts_of else (), initial.weights
@@ -289,7 +284,7 @@ def _check(
         if not is_cheap(problem.market):
             return found
         # Steps on a model's grid cost as much as the run's own.
-        most = 2 * steps + 10 if isinstance(checker, GriddedOracle) else _most_steps(problem)
+        most = 2 * steps + 10 if isinstance(checker, GriddedOracle) else most_steps(problem)
         try:
             best = solve(checker, problem, proof.weights, replace(effort, iterations=most))
         except InputError as error:  # A cap just out of reach, which the shots could not rule out.

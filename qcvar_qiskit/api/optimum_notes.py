@@ -7,10 +7,9 @@ from qcvar_qiskit.markets.credit import CreditPortfolio
 from qcvar_qiskit.optimize.certificate import Certificate, Effort
 from qcvar_qiskit.optimize.constraints import Constraints, Unstated
 from qcvar_qiskit.optimize.feasible import total_weight
-from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import StepRule
-from qcvar_qiskit.risk.oracle import Oracle
+from qcvar_qiskit.runs.settings import Settings
 
 HELD_BACK = (
     "This portfolio earns next to nothing even at full size, and one that earns less may have a "
@@ -19,14 +18,19 @@ HELD_BACK = (
 
 
 def shortfall(
-    problem: Problem, proof: Certificate, effort: Effort, steps: int, oracle: Oracle, rule: StepRule
+    problem: Problem,
+    proof: Certificate,
+    effort: Effort,
+    settings: Settings,
+    steps: int,
+    rule: StepRule,
 ) -> str:
     """Return the warning of a run that has not converged, with what to raise."""
     remedies = []
-    if effort.budget or effort.epsilon:
-        remedies.append("raise the budget" if effort.budget else "lower epsilon")
-    elif effort.is_modest and oracle.is_costly:
-        remedies.append(f"give a tolerance (on {oracle.backend} gradients stay rough without one)")
+    if not settings.accuracy.is_open:
+        remedies.append("raise the budget" if settings.budget else "lower epsilon")
+    elif effort.accuracy.budget:
+        remedies.append("give a tolerance (on this backend gradients stay rough without one)")
     if steps == effort.iterations:
         remedies.append(f"raise iterations above {steps}")
         remedies += ['use the method "level"'] * rule.averages
@@ -63,17 +67,18 @@ def budget_doubts(market: Market, constraints: Constraints | None) -> list[str]:
     ]
 
 
-def cap_in_words(objective: Objective) -> tuple[str, ...]:
+def cap_in_words(problem: Problem) -> tuple[str, ...]:
     """Return a cap on CVaR as a constraint."""
-    return () if objective.cap is None else (f"CVaR <= {objective.cap:g}",)
+    cap = problem.objective.cap
+    return () if cap is None else (f"{problem.measure.name} <= {cap:g}",)
 
 
 def risk_in_words(problem: Problem) -> str | None:
-    """Return how risk is measured, unless it is plain CVaR."""
-    objective, words = problem.objective, "CVaR"
+    """Return how risk is measured, unless it is by one level and no benchmark."""
+    objective, words = problem.objective, problem.measure.name
     if len(problem.levels) > 1:
-        words = " + ".join(f"{w:g} x CVaR at {alpha:g}" for alpha, w in problem.levels.items())
+        words = " + ".join(f"{w:g} x {words} at {alpha:g}" for alpha, w in problem.levels.items())
     if objective.benchmark is not None or objective.benchmark_returns is not None:
         name = objective.benchmark if isinstance(objective.benchmark, str) else "the benchmark"
         words += f" of the return less that of {name}"
-    return None if words == "CVaR" else words
+    return None if words == problem.measure.name else words

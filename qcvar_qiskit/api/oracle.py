@@ -11,8 +11,9 @@ from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.weights import resolve_weights
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
+from qcvar_qiskit.risk.measures.base import MeasureLike, select_measure
 from qcvar_qiskit.runs.settings import Settings
-from qcvar_qiskit.vocabulary import ConstructionName, SearchName
+from qcvar_qiskit.vocabulary import SearchName
 
 
 class CVaROracle:
@@ -40,9 +41,10 @@ class CVaROracle:
         market: MarketLike,
         alpha: float = 0.95,
         *,
+        measure: MeasureLike = "cvar",
         estimator: EstimatorLike = None,
         backend: BackendLike = "auto",
-        construction: ConstructionName | None = None,
+        construction: str | None = None,
         search: SearchName = "guided",
         confidence: float = 0.95,
         seed: SeedLike = None,
@@ -54,7 +56,7 @@ class CVaROracle:
             None, None, confidence, estimator, backend, seed, construction, search
         )
         self.seed: int = self._settings.seed
-        self._oracle = choose_oracle(market, self._settings)
+        self._oracle = choose_oracle(market, select_measure(measure), self._settings)
         self._reference = reference
 
     def __repr__(self) -> str:
@@ -81,7 +83,9 @@ class CVaROracle:
         """Estimate VaR and CVaR, as :func:`estimate_risk` does."""
         with collected_notes():
             settings = self._at(epsilon, budget)
-            request = checked_request(settings, self.alpha, tail, cvar=True, gradient=gradient)
+            request = checked_request(
+                settings, self._oracle.measure, self.alpha, tail, value=True, gradient=gradient
+            )
             vector = resolve_weights(self.market, weights)
             return risk_result(self._oracle, settings, vector, request, self._reference)
 
@@ -96,7 +100,9 @@ class CVaROracle:
         """Estimate a subgradient, as :func:`estimate_gradient` does."""
         with collected_notes():
             settings = self._at(epsilon, budget)
-            request = checked_request(settings, self.alpha, tail, cvar=False, gradient=True)
+            request = checked_request(
+                settings, self._oracle.measure, self.alpha, tail, value=False, gradient=True
+            )
             vector = resolve_weights(self.market, weights)
             return gradient_result(self._oracle, settings, vector, request, self._reference)
 

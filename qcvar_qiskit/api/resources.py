@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.aliases import (
     WeightsLike,
 )
@@ -13,7 +14,6 @@ from qcvar_qiskit.api.minimize import DESCENT_ARGUMENTS, minimize_cvar, refuse_u
 from qcvar_qiskit.api.risk import estimate_gradient, estimate_risk
 from qcvar_qiskit.checks import check_choice, check_fraction, check_positive
 from qcvar_qiskit.classical.exact import exact_risk
-from qcvar_qiskit.classical.monte_carlo import ImportanceOracle, MonteCarloOracle, SobolOracle
 from qcvar_qiskit.errors import InputError, MissingExtraError
 from qcvar_qiskit.grids.chooser import GridChooser
 from qcvar_qiskit.grids.error import Question
@@ -21,6 +21,7 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.notes import collected_notes, note
+from qcvar_qiskit.registry import BASELINES
 from qcvar_qiskit.resources.break_even import QuantumRun, break_even
 from qcvar_qiskit.resources.counting import GateCounter
 from qcvar_qiskit.resources.physical import HARDWARE, Machine, machines, paper_qubits
@@ -29,7 +30,8 @@ from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.costs import BreakEven, GateCounts, ResourceResult
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.risk.gridded import need_of
-from qcvar_qiskit.risk.request import RiskRequest
+from qcvar_qiskit.risk.measures.cvar import CVaR
+from qcvar_qiskit.risk.request import Request
 
 #: Of machines whose times are within this ratio, the smallest counts as the fastest.
 _SAME_TIME = 1.001
@@ -56,7 +58,7 @@ def estimate_resources(
         task: "gradient", "risk" or "optimize".
         hardware: QDK's "qubit_gate_ns_e3" (50 ns gates that fail once in 1,000), or the same with
             "us" for 100 us gates or "e4" for ten times fewer faults.
-        error_budget: The chance that one shot of the deepest circuit fails.
+        error_budget: The probability that one shot of the deepest circuit fails.
         sample_seconds: The time of one classical sample. By default it is timed here.
         options: As for :func:`estimate_gradient`, :func:`estimate_risk` or :func:`minimize_cvar`,
             but for ``backend``.
@@ -100,7 +102,8 @@ def estimate_resources(
             frontier = [machine.cost(tally.total, tally.shots) for machine in found]
             least = min(cost.seconds for cost in frontier)
             fastest = next(cost for cost in frontier if cost.seconds <= _SAME_TIME * least)
-            compared = _race(market, raced, found[frontier.index(fastest)], one, sample_seconds)
+            if result.measure == CVaR.name:  # The samplers estimate nothing else.
+                compared = _race(market, raced, found[frontier.index(fastest)], one, sample_seconds)
         except MissingExtraError as error:
             note(str(error))
     problem, blocks = tally.problem, dict[str, GateCounts]()
@@ -143,19 +146,15 @@ def _race(
     """Compare an estimate on a machine with the classical samplers, on a grid that is as fine."""
     weights, error = result.weights.to_numpy(), _error(result)
     is_cvar = isinstance(result, RiskResult)
-    request = RiskRequest(
-        result.alpha, 1 - result.confidence, "fractional", is_cvar, not is_cvar, error, error
-    )
+    request = Request.of(result.alpha, Accuracy(1 - result.confidence, error), is_cvar, not is_cvar)
     if (grid := market.discrete) is None:
         assert isinstance(market, Model)
-        need = need_of(market, weights, request, False)
+        need = need_of(market, weights, request)
         chooser = GridChooser(market, np.random.default_rng(result.seed))
         grid = chooser.choose(Question(weights, result.alpha, request.failure), need).market
     size = np.linalg.norm(result.cvar.value if isinstance(result, RiskResult) else result.value)
     cycles, cost = machine.cycles(tally.total, tally.shots), machine.cost(tally.total, tally.shots)
-    baselines = [
-        kind(grid, result.seed) for kind in (MonteCarloOracle, SobolOracle, ImportanceOracle)
-    ]
+    baselines = [kind(grid, CVaR(), result.seed) for kind in BASELINES.values()]
     run = QuantumRun(float(size), error, cycles, cost.seconds)
     found, start = break_even(baselines, weights, request, run, sample_seconds), time.process_time()
     exact_risk(market, weights, result.alpha)

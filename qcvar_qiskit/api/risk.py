@@ -8,9 +8,10 @@ from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.weights import resolve_weights
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
+from qcvar_qiskit.risk.measures.base import MeasureLike, select_measure
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
-from qcvar_qiskit.vocabulary import ConstructionName, SearchName
+from qcvar_qiskit.vocabulary import SearchName
 
 
 @resumable
@@ -19,12 +20,13 @@ def estimate_risk(
     weights: WeightsLike | None = None,
     *,
     alpha: float = 0.95,
+    measure: MeasureLike = "cvar",
     epsilon: float | None = None,
     budget: int | None = None,
     confidence: float = 0.95,
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
-    construction: ConstructionName | None = None,
+    construction: str | None = None,
     search: SearchName = "guided",
     seed: SeedLike = None,
     tail: TailName = "fractional",
@@ -42,10 +44,12 @@ def estimate_risk(
         market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
         weights: Shape ``(assets,)``, or a mapping or Series matched by name. Equal by default.
         alpha: The CVaR level.
+        measure: "cvar", entropic VaR ("evar"), or a :class:`Measure`. Another measure takes the
+            place of CVaR throughout, in the result's ``cvar`` too.
         epsilon: The half-width of the interval of CVaR, in return units. By default it follows
             the data's scale.
         budget: The most queries to spend, in place of ``epsilon``.
-        confidence: The chance that all intervals of the result hold.
+        confidence: The probability that all intervals of the result hold.
         estimator: "iqae", "mlae", tail sampling ("amplified"), or an ``AmplitudeEstimator``; or
             the classical "mc", "sobol", "importance" and "exact". By default the quantum method
             that should take the fewest queries, which the result names.
@@ -72,9 +76,10 @@ def estimate_risk(
         settings = Settings(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
-        request = checked_request(settings, alpha, tail, cvar=True, gradient=gradient)
+        chosen = select_measure(measure)
+        request = checked_request(settings, chosen, alpha, tail, value=True, gradient=gradient)
         vector = resolve_weights(market, weights)
-        oracle = choose_oracle(market, settings, current_journal.get(), (vector, request))
+        oracle = choose_oracle(market, chosen, settings, current_journal.get(), (vector, request))
         return risk_result(oracle, settings, vector, request, reference)
 
 
@@ -84,12 +89,13 @@ def estimate_gradient(
     weights: WeightsLike | None = None,
     *,
     alpha: float = 0.95,
+    measure: MeasureLike = "cvar",
     epsilon: float | None = None,
     budget: int | None = None,
     confidence: float = 0.95,
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
-    construction: ConstructionName | None = None,
+    construction: str | None = None,
     search: SearchName = "guided",
     seed: SeedLike = None,
     tail: TailName = "fractional",
@@ -112,7 +118,8 @@ def estimate_gradient(
         settings = Settings(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
-        request = checked_request(settings, alpha, tail, cvar=False, gradient=True)
+        chosen = select_measure(measure)
+        request = checked_request(settings, chosen, alpha, tail, value=False, gradient=True)
         vector = resolve_weights(market, weights)
-        oracle = choose_oracle(market, settings, current_journal.get(), (vector, request))
+        oracle = choose_oracle(market, chosen, settings, current_journal.get(), (vector, request))
         return gradient_result(oracle, settings, vector, request, reference)

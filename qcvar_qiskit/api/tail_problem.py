@@ -5,7 +5,6 @@ import numpy as np
 from qcvar_qiskit.aliases import WeightsLike
 from qcvar_qiskit.checks import Floats, check_choice, check_number, check_positive
 from qcvar_qiskit.circuits.construction import Tail
-from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.errors import InputError
@@ -15,7 +14,7 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.weights import resolve_weights
-from qcvar_qiskit.vocabulary import ConstructionName
+from qcvar_qiskit.registry import CONSTRUCTIONS
 
 
 def tail_problem(
@@ -25,7 +24,7 @@ def tail_problem(
     threshold: float,
     payload: str = "probability",
     share: float = 1.0,
-    construction: ConstructionName = "compact",
+    construction: str = "compact",
     resolution: float | None = None,
 ) -> BlockProblem:
     """Return the circuit A for the tail ``L >= threshold``, as an ``EstimationProblem``.
@@ -76,7 +75,7 @@ def tail_problem(
         mean, below = circuits.excess(integer), max(circuits.encoding.origin - threshold, 0.0)
     else:
         mean = circuits.moment(tail, inputs.plain_payload(inputs.names.index(payload)))
-    problem = circuits.finished(mean).problem
+    problem = mean.problem
     if payload != "probability":
         problem.post_processing = lambda a: below + mean.scale * a
     problem.construction = construction
@@ -90,4 +89,4 @@ def _grid(model: Market, weights: Floats, threshold: float, resolution: float) -
     levels = [1 - 10.0**-digits for digits in range(1, 6)]
     alpha = min(levels, key=lambda level: abs(model.tail_guess(weights, level).var - threshold))
     chooser, question = GridChooser(model, np.random.default_rng(0)), Question(weights, alpha, 0.5)
-    return chooser.choose(question, lambda error: error.cvar / resolution).market
+    return chooser.choose(question, lambda error: error.value / resolution).market

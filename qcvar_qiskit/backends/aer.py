@@ -39,7 +39,7 @@ class _Evolution:
     grover: QuantumCircuit
     objective: list[int]
     hits: NDArray[np.bool_]
-    chances: list[float] = field(default_factory=list)
+    probabilities: list[float] = field(default_factory=list)
     state: Any = None
     joint: dict[tuple[Any, ...], Floats] = field(default_factory=dict)
 
@@ -81,12 +81,12 @@ class AerBackend(Backend):
 
     def run(self, job: Job) -> list[Round]:
         """Simulate as far as the job's powers need, and draw the hits."""
-        chances = []
+        probabilities = []
         for problem, power, _ in sorted(job.experiments, key=lambda e: -e.power):
             self._advance(self._evolution(problem), power)
         for problem, power, _ in job.experiments:
-            chances.append(self._evolutions[problem].chances[power])
-        return job.draw(chances)
+            probabilities.append(self._evolutions[problem].probabilities[power])
+        return job.read(job.draw(probabilities), self)
 
     def measured(
         self,
@@ -116,12 +116,12 @@ class AerBackend(Backend):
         return self._evolutions[problem]
 
     def _advance(self, evolution: _Evolution, power: int) -> None:
-        if power < len(evolution.chances):
+        if power < len(evolution.probabilities):
             return
         if evolution.state is None:
-            evolution.chances.clear()
+            evolution.probabilities.clear()
         stride = _MOST_INSTRUCTIONS // len(evolution.grover) + 1
-        while (first := len(evolution.chances)) <= power:
+        while (first := len(evolution.probabilities)) <= power:
             powers = range(first, min(first + stride, power + 1))
             circuit = evolution.prepare.copy_empty_like()
             if first:
@@ -134,7 +134,7 @@ class AerBackend(Backend):
                 circuit.append(save, evolution.objective)
             circuit.append(SaveStatevector(circuit.num_qubits), circuit.qubits)
             data = _simulate(circuit)
-            evolution.chances += [float(data[str(k)][evolution.hits].sum()) for k in powers]
+            evolution.probabilities += [float(data[str(k)][evolution.hits].sum()) for k in powers]
             evolution.state = data["statevector"]
         kept = sum(
             16 << e.prepare.num_qubits for e in self._evolutions.values() if e.state is not None

@@ -5,11 +5,15 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
+from operator import sub
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qcvar_qiskit.backends.records import Records
+from qcvar_qiskit.errors import BackendError
 from qcvar_qiskit.sums import Integers
 
 if TYPE_CHECKING:
@@ -24,18 +28,74 @@ class Experiment(NamedTuple):
     power: int
     shots: int
 
+    @property
+    def registers(self) -> Sequence[tuple[int, ...]]:
+        """The qubits of each register that is read in a hit, beside the objective."""
+        return ()
+
+    @property
+    def digest(self) -> bytes:
+        """Changes with its circuit and its shots."""
+        from qcvar_qiskit.circuits.any_problem import fingerprint
+
+        return fingerprint(self.problem) + f"{self.power}:{self.shots}".encode()
+
+    @property
+    def num_qubits(self) -> int:
+        """The width of its circuit."""
+        return problem_width(self.problem)
+
+    def queries(self, found: "Round") -> int:
+        """Return what an answer to it has cost."""
+        return found.queries
+
     def circuit(self) -> "QuantumCircuit":
-        """Return ``Q^power A`` in standard gates, with the objective qubits measured."""
+        """Return ``Q^power A`` in standard gates, with the objective and the registers measured."""
         from qcvar_qiskit.backends.shots import measured_power
         from qcvar_qiskit.circuits.any_problem import elementary_circuits
 
         prepare, grover = elementary_circuits(self.problem)
-        return measured_power(prepare, grover, self.power, self.problem.objective_qubits)
+        measured = [*self.problem.objective_qubits, *(q for part in self.registers for q in part)]
+        return measured_power(prepare, grover, self.power, measured)
+
+    def is_hit(self, bits: str) -> bool:
+        """Return whether the outcome on the qubits that are measured first is a hit."""
+        return bool(self.problem.is_good_state(bits))
 
     def tally(self, counts: Mapping[str, int]) -> "Round":
         """Return the round that the counts of :meth:`circuit` amount to, by bit string."""
-        hits = sum(count for bits, count in counts.items() if self.problem.is_good_state(bits))
-        return Round(self.power, int(sum(counts.values())), int(hits))
+        read = sum(map(len, self.registers))
+        hits = {bits: int(count) for bits, count in counts.items() if self.is_hit(bits[read:])}
+        found = Round(self.power, int(sum(counts.values())), sum(hits.values()))
+        if not read:
+            return found
+        ends = accumulate(map(len, self.registers), sub, initial=read)
+        numbers = [[int(bits[low:high] or "0", 2) for bits in hits] for high, low in pairwise(ends)]
+        return found.with_readings(np.repeat(np.array(numbers, int), [*hits.values()], axis=1))
+
+
+class ScenarioExperiment(Experiment):
+    """Also reads the scenario of each hit. To price that scenario is one more query."""
+
+    _registers: Sequence[tuple[int, ...]]
+
+    def __new__(
+        cls,
+        problem: "EstimationProblem",
+        power: int,
+        shots: int,
+        registers: Sequence[tuple[int, ...]],
+    ) -> "ScenarioExperiment":
+        experiment = super().__new__(cls, problem, power, shots)
+        experiment._registers = registers
+        return experiment
+
+    @property
+    def registers(self) -> Sequence[tuple[int, ...]]:
+        return self._registers
+
+    def queries(self, found: "Round") -> int:
+        return found.queries + found.hits
 
 
 class Round(NamedTuple):
@@ -50,6 +110,25 @@ class Round(NamedTuple):
         """Applications of A or its inverse."""
         return self.shots * (2 * self.power + 1)
 
+    @property
+    def readings(self) -> Integers:
+        """The number on each of the experiment's registers in each hit, ``(registers, hits)``."""
+        return np.zeros((0, self.hits), dtype=np.int64)
+
+    def with_readings(self, readings: ArrayLike) -> "Round":
+        """Return the round with those numbers."""
+        found = _ReadRound(*self)
+        found.numbers = np.array(readings, dtype=np.int64, ndmin=2)
+        return found
+
+
+class _ReadRound(Round):
+    numbers: Integers
+
+    @property
+    def readings(self) -> Integers:
+        return self.numbers
+
 
 class Noise(NamedTuple):
     """The loss of signal that a backend predicts, as ``-log`` of the share that is left.
@@ -57,8 +136,8 @@ class Noise(NamedTuple):
     Attributes:
         per_query: Half of one Grover step's loss; 0 without noise.
         start: The loss of A and the readout, in units of ``per_query``.
-        floor: The chance of a hit once no signal is left.
-        false_hit: The chance that the readout turns a miss into a hit.
+        floor: The probability of a hit once no signal is left.
+        false_hit: The probability that the readout turns a miss into a hit.
         false_miss: The reverse.
         is_predicted: Whether the losses are known; if not, they are fitted from the counts alone.
     """
@@ -71,12 +150,12 @@ class Noise(NamedTuple):
     is_predicted: bool = True
 
     def observed(self, ideal: Any, signal: Any) -> Any:
-        """Return the chance of a hit, from the noiseless one and the share of the signal left."""
+        """Return the probability of a hit, from the noiseless one and the signal that is left."""
         before_readout = self.floor + signal * (ideal - self.floor)
         return self.false_hit + (1 - self.false_hit - self.false_miss) * before_readout
 
-    def exposure(self, power: Any) -> Any:
-        """Return the loss at a power, or at an array of them, in units of ``per_query``."""
+    def depth(self, power: Any) -> Any:
+        """Return the noise depth of a power, or of an array: the loss in units of ``per_query``."""
         return self.start + 2 * power
 
     @classmethod
@@ -110,21 +189,29 @@ class Job:
     @cached_property
     def key(self) -> str:
         """The job's number, and a fingerprint of its circuits, powers and shots."""
-        from qcvar_qiskit.circuits.any_problem import fingerprint
         from qcvar_qiskit.circuits.fingerprint import digest_of
 
-        asked = (fingerprint(e.problem) + f"{e.power}:{e.shots}".encode() for e in self.experiments)
-        return f"{self.number}:{digest_of(*asked).hex()}"
+        return f"{self.number}:{digest_of(*(e.digest for e in self.experiments)).hex()}"
 
     def draw(self, chances: Sequence[float]) -> list[Round]:
-        """Return rounds whose shots hit with these chances, one per experiment."""
+        """Return rounds whose shots hit with these probabilities, one per experiment."""
         shots = [experiment.shots for experiment in self.experiments]
         hits = self.rng().binomial(shots, np.minimum(chances, 1.0)).tolist()
         return [Round(e.power, e.shots, n) for e, n in zip(self.experiments, hits, strict=True)]
 
+    def read(self, rounds: Sequence[Round], backend: "Backend") -> list[Round]:
+        """Return the rounds, with the readings that they lack from ``backend.measured``."""
+        found, rng = list(rounds), None
+        for i, (asked, counts) in enumerate(zip(self.experiments, rounds, strict=True)):
+            if asked.registers and counts.hits and not len(counts.readings):
+                rng = rng or self.rng().spawn(1)[0]
+                readings = backend.measured(asked, asked.registers, counts.hits, rng)
+                found[i] = counts.with_readings(readings)
+        return found
+
 
 class Backend(ABC):
-    """Runs circuits and reports hit counts, never amplitudes. A subclass supplies :meth:`run`.
+    """Runs circuits and reports counts, never amplitudes. A subclass supplies :meth:`run`.
 
     Attributes:
         name: What results call the backend.
@@ -132,7 +219,7 @@ class Backend(ABC):
         prefers_fixed_schedule: Whether every job is costly, so that few jobs beat few queries.
         runs_every_step: Whether deep circuits take long, so that default accuracies are modest.
         can_be_copied: Whether parallel workers may each take a copy.
-        measures_scenarios: Whether it has :meth:`measured`, which tail sampling needs.
+        measures_scenarios: Whether it reads an experiment's ``registers``, as tail sampling needs.
     """
 
     name: str = "custom"
@@ -156,8 +243,11 @@ class Backend(ABC):
         hits: int,
         rng: np.random.Generator,
     ) -> Integers:
-        """Return what some registers held in each hit of an experiment, ``(registers, hits)``."""
-        raise NotImplementedError
+        """Return the readings of a round that :meth:`run` gave without, ``(registers, hits)``."""
+        raise BackendError(
+            f"The backend {self.name} did not read the experiment's registers. Build its rounds "
+            "with experiment.tally, from the counts of experiment.circuit()."
+        )
 
     def running(self) -> AbstractContextManager[None]:
         """Return the context in which all jobs of one public call are made."""

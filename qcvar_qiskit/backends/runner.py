@@ -1,13 +1,21 @@
 """One run on a backend."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from contextlib import suppress
 from operator import index
+from typing import Any
 
 import numpy as np
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Noise, Round, problem_width
+from qcvar_qiskit.backends.protocol import (
+    Backend,
+    Experiment,
+    Job,
+    Noise,
+    Round,
+    ScenarioExperiment,
+)
 from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.circuits.any_problem import fingerprint
 from qcvar_qiskit.errors import BackendError
@@ -41,8 +49,8 @@ class Runner:
         job = Job(experiments, self._jobs, self.seed, self.journal)
         rounds = self._journaled(job, self.journal) if self.journal else self._run(job)
         self._jobs += 1
-        self.queries += sum(result.queries for result in rounds)
-        self.qubits = max(self.qubits, *(problem_width(e.problem) for e in experiments))
+        self.queries += sum(e.queries(found) for e, found in zip(experiments, rounds, strict=True))
+        self.qubits = max(self.qubits, *(experiment.num_qubits for experiment in experiments))
         if self.on_job:
             self.on_job(self.queries)
         return rounds
@@ -51,35 +59,29 @@ class Runner:
         self, experiment: Experiment, registers: Sequence[tuple[int, ...]]
     ) -> tuple[Round, Integers]:
         """Run an experiment, and measure some registers too. To price a hit is one more query."""
-        job = Job([experiment], self._jobs, self.seed)
-        (found,) = self.sample([experiment])
-        self.queries += found.hits
-        if not found.hits:
-            return found, np.zeros((len(registers), 0), dtype=np.int64)
-        measure = partial(
-            self.backend.measured, experiment, registers, found.hits, *job.rng().spawn(1)
-        )
-        if self.journal is None:
-            return found, measure()
-        return found, np.array(self.journal.once("scenarios", job.key, lambda: measure().tolist()))
+        (found,) = self.sample([ScenarioExperiment(*experiment, registers)])
+        return found, found.readings.reshape(len(registers), found.hits)
 
     def _journaled(self, job: Job, journal: Records) -> list[Round]:
         if job.key not in journal.entries("counts"):
             journal.before_new_job(job.key)
-            journal.record("counts", job.key, {"rounds": self._run(job)})
-        return [Round(*counts) for counts in journal.entries("counts")[job.key]["rounds"]]
+            rounds = self._run(job)
+            entry: dict[str, Any] = {"rounds": rounds}
+            if any(experiment.registers for experiment in job.experiments):
+                entry["readings"] = [found.readings.tolist() for found in rounds]
+            journal.record("counts", job.key, entry)
+        entry = journal.entries("counts")[job.key]
+        rounds = [Round(*counts) for counts in entry["rounds"]]
+        for i, readings in enumerate(entry.get("readings", ())):
+            rounds[i] = rounds[i].with_readings(readings) if readings else rounds[i]
+        return job.read(rounds, self.backend)
 
     def _run(self, job: Job) -> list[Round]:
-        answers = self.backend.run(job)
-        try:
-            rounds = [
-                Round(index(power), index(shots), index(hits)) for power, shots, hits in answers
-            ]
-            pairs = zip(job.experiments, rounds, strict=True)
-            if all(r.power == e.power and 0 <= r.hits <= r.shots > 0 for e, r in pairs):
-                return rounds
-        except (TypeError, ValueError):
-            pass
+        answers, rounds = self.backend.run(job), None
+        with suppress(TypeError, ValueError):
+            rounds = [_checked(*pair) for pair in zip(job.experiments, answers, strict=True)]
+        if rounds is not None:
+            return job.read(rounds, self.backend)
         raise BackendError(
             f"The backend {self.backend.name} must answer each experiment, in order, with a "
             "Round(power, shots, hits) of whole numbers. Mend its run method."
@@ -99,3 +101,12 @@ class Runner:
         self.qubits = max(self.qubits, qubits)
         self._jobs += 1
         return Job((), self._jobs - 1, self.seed).rng()
+
+
+def _checked(asked: Experiment, answer: Any) -> Round:
+    found = Round(*map(index, answer))
+    if found.power != asked.power or not 0 <= found.hits <= found.shots > 0:
+        raise ValueError
+    if not len(readings := getattr(answer, "readings", ())):
+        return found
+    return found.with_readings(np.reshape(readings, (len(asked.registers), found.hits)))

@@ -33,10 +33,10 @@ def count_hits(problem: EstimationProblem, counts: Mapping[int, int]) -> int:
 
 
 def draw_flagged(
-    chances: Floats, registers: Sequence[tuple[int, ...]], hits: int, rng: np.random.Generator
+    probabilities: Floats, registers: Sequence[tuple[int, ...]], hits: int, rng: np.random.Generator
 ) -> Integers:
     """Return the registers' states in some hits, from the law of their qubits and then the flag."""
-    flagged = chances[len(chances) // 2 :]
+    flagged = probabilities[len(probabilities) // 2 :]
     drawn, found = rng.choice(len(flagged), hits, p=flagged / flagged.sum()), []
     for qubits in registers:
         drawn, state = np.divmod(drawn, 1 << len(qubits))

@@ -1,27 +1,30 @@
-"""The fixed-point form of a book's loss.
+"""The terms of a book's loss, as its adders and lookups hold them.
 
-A book has many parts, whose rounding errors mostly cancel. So the bound on their sum is one that
-holds but for a chance of one in a hundred million, by Chernoff's inequality; or always, where that
-is no worse.
+A book has many positions, whose rounding errors mostly cancel. So their sum is bounded by
+Chernoff's inequality, but for a probability of 1e-8; or by the worst case, where that is no larger.
 """
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.encoding import Encoding, QuantisedTable
+from qcvar_qiskit.circuits.encoding import Encoding, QuantisedTable, Rounding, choose_encoding
 from qcvar_qiskit.markets.grid_book import GridBook
-from qcvar_qiskit.sums import Integers, common_unit
+from qcvar_qiskit.sums import Integers
 
 _RARITY = 1e-8
 
+#: A loss register of so many bits costs little, so losses that fit it exactly are not rounded.
+_EXACT_BITS = 13
+
 
 class BookSum(NamedTuple):
-    """The encoding, each unit's multiples and what they add, and the bits that a lookup drops."""
+    """The encoding, each position's multiples and their sums, and the bits that a lookup drops."""
 
     encoding: Encoding
     multiples: list[list[int]]
@@ -53,7 +56,7 @@ def value_bits_for(
     """Return the bits of a looked-up value that use a tenth of ``resolution`` at most."""
     sizes = np.abs(book.exposures(weights))
     span = sum(
-        sizes[book.columns[i]] @ np.ptp(book.units[i].values, axis=(0, 1)) for i in looked_up
+        sizes[book.columns[i]] @ np.ptp(book.positions[i].values, axis=(0, 1)) for i in looked_up
     )
     # In steps of four, so that nearby weights share one lookup.
     return min(4 * math.ceil(math.log2(5 * span / resolution + 2) / 4), 28)
@@ -78,7 +81,8 @@ def encode_book(
         return BookSum(Encoding(constant, 1.0, 0, 0.0), [[0] * len(r) for r in rises], zeros, 0)
     dropped = max((t.bits + (5 * len(t.step)).bit_length() for t in lookups.values()), default=0)
 
-    def attempt(unit: float) -> BookSum:
+    @cache
+    def rounded(unit: float) -> tuple[list[list[int]], list[Integers]]:
         multiples, integers = [], []
         for i, (rise, table) in enumerate(zip(rises, tables, strict=True)):
             whole = np.rint(rise / unit * 2 ** (dropped * (i in lookups))).astype(np.int64)
@@ -89,37 +93,28 @@ def encode_book(
             )
             multiples.append(whole.tolist())
             integers.append(found.reshape(table.shape))
+        return multiples, integers
+
+    def rounding(unit: float) -> Rounding:
+        integers = rounded(unit)[1]
+        worst = Rounding.of(tables, integers, unit)
+        if worst.high - worst.low < 6 * unit:  # Too few terms to cancel.
+            return worst
         low, high = _bounds(
             book, [t - unit * n for t, n in zip(tables, integers, strict=True)], unit
         )
-        shift = sum(int(found.min()) for found in integers)
-        top = sum(int(found.max()) for found in integers) - shift
-        origin = constant + unit * shift + (low + high) / 2
-        return BookSum(
-            Encoding(origin, unit, top, (high - low) / 2, shift), multiples, integers, dropped
-        )
+        return worst._replace(low=max(low, worst.low), high=min(high, worst.high))
 
     count = sum(1 if i in lookups else int(np.count_nonzero(rise)) for i, rise in enumerate(rises))
-    safe = max(1.5 * resolution / max(count, 1), span / 2**48)
-    if not lookups and (unit := common_unit(rises, min(safe, span / 2**13))):
-        return attempt(unit)
-    unit = max(resolution / math.sqrt(count), safe)
-    for _ in range(6):
-        if (found := attempt(unit))[0].rounding <= resolution or unit <= safe:
-            break
-        unit = max(0.93 * unit * resolution / found[0].rounding, safe)
-    return found
+    exact = () if lookups else rises
+    encoding = choose_encoding(rounding, constant, resolution, count, span, exact, _EXACT_BITS)
+    return BookSum(encoding, *rounded(encoding.unit), dropped)
 
 
 def _bounds(book: GridBook, errors: Sequence[Floats], unit: float) -> tuple[float, float]:
-    """Return the least and the greatest that the units' rounding errors come to together."""
-    middles = [float(error.max() + error.min()) / 2 for error in errors]
-    centre, reach = sum(middles), sum(float(np.ptp(error)) for error in errors) / 2
-    if reach < 3 * unit:
-        return centre - reach, centre + reach
-    sizes = np.geomspace(0.1, 8, 7) / unit
-    centred = [error - middle for error, middle in zip(errors, middles, strict=True)]
-    by_row = book.log_mgf(centred, np.append(sizes, -sizes))
-    moments = logsumexp(by_row, 0, book.row_chances[:, None]).reshape(2, -1)
-    above, below = np.minimum(((moments - math.log(_RARITY)) / sizes).min(axis=1), reach)
-    return centre - float(below), centre + float(above)
+    """Return Chernoff's bounds on the sum of the positions' rounding errors."""
+    slopes = np.geomspace(0.1, 8, 7) / unit
+    by_row = book.log_mgf(errors, np.append(slopes, -slopes))
+    moments = logsumexp(by_row, 0, book.row_probabilities[:, None]).reshape(2, -1)
+    above, below = ((moments - math.log(_RARITY)) / slopes).min(axis=1)
+    return -float(below), float(above)

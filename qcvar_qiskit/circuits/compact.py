@@ -2,22 +2,15 @@
 
 import numpy as np
 
-from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.circuits.arithmetic import ArithmeticCircuits, Flagged
 from qcvar_qiskit.circuits.book_encoding import bits_of
-from qcvar_qiskit.circuits.construction import (
-    ArithmeticCircuits,
-    Flagged,
-    Scaled,
-    Tail,
-    check_multiplexer,
-)
+from qcvar_qiskit.circuits.construction import Scaled, Tail, check_multiplexer
 from qcvar_qiskit.circuits.encoding import encode_terms
 from qcvar_qiskit.circuits.gates.bit_adder import BitAdderGate, BitComparatorGate
 from qcvar_qiskit.circuits.gates.comparator import FourierComparatorGate
 from qcvar_qiskit.circuits.gates.fourier_adder import FourierAdderGate
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
 from qcvar_qiskit.circuits.gates.payload import PayloadGate, rotation_angles
-from qcvar_qiskit.circuits.inputs.base import Inputs
 from qcvar_qiskit.circuits.problem import Block
 
 #: A sum by columns is tried for losses of up to so many bits.
@@ -31,16 +24,14 @@ class CompactCircuits(ArithmeticCircuits):
     a sum by columns.
     """
 
-    name = "compact"
     # Each further bit doubles a statevector, so rounding gets more than elsewhere.
     rounding_share = 0.4
     widens_cheaply = False
     budget_resolution = 4e-3
 
-    def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
-        super().__init__(inputs, weights, resolution)
-        self.encoding, self._terms = encode_terms(*inputs.loss_terms(weights), resolution)
-        self.num_qubits = inputs.num_qubits + self.encoding.top.bit_length() + 3
+    def _lay_out(self, resolution: float) -> None:
+        self.encoding, self._terms = encode_terms(*self.inputs.loss_terms(self.weights), resolution)
+        self.num_qubits = self.inputs.num_qubits + self.encoding.top.bit_length() + 3
         self._adders: dict[int, Block] = {}
         self._columns = self._column_adder()
 
@@ -64,13 +55,16 @@ class CompactCircuits(ArithmeticCircuits):
         registers = self.inputs.registers | {"loss": gate.registers.get("sum", 0)}
         return Block(gate, tuple(range(gate.num_qubits))), bits, registers
 
-    def _build_flag(self, tail: Tail) -> Flagged:
+    def _flag_tail(self, tail: Tail) -> Flagged:
         if self._columns and tail.coin_threshold is None:
             adder_block, places, registers = self._column_sum()
             gate, start = BitComparatorGate([*places], tail.threshold), len(adder_block.qubits)
             flags = tuple(range(start, start + gate.registers["flags"]))
             blocks = adder_block, Block(gate, (*places.values(), *flags))
-            return Flagged(blocks, registers | {"flags": len(flags)}, flags, ())
+            return Flagged(blocks, registers | {"flags": len(flags)}, flags)
+        return self._compare(tail)
+
+    def _compare(self, tail: Tail) -> Flagged:
         # The register need only hold the loss less the threshold, as a signed number.
         lowest = tail.threshold if tail.coin_threshold is None else tail.coin_threshold
         bits = max(self.encoding.top - lowest, tail.threshold - 1, 0).bit_length() + 1
@@ -91,17 +85,17 @@ class CompactCircuits(ArithmeticCircuits):
             adder, places, registers = self._column_sum()
             sums = bits_of(len(places)) @ (1 << np.array([*places]))
             angles = rotation_angles(np.clip((sums - threshold) / max(largest, 1), 0, 1))
-            turn = MultiplexerGate("y", angles)
-            turn.label = "payload"
-            rotation = Block(turn, (*places.values(), len(adder.qubits)))
+            payload = MultiplexerGate("y", angles)
+            payload.label = "payload"
+            rotation = Block(payload, (*places.values(), len(adder.qubits)))
             problem = self._problem(
-                None, Flagged((adder,), registers, (), ()), [rotation], objective=1
+                self.inputs.loaders, Flagged((adder,), registers, ()), [rotation], objective=1
             )
             return Scaled(problem, largest * self.encoding.unit)
-        flagged = self._flag(Tail(threshold))
+        flagged = self.flagged(Tail(threshold))
         bits = largest.bit_length()
         check_multiplexer(bits, "compact", "Use a larger epsilon, or the ripple construction.")
         gate = PayloadGate(np.minimum(np.arange(2**bits) / max(largest, 1), 1))
         rotation = Block(gate, (*flagged.loss[:bits], flagged.loss[-1], flagged.num_qubits))
-        problem = self._problem(None, flagged, [rotation], objective=1)
+        problem = self._problem(self.inputs.loaders, flagged, [rotation], objective=1)
         return Scaled(problem, largest * self.encoding.unit)

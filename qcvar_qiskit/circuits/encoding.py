@@ -1,18 +1,27 @@
-"""Fixed-point encodings of a portfolio's loss, with a bound on what their rounding loses."""
+"""The fixed-point form of a portfolio's loss, with a bound on its rounding error.
+
+A loss is a sum of terms, and each is rounded to whole multiples of one unit.
+:func:`choose_encoding` picks that unit for every market and construction. They differ only in what
+their terms are.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.gates.fourier_adder import Term
-from qcvar_qiskit.sums import common_unit
+from qcvar_qiskit.sums import Integers, common_unit
 
 #: Beyond this a double no longer holds every integer of the encoding.
 _MOST_BITS = 48
+
+#: Units are tried from coarse to fine, four to each bit of the loss register.
+_FINER = 2**-0.25
 
 
 @dataclass(frozen=True)
@@ -39,41 +48,79 @@ class Encoding:
         return min(max(math.ceil((loss - self.origin) / self.unit - 1e-9), 0), self.top + 1)
 
 
+class Rounding(NamedTuple):
+    """What rounding all terms to one unit comes to.
+
+    Attributes:
+        least: The least sum of their integers.
+        most: The greatest.
+        low: A lower bound on the true sum less the rounded one.
+        high: An upper bound.
+    """
+
+    least: int
+    most: int
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, tables: Sequence[Floats], integers: Sequence[Integers], unit: float) -> "Rounding":
+        """Return the worst case, in which all terms err the same way."""
+        errors = [table - unit * whole for table, whole in zip(tables, integers, strict=True)]
+        least, most = sum(int(n.min()) for n in integers), sum(int(n.max()) for n in integers)
+        low, high = sum(float(e.min()) for e in errors), sum(float(e.max()) for e in errors)
+        return cls(least, most, low, high)
+
+
+def choose_encoding(
+    rounding: Callable[[float], Rounding],
+    constant: float,
+    resolution: float,
+    count: int,
+    span: float,
+    exact: Sequence[Floats] = (),
+    exact_bits: int = 0,
+) -> Encoding:
+    """Return the coarsest encoding that is found with a rounding error of at most ``resolution``.
+
+    Args:
+        rounding: Rounds the terms to a unit.
+        constant: The loss beside the terms.
+        count: How many numbers are rounded in one scenario, each by at most half a unit.
+        span: The range of the loss.
+        exact: Numbers that need no rounding if they have a common unit, as whole exposures do.
+        exact_bits: Such a unit is also taken if it is finer than needed, up to so many bits.
+    """
+    safe = max(2 * resolution / count, span / 2**_MOST_BITS)
+    # Errors that are independent add up as the root of their number, so a coarser unit often does.
+    unit = max(4 * safe, resolution / math.sqrt(count))
+    unit = (common_unit(exact, min(safe, span / 2**exact_bits)) if exact else None) or unit
+    while (error := ((found := rounding(unit)).high - found.low) / 2) > resolution:
+        if unit < safe * _FINER:
+            break
+        unit *= min(_FINER, 2 * resolution / error)
+    origin = constant + unit * found.least + (found.low + found.high) / 2
+    return Encoding(float(origin), float(unit), found.most - found.least, error, found.least)
+
+
 def encode_terms(
     terms: Sequence[tuple[tuple[int, ...], Floats]], constant: float, resolution: float
 ) -> tuple[Encoding, list[Term]]:
-    """Round each term of a sum by itself, as coarsely as a total error of ``resolution`` allows."""
+    """Round a sum of tables, each of which is read from a few qubits."""
     rises = [table - table[0] for _, table in terms]
     constant += sum(float(table[0]) for _, table in terms)
-    span = sum(float(np.ptp(rise)) for rise in rises)
-    if span == 0:
+    if not (span := sum(float(np.ptp(rise)) for rise in rises)):
         return Encoding(constant, 1.0, 0, 0.0), []
 
-    def errors(unit: float) -> tuple[float, float]:
-        each = [rise - unit * np.rint(rise / unit) for rise in rises]
-        return sum(float(e.min()) for e in each), sum(float(e.max()) for e in each)
+    def integers(unit: float) -> list[Integers]:
+        return [np.rint(rise / unit).astype(np.int64) for rise in rises]
 
-    # This unit is safe however the roundings fall; they often allow a coarser one.
-    safe = max(2 * resolution / sum(bool(rise.any()) for rise in rises), span / 2**_MOST_BITS)
-    unit = common_unit(rises, safe) or next(
-        (
-            trial
-            for trial in safe * 2 ** np.linspace(2, 0.25, 8)
-            if np.ptp(errors(trial)) <= 2 * resolution
-        ),
-        safe,
-    )
-    least, most = errors(unit)
-    tables = [np.rint(rise / unit).astype(np.int64) for rise in rises]
-    shift = sum(int(table.min()) for table in tables)
-    encoding = Encoding(
-        origin=float(constant + unit * shift + (least + most) / 2),
-        unit=float(unit),
-        top=sum(int(table.max()) for table in tables) - shift,
-        rounding=(most - least) / 2,
-        shift=shift,
-    )
-    placed = zip(terms, tables, strict=True)
+    def rounding(unit: float) -> Rounding:
+        return Rounding.of(rises, integers(unit), unit)
+
+    count = sum(bool(rise.any()) for rise in rises)
+    encoding = choose_encoding(rounding, constant, resolution, count, span, rises)
+    placed = zip(terms, integers(encoding.unit), strict=True)
     return encoding, [Term(qubits, table) for (qubits, _), table in placed if table.any()]
 
 
@@ -111,23 +158,22 @@ def value_bits(spans: Floats, weights: Floats, resolution: float) -> int:
 def encode_weights(
     table: QuantisedTable, weights: Floats, resolution: float
 ) -> tuple[Encoding, list[int]]:
-    """Round the weights of a quantised table to integers, within half of ``resolution``."""
+    """Round the weights of a quantised table to integers."""
     slopes = weights * table.step
     largest = 2**table.bits - 1
     constant = float(weights @ table.low)
     if not slopes.any():
         return Encoding(constant, 1.0, 0, 0.0), [0] * len(weights)
-    unit = 2 * resolution / (largest * int(np.count_nonzero(slopes)))
-    unit = max(unit, float(np.abs(slopes).max()) / 2**_MOST_BITS)
-    rounded = np.rint(slopes / unit)
-    drifts = (slopes - unit * rounded) * largest
-    integers = [int(weight) for weight in rounded]
-    shift = largest * sum(weight for weight in integers if weight < 0)
-    encoding = Encoding(
-        origin=constant + unit * shift + float(drifts.sum()) / 2,
-        unit=unit,
-        top=largest * sum(abs(weight) for weight in integers),
-        rounding=float(np.abs(drifts).sum() / 2 + np.abs(weights) @ table.error),
-        shift=shift,
-    )
-    return encoding, integers
+    lookup_error = float(np.abs(weights) @ table.error)
+
+    def rounding(unit: float) -> Rounding:
+        # The rows are not evaluated, so each column may be at either end of its range.
+        whole = np.rint(slopes / unit).astype(np.int64)
+        drifts = (slopes - unit * whole) * largest
+        least, most = (largest * int(whole[side].sum()) for side in (whole < 0, whole > 0))
+        low, high = (float(drifts[side].sum()) for side in (drifts < 0, drifts > 0))
+        return Rounding(least, most, low - lookup_error, high + lookup_error)
+
+    count, span = largest * int(np.count_nonzero(slopes)), float(np.abs(slopes).max())
+    encoding = choose_encoding(rounding, constant, resolution, count, span)
+    return encoding, [int(weight) for weight in np.rint(slopes / encoding.unit)]

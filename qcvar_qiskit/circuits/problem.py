@@ -75,11 +75,13 @@ class BlockProblem(EstimationProblem):
 
     Attributes:
         construction: That of a problem from ``tail_problem``, for results to name.
+        angle_error: The most by which rounded angles move the root of the objective probability.
         setup: What A does first and Q never undoes, since every block leaves it as it is.
         reflection: Makes another reflection than the usual one.
     """
 
     construction: str | None = None
+    angle_error: float = 0.0
     setup: tuple[Block, ...] = ()
     reflection: Callable[[], Block] | None = None
     _state_preparation: QuantumCircuit | None

@@ -1,96 +1,126 @@
 """The ``ripple`` construction."""
 
 from collections.abc import Sequence
-from functools import cache
+from typing import ClassVar
 
-from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.construction import ArithmeticCircuits, Flagged, Scaled, Tail
-from qcvar_qiskit.circuits.gates.comparator import RippleComparatorGate
+from qcvar_qiskit.circuits.arithmetic import ArithmeticCircuits, Flagged
+from qcvar_qiskit.circuits.construction import Region, Scaled, Tail
+from qcvar_qiskit.circuits.gate_set import GateSet
 from qcvar_qiskit.circuits.gates.payload import SelectorPayloadGate
-from qcvar_qiskit.circuits.gates.ripple_adder import RippleAdderGate
-from qcvar_qiskit.circuits.inputs.base import Inputs, Payload
+from qcvar_qiskit.circuits.inputs.base import Addend, Payload
 from qcvar_qiskit.circuits.problem import Block, BlockProblem
 from qcvar_qiskit.circuits.summation import SumProblem
+from qcvar_qiskit.circuits.tilted import TiltedProblems, tilted_problems
 
 
 class RippleCircuits(ArithmeticCircuits):
-    """Lookup and shift-and-add in X, CX and CCX, for real sizes and fault-tolerant counts."""
+    """Lookup and shift-and-add, for real sizes and for fault-tolerant counts.
 
-    name = "ripple"
+    Given a guess of the threshold, it tilts the loaders of a book that is too large to list.
+    """
+
+    gate_set: ClassVar[type[GateSet]] = GateSet
     budget_resolution = 2e-4
     suits_statevectors = False
 
-    def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
-        super().__init__(inputs, weights, resolution)
-        self._weights, self._sum = weights, inputs.ripple_sum(weights, resolution)
-        self.encoding, self._addends = self._sum.encoding, self._sum.addends
-        self._lay_out()
-
-    def _work_qubits(self, start: int, widest: int) -> int:
-        """Return the size of the register ``work``, from its first qubit and the widest sum."""
-        return widest + 1
-
-    def _lay_out(self) -> None:
-        inputs, total, width = self.inputs, self._sum, self.encoding.top.bit_length() + 1
+    def _lay_out(self, resolution: float) -> None:
+        inputs, total = self.inputs, self.inputs.ripple_sum(self.weights, resolution)
+        self.encoding, self.gates = total.encoding, self.gate_set()
+        width = self.encoding.top.bit_length() + 1
         # An addend whose low bits are dropped is first summed in a register of its own.
         subtotals = [width + addend.dropped for addend in total.addends if addend.dropped]
         self._registers = inputs.registers | total.registers | {"subtotals": sum(subtotals)}
         start = sum(self._registers.values())
-        size = self._work_qubits(start + width, max(subtotals, default=width))
-        self._registers |= {"loss": width, "work": size}
         self._loss = tuple(range(start, start + width))
-        work = tuple(range(start + width, sum(self._registers.values())))
-        self._work, adder, start = work[: width + 1], cache(RippleAdderGate), start - sum(subtotals)
-        self._adders: list[tuple[Block, ...]] = []
-        for addend in total.addends:
-            blocks = [addend.lookup] if addend.lookup else []
-            qubits, multiples, bits = addend.qubits, tuple(addend.multiples), addend.bits
-            if addend.dropped:
-                subtotal = tuple(range(start, start := start + width + addend.dropped))
-                gate = adder(multiples, bits, len(subtotal))
-                blocks.append(Block(gate, (*qubits, *subtotal, *work[: len(subtotal) + 1])))
-                qubits, multiples, bits = subtotal[addend.dropped :], (1,), width
-            blocks.append(Block(adder(multiples, bits, width), (*qubits, *self._loss, *self._work)))
-            self._adders.append(tuple(blocks))
-        self._chain = inputs.chain(self._adders, self._loss)
-        self.num_qubits = work[-1] + 2 + max(width.bit_length(), 1)
+        error = self.focus.angle_error
+        error = error or min(resolution / inputs.market.loss_scale(self.weights), 1) / 4
+        widest = max(subtotals, default=width)
+        work = self.gates.reserve(inputs, total.addends, start + width, widest, error)
+        self._registers |= {"loss": width, "work": work}
+        self.num_qubits = start + width + work + 1 + max(width.bit_length(), 1)
 
-    def _build_flag(self, tail: Tail) -> Flagged:
+        self._adders: list[tuple[Block, ...]] = []
+        start -= sum(subtotals)
+        for addend in total.addends:
+            size = (width + addend.dropped) * bool(addend.dropped)
+            self._adders.append(self._add(addend, tuple(range(start, start := start + size))))
+        self._chain = inputs.chain(self._adders, self._loss, self.gates.rotations)
+        self._tilted: TiltedProblems | None = None
+        if self._chain is not None:
+            self._tilted = tilted_problems(self, self._chain, total.addends)
+
+    def _add(self, addend: Addend, subtotal: tuple[int, ...]) -> tuple[Block, ...]:
+        blocks = [self.gates.lookup(addend.lookup)] if addend.lookup else []
+        values = addend.multiples, addend.bits, addend.qubits
+        if subtotal:
+            blocks.append(self.gates.adder(*values, subtotal))
+            values = [1], len(self._loss), subtotal[addend.dropped :]
+        return (*blocks, self.gates.adder(*values, self._loss))
+
+    def _compare(self, tail: Tail) -> Flagged:
         toss, coin = self._coin(tail, sum(self._registers.values()))
-        gate = RippleComparatorGate(len(self._loss), *self._thresholds(tail))
+        comparator = self.gates.comparator(coin, self._loss, *self._thresholds(tail))
         adders = () if self._chain else sum(self._adders, ())
-        blocks = (*adders, *toss, Block(gate, (*coin, *self._loss, *self._work)))
-        return Flagged(blocks, self._registers | {"coin": len(coin)}, self._loss, coin)
+        registers = self._registers | {"coin": len(coin)}
+        return Flagged((*adders, *toss, comparator), registers, self._loss, coin)
 
     def _problem(
-        self, payload: Payload | None, flagged: Flagged, rest: Sequence[Block], **added: int
+        self, loaders: Sequence[Block], flagged: Flagged, rest: Sequence[Block], **added: int
     ) -> BlockProblem:
-        if (chain := self._chain) is None:
-            return super()._problem(payload, flagged, rest, **added)
-        loaders, layout = (
-            self.inputs.loaders[: self.inputs.common_loaders],
-            self._layout(flagged, **added),
+        if self._chain is None:
+            return super()._problem(loaders, flagged, rest, **added)
+        return self._summed(flagged, rest, None, **added)
+
+    def _summed(
+        self, flagged: Flagged, rest: Sequence[Block], payload: Payload | None, **added: int
+    ) -> SumProblem:
+        assert self._chain
+        loaders = map(self.gates.rotations, self.inputs.loaders[: self.inputs.common_loaders])
+        problem = SumProblem(
+            tuple(loaders),
+            self._chain,
+            (*flagged.blocks, *rest),
+            *self.layout(flagged, **added),
+            position=self._chain.positions[payload.position] if payload else None,
+            rotation=self.rotation(flagged, payload) if payload else None,
+            ladder=flagged.ladder,
         )
-        if payload is None:
-            return SumProblem(loaders, chain, (*flagged.blocks, *rest), *layout)
-        return SumProblem(
-            loaders, chain, flagged.blocks, *layout, chain.leaves[payload.source], rest[0]
-        )
+        return self.gates.finished(problem)
+
+    @property
+    def payloads(self) -> tuple[Payload, ...]:
+        return self._tilted.payloads if self._tilted else self.inputs.payloads
+
+    def payload(self, region: Region, payload: Payload) -> BlockProblem:
+        if self._chain is None:
+            return super().payload(region, payload)
+        return self._summed(self.flagged(region), (), payload, objective=1)
+
+    def mass(self, region: Region) -> Scaled:
+        if self._tilted and isinstance(region, Tail) and (found := self._tilted.mass(region)):
+            return found
+        return super().mass(region)
+
+    def moment(self, region: Region, payload: Payload) -> Scaled:
+        if self._tilted and isinstance(region, Tail):
+            return self._tilted.moment(region, payload)
+        return super().moment(region, payload)
 
     def excess(self, threshold: int, tolerance: float = 0.0) -> Scaled:
-        flagged = self._flag(Tail(threshold))
-        unit = self.encoding.unit
+        if self._tilted and threshold < self.encoding.top:
+            return self._tilted.excess(threshold, tolerance)
+        flagged, unit = self.flagged(Tail(threshold)), self.encoding.unit
+        if len(self._loss) == 1:  # A constant loss has no bits but its flag, and no excess.
+            return Scaled(self._problem(self.inputs.loaders, flagged, (), objective=1), 0.0)
         end = max(self.encoding.top - threshold, 1).bit_length()
         start = min(max(int(tolerance / unit).bit_length() - 1, 0), end - 1)
-        gate = SelectorPayloadGate(end - start)
-        *selector, objective = range(
-            flagged.num_qubits, flagged.num_qubits + gate.registers["selector"] + 1
-        )
-        if len(self._loss) == 1:  # A constant loss has no bits but its flag, and no excess.
-            return Scaled(self._problem(None, flagged, (), objective=1), 0.0)
+        loader = SelectorPayloadGate(end - start).selector_loader()
+        *selector, objective = range(flagged.num_qubits, flagged.num_qubits + loader.num_qubits + 1)
+        qubits = (*selector, *self._loss[start:end], flagged.flag, objective)
         blocks = [
-            Block(gate.selector_loader(), tuple(selector)),
-            Block(gate, (*selector, *self._loss[start:end], self._loss[-1], objective)),
+            self.gates.rotations(Block(loader, tuple(selector))),
+            self.gates.selector(end - start, qubits),
         ]
-        problem = self._problem(None, flagged, blocks, selector=len(selector), objective=1)
+        added = {"selector": len(selector), "objective": 1}
+        problem = self._problem(self.inputs.loaders, flagged, blocks, **added)
         return Scaled(problem, unit * (2**end - 2**start), unit * (2**start - 1))

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.construction import (
+    Profile,
+    Region,
     Scaled,
-    Tail,
     TailCircuits,
     check_multiplexer,
 )
@@ -27,18 +28,16 @@ class ShallowCircuits(TailCircuits):
     It exists because today's devices can run nothing deeper.
     """
 
-    name = "shallow"
     rounding_share = budget_resolution = 0.0
 
     @classmethod
     def orders_scenarios(cls, inputs: Inputs) -> bool:
         return True  # The loss has no register, so its bits are free.
 
-    def __init__(self, inputs: Inputs, weights: Floats, resolution: float) -> None:
-        super().__init__(inputs, weights, resolution)
-        check_multiplexer(inputs.num_qubits, "shallow", "Use fewer scenarios.")
-        self.encoding, self._terms = encode_terms(*inputs.loss_terms(weights), resolution)
-        self.num_qubits = inputs.num_qubits + 1
+    def _lay_out(self, resolution: float) -> None:
+        check_multiplexer(self.inputs.num_qubits, "shallow", "Use fewer scenarios.")
+        self.encoding, self._terms = encode_terms(*self.inputs.loss_terms(self.weights), resolution)
+        self.num_qubits = self.inputs.num_qubits + 1
 
     def _by_state(self, qubits: Sequence[int], table: Floats | NDArray[np.int64]) -> Floats:
         states = np.arange(2**self.inputs.num_qubits)
@@ -49,11 +48,13 @@ class ShallowCircuits(TailCircuits):
         start = np.full(2**self.inputs.num_qubits, -float(self.encoding.shift))
         return sum((self._by_state(*term) for term in self._terms), start)
 
-    def _indicator(self, tail: Tail) -> Floats:
-        inside = (self._losses >= tail.threshold).astype(float)
-        if tail.coin_threshold is None:
+    def _flag(self, region: Region) -> Floats:
+        if isinstance(region, Profile):
+            return region.values.take(self._losses.astype(np.int64) >> region.dropped, mode="clip")
+        inside = (self._losses >= region.threshold).astype(float)
+        if region.coin_threshold is None:
             return inside
-        return np.maximum(inside, tail.share * (self._losses >= tail.coin_threshold))
+        return np.maximum(inside, region.share * (self._losses >= region.coin_threshold))
 
     def _problem(self, loaders: Sequence[Block], values: Floats) -> BlockProblem:
         qubits = tuple(range(self.num_qubits))
@@ -61,12 +62,12 @@ class ShallowCircuits(TailCircuits):
         registers = self.inputs.registers | {"objective": 1}
         return BlockProblem((*loaders, rotation), registers, qubits[-1], qubits)
 
-    def probability(self, tail: Tail) -> BlockProblem:
-        return self._problem(self.inputs.loaders, self._indicator(tail))
+    def probability(self, region: Region, loaders: Sequence[Block] | None = None) -> BlockProblem:
+        return self._problem(loaders or self.inputs.loaders, self._flag(region))
 
-    def payload(self, tail: Tail, payload: Payload) -> BlockProblem:
+    def payload(self, region: Region, payload: Payload) -> BlockProblem:
         values = self._by_state(payload.qubits, payload.gate.values) if payload.gate else 1.0
-        return self._problem(payload.loaders, self._indicator(tail) * values)
+        return self._problem(payload.loaders, self._flag(region) * values)
 
     def excess(self, threshold: int, tolerance: float = 0.0) -> Scaled:
         largest = max(self.encoding.top - threshold, 0)

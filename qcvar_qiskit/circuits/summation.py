@@ -1,6 +1,6 @@
-"""Problems whose loss is a sum of parts that are independent given some common registers.
+"""Problems whose loss is a sum of positions that are independent given some common registers.
 
-Saying so lets a simulator bring one part in at a time, and sum it out.
+Saying so lets a simulator bring one position in at a time, and sum it out.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,8 +12,8 @@ from qcvar_qiskit.circuits.problem import Block, BlockProblem
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
-    """Loads one register, and adds its part to the loss or goes through some inner stages.
+class PositionBlocks:
+    """Loads one position and adds it to the loss; or loads a sector's factor, then its positions.
 
     Attributes:
         given: The qubits of earlier registers on which it depends.
@@ -25,36 +25,38 @@ class Stage:
     own: tuple[int, ...]
     loader: Block | None
     adders: tuple[Block, ...] = ()
-    inner: tuple["Stage", ...] = ()
+    inner: tuple["PositionBlocks", ...] = ()
 
-    def blocks(self, loaders: Mapping["Stage", Block]) -> Iterator[Block]:
-        """Yield its blocks, with some stages' loaders replaced."""
+    def blocks(self, loaders: Mapping["PositionBlocks", Block]) -> Iterator[Block]:
+        """Yield its blocks, with some positions' loaders replaced."""
         if (loader := loaders.get(self, self.loader)) is not None:
             yield loader
         yield from self.adders
-        for stage in self.inner:
-            yield from stage.blocks(loaders)
+        for position in self.inner:
+            yield from position.blocks(loaders)
 
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """All stages of one portfolio's loss.
+    """The blocks that load a book's positions and sum their losses.
 
     Attributes:
         common: The qubits of the common registers, which come first in the circuit.
         loss: The register of the sum.
-        leaves: The stages that add, in the order of the market's own registers.
+        leaves: The positions that add, in the order of the market's own registers.
     """
 
     common: tuple[int, ...]
-    stages: tuple[Stage, ...]
+    groups: tuple[PositionBlocks, ...]
     loss: tuple[int, ...]
-    leaves: tuple[Stage, ...]
+    positions: tuple[PositionBlocks, ...]
 
     @cached_property
     def digest(self) -> bytes:
         """Changes with any of its gates."""
-        return digest_of(*(block.digest for stage in self.stages for block in stage.blocks({})))
+        return digest_of(
+            *(block.digest for position in self.groups for block in position.blocks({}))
+        )
 
 
 class SumProblem(BlockProblem):
@@ -63,8 +65,8 @@ class SumProblem(BlockProblem):
     Args:
         loaders: Of the common registers.
         ending: Reads the loss, and the common registers only to load fresh qubits.
-        rotation: Reads the last target so far as its flag, and the registers of ``stage``.
-        own_loader: Takes the place of that stage's loader.
+        rotation: Reads the last target so far as its flag, and the registers of ``position``.
+        own_loader: Takes the place of that position's loader.
         ladder: Rotations that each read the last target so far as their flag, and qubits of the
             loss or the ending.
     """
@@ -77,28 +79,31 @@ class SumProblem(BlockProblem):
         registers: Mapping[str, int],
         objective: int,
         reflected: Sequence[int],
-        stage: Stage | None = None,
+        position: PositionBlocks | None = None,
         rotation: Block | None = None,
         own_loader: Block | None = None,
         ladder: tuple[Block, ...] = (),
     ) -> None:
         super().__init__((), registers, objective, reflected)
         self.loaders, self.chain, self.ending = tuple(loaders), chain, ending
-        self.stage, self.rotation, self.own_loader = stage, rotation, own_loader
+        self.position, self.rotation, self.own_loader = position, rotation, own_loader
         self.ladder = ladder
         del self.blocks  # A book has thousands, and as many problems, so they are listed on demand.
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:  # type: ignore[override]
         """The gates of A, in order."""
-        replaced = {self.stage: self.own_loader} if self.stage and self.own_loader else {}
-        chain = (block for stage in self.chain.stages for block in stage.blocks(replaced))
+        replaced = {self.position: self.own_loader} if self.position and self.own_loader else {}
+        chain = (block for position in self.chain.groups for block in position.blocks(replaced))
         return (*self.loaders, *chain, *self.ending, *self.ladder, *filter(None, [self.rotation]))
+
+    @property
+    def beside_chain(self) -> list[Block]:
+        """The blocks that it does not share with all problems of its chain."""
+        last = filter(None, (self.rotation, self.own_loader))
+        return [*self.loaders, *self.ending, *self.ladder, *last]
 
     @cached_property
     def digest(self) -> bytes:
-        others = filter(
-            None, (*self.loaders, *self.ending, *self.ladder, self.rotation, self.own_loader)
-        )
         marks = f"{self.objective_qubits}{len(self.reflected)}"
-        return digest_of(marks, self.chain.digest, *(block.digest for block in others))
+        return digest_of(marks, self.chain.digest, *(block.digest for block in self.beside_chain))

@@ -19,26 +19,29 @@ class Distribution(NamedTuple):
     """Losses, their probabilities, and the map from a share of each to ``E[-r share]``.
 
     Attributes:
-        blur: The standard deviation of what a lattice adds to a loss in the tail, at most.
+        noise: The standard deviation of what a lattice adds to a loss in the tail, at most.
     """
 
     losses: Floats
     probabilities: Floats
-    tail_sum: Callable[[Floats], Floats]
-    blur: float = 0.0
+    weighted_sum: Callable[[Floats], Floats]
+    noise: float = 0.0
 
 
 def all_scenarios(book: GridBook) -> tuple[Floats, Floats]:
-    """Return the returns and the chance of every scenario."""
-    sizes = [*map(len, book.factors), *(unit.chances.shape[1] for unit in book.units)]
+    """Return the returns and the probability of every scenario."""
+    sizes = [
+        *map(len, book.factors),
+        *(position.probabilities.shape[1] for position in book.positions),
+    ]
     strides = np.cumprod([1, *sizes[::-1]])[::-1]
     return book.returns_of(np.arange(strides[0]) // strides[1:, None] % np.array(sizes)[:, None])
 
 
 def least_work(book: GridBook) -> int:
     """Return the additions that the coarsest lattice takes."""
-    rows = len(book.row_chances) * max(map(len, book.factors[book.common :]), default=1)
-    return rows * len(book.units) * _LEAST_POINTS
+    rows = len(book.row_probabilities) * max(map(len, book.factors[book.common :]), default=1)
+    return rows * len(book.positions) * _LEAST_POINTS
 
 
 def convolved(book: GridBook, weights: Floats) -> Distribution:
@@ -56,29 +59,34 @@ def convolved(book: GridBook, weights: Floats) -> Distribution:
         common_unit([rise.ravel() for rise in rises], step / 8) if any(map(np.any, rises)) else 1.0
     )
     leaves, outcomes, variance = [], [], 0.0
-    for unit, rise in zip(book.units, rises, strict=True):
-        own, chances = np.arange(rise.shape[1]), unit.chances
+    for position, rise in zip(book.positions, rises, strict=True):
+        own, masses = np.arange(rise.shape[1]), position.probabilities
         cells = np.rint(rise / whole) if whole else np.floor(rise / step)
         if not whole:
             upper = rise / step - cells
-            variance += float((chances * upper * (1 - upper)).sum(axis=1).max())
+            variance += float((masses * upper * (1 - upper)).sum(axis=1).max())
             split = np.flatnonzero(upper.any(axis=0))
-            chances = np.hstack([chances * (1 - upper), (chances * upper)[:, split]])
+            masses = np.hstack([masses * (1 - upper), (masses * upper)[:, split]])
             cells, own = np.hstack([cells, cells[:, split] + 1]), np.append(own, split)
-        leaves.append(Term(chances, cells.astype(np.int64), book.table_rows(unit)))
+        leaves.append(Term(masses, cells.astype(np.int64), book.table_rows(position)))
         outcomes.append(own)
-    law = SumLaw(book.terms(leaves), len(book.row_chances))
-    probabilities = law.marginal(book.row_chances)
+    law = SumLaw(book.terms(leaves), len(book.row_probabilities))
+    probabilities = law.marginal(book.row_probabilities)
     offset = sum(least) - float(weights @ book.intercept)
 
-    def tail_sum(shares: Floats) -> Floats:
-        responses, sums = law.responses(shares, book.row_chances), []
-        for unit, leaf, own in zip(book.units, leaves, outcomes, strict=True):
-            joint = book.joint_chances(replace(unit, chances=leaf.chances)) * responses[leaf]
-            sums.append((joint[:, None] @ book.by_row(unit, unit.values)[:, own]).sum(axis=(0, 1)))
+    def weighted_sum(shares: Floats) -> Floats:
+        responses, sums = law.responses(shares, book.row_probabilities), []
+        for position, leaf, own in zip(book.positions, leaves, outcomes, strict=True):
+            joint = (
+                book.joint_probabilities(replace(position, probabilities=leaf.probabilities))
+                * responses[leaf]
+            )
+            sums.append(
+                (joint[:, None] @ book.by_row(position, position.values)[:, own]).sum(axis=(0, 1))
+            )
         return -book.intercept * (probabilities @ shares) - book.loadings @ np.concatenate(sums)
 
     losses: Any = offset + (whole or step) * (law.low + np.arange(law.size))
     return Distribution(
-        losses, probabilities, tail_sum, 0.0 if whole else step * max(variance, 0.25) ** 0.5
+        losses, probabilities, weighted_sum, 0.0 if whole else step * max(variance, 0.25) ** 0.5
     )

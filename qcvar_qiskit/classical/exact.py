@@ -4,14 +4,13 @@ On a table they are exact to the last digit. On a model they carry the error of 
 large book that of a lattice of losses; both are reported.
 """
 
-import math
 from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.classical.books import Distribution, all_scenarios, convolved
 from qcvar_qiskit.grids.checks import Need
@@ -20,19 +19,20 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.markets.laws import even_scores
 from qcvar_qiskit.markets.model import Model
-from qcvar_qiskit.markets.registers import RegisterModel
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.quantiles import Ranked
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget, ExactRisk, Histogram
 from qcvar_qiskit.risk.gridded import GriddedOracle, widened
+from qcvar_qiskit.risk.measures.base import Measure
+from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import (
     CutEstimate,
     CutRequest,
     GradientEstimate,
+    Request,
     RiskEstimate,
-    RiskRequest,
 )
 from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
@@ -46,9 +46,9 @@ _CVAR_ACCURACY, _OTHER_ACCURACY = 3e-5, 1e-3
 
 def book_of(market: Market) -> GridBook:
     """Return a discrete model as a book."""
-    discrete = market.discrete
-    assert isinstance(discrete, GridBook | RegisterModel)
-    return discrete if isinstance(discrete, GridBook) else discrete.book
+    book = market.discrete
+    assert isinstance(book, GridBook)
+    return book
 
 
 def is_normal(market: Market) -> bool:
@@ -71,30 +71,35 @@ class ExactOracle(Oracle):
     estimator = "exact"
     distribution: Distribution
 
-    def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
+    def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
         if is_normal(self.market):
             return self._normal(weights, request.alpha)
-        found, tail = self._distribution(weights), 1 - request.alpha
-        ranked = Ranked(found.losses, found.probabilities)
-        var, shares = ranked.tail(tail, request.tail == "conditional")
-        mass = float(found.probabilities @ shares)
-        cvar = float((found.probabilities * shares) @ found.losses / mass)
-        answer = _answer(
-            var, cvar, found.tail_sum(shares) / mass if request.wants_gradient else None
-        )
-        if not found.blur:
+        found = self._distribution(weights)
+        var, value, density = self._measured(found.losses, found.probabilities, request)
+        answer = _answer(var, value, found.weighted_sum(density) if request.gradient else None)
+        if not found.noise:
             return answer
-        # Normal noise of deviation s adds s (phi(d) - d Phi(-d)) to (L - z)+, d deviations away.
-        d = np.abs(found.losses - var) / found.blur
-        added = found.blur * (np.exp(-(d**2) / 2) / math.sqrt(2 * math.pi) - d * ndtr(-d))
-        error = min(2 * float(found.probabilities @ added) / tail, found.blur / tail**0.5)
-        spread = abs(cvar + float(weights @ self.market.mean)) or 1.0
+        # The lattice adds noise of mean zero. As much again raises the measure by about as much.
+        losses = np.add.outer([-found.noise, found.noise], found.losses).ravel()
+        noisier = self._measured(losses, np.tile(found.probabilities, 2) / 2, request)[1]
+        error = 2 * abs(noisier - value) + found.noise * request.conditional
+        spread = abs(value + float(weights @ self.market.mean)) or 1.0
         slopes = error / spread * np.abs(answer.gradient.value if answer.gradient else 0 * weights)
-        lattice = Discretisation(3 * found.blur, error, slopes, float(np.linalg.norm(slopes)))
-        return widened(answer, lattice, tail)
+        lattice = Discretisation(3 * found.noise, error, slopes, float(np.linalg.norm(slopes)))
+        return widened(answer, lattice, request.tail)
+
+    def _measured(
+        self, losses: Floats, probabilities: Floats, request: Request
+    ) -> tuple[float, float, Floats]:
+        """Return VaR, the measure, and the density of the law under which that is the mean loss."""
+        var, shares = Ranked(losses, probabilities).tail(request.tail, request.conditional)
+        if not self.measure.is_tail_mean:
+            return var, *self.measure.listed(losses, probabilities, request.alpha)
+        density = shares / (probabilities @ shares)
+        return var, float(probabilities * density @ losses), density
 
     def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
-        # Any tail of a lattice is a set of the right mass, so its cut has no error.
+        # A law that is allowed on a lattice is allowed on the book, so its cut has no error.
         return replace(super().cut(weights, request), errors=0 * weights)
 
     def _distribution(self, weights: Floats) -> Distribution:
@@ -111,16 +116,20 @@ class ExactOracle(Oracle):
         market, (scores, probabilities) = self.market, even_scores(13, 5.0)
         score, spread = NormalDist().inv_cdf(alpha), market.volatility(weights)
         pull = market.covariance @ weights / spread if spread else 0 * weights
-        gradient = NormalDist().pdf(score) / (1 - alpha) * pull - market.mean
+        gradient = self.measure.of_normal(alpha) * pull - market.mean
         mean = -float(weights @ market.mean)
         self.distribution = Distribution(mean + spread * scores, probabilities, lambda _: gradient)
         return _answer(mean + score * spread, float(weights @ gradient), gradient)
 
 
-def _answer(var: float, cvar: float, gradient: Floats | None) -> RiskEstimate:
-    none = ErrorBudget(0.0, 0.0, 0.0)
-    slope = None if gradient is None else GradientEstimate(gradient, gradient, gradient, 0.0, none)
-    return RiskEstimate(Estimate(var, var, var), 0, Estimate(cvar, cvar, cvar), none, slope)
+def _answer(var: float, value: float, gradient: Floats | None) -> RiskEstimate:
+    none, slope = (
+        ErrorBudget(0.0, 0.0, 0.0),
+        gradient is not None and GradientEstimate.exact(gradient),
+    )
+    return RiskEstimate(
+        Estimate(var, var, var), 0, Estimate(value, value, value), none, slope or None
+    )
 
 
 class ExactModelOracle(GriddedOracle):
@@ -132,8 +141,8 @@ class ExactModelOracle(GriddedOracle):
 
     _inner: ExactOracle
 
-    def __init__(self, model: Model, effort: float, finest: float) -> None:
-        super().__init__(model, ExactOracle(model), 0, effort)
+    def __init__(self, model: Model, measure: Measure, effort: float, finest: float) -> None:
+        super().__init__(model, ExactOracle(model, measure), 0, effort)
         self._finest = finest
 
     @property
@@ -141,10 +150,10 @@ class ExactModelOracle(GriddedOracle):
         """Of the loss in the last answer."""
         return self._inner.distribution
 
-    def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
+    def finest_epsilon(self, weights: Floats, alpha: float) -> float:
         return self._finest * self.market.volatility(weights)
 
-    def _need(self, weights: Floats, request: RiskRequest) -> Need:
+    def _need(self, weights: Floats, request: Request) -> Need:
         asked, scale = (
             super()._need(weights, request),
             self.market.tail_guess(weights, request.alpha).scale,
@@ -152,9 +161,9 @@ class ExactModelOracle(GriddedOracle):
         size = float(np.linalg.norm(self.market.std)) or 1.0
 
         def need(error: Discretisation) -> float:
-            others = max(error.var / scale, request.wants_gradient * error.distance / size)
+            others = max(error.var / scale, bool(request.gradient) * error.distance / size)
             return max(
-                asked(error), error.cvar / (_CVAR_ACCURACY * scale), others / _OTHER_ACCURACY
+                asked(error), error.value / (_CVAR_ACCURACY * scale), others / _OTHER_ACCURACY
             )
 
         return need
@@ -168,29 +177,35 @@ class ExactModelOracle(GriddedOracle):
 
 
 def exact_oracle(
-    market: Market, effort: float = 1.0, finest: float = 0.0
+    market: Market, measure: Measure, effort: float = 1.0, finest: float = 0.0
 ) -> ExactOracle | ExactModelOracle:
     """Return the exact oracle of any market; the other arguments are for a model's grids."""
     if market.discrete is not None or is_normal(market):
-        return ExactOracle(market)
+        return ExactOracle(market, measure)
     assert isinstance(market, Model)
-    return ExactModelOracle(market, effort, finest)
+    return ExactModelOracle(market, measure, effort, finest)
 
 
 def exact_risk(
-    market: Market, weights: Floats, alpha: float, tail: str = "fractional", effort: float = 1.0
+    market: Market,
+    weights: Floats,
+    alpha: float,
+    tail: str = "fractional",
+    effort: float = 1.0,
+    measure: Measure | None = None,
 ) -> ExactRisk:
-    """Return VaR, CVaR and a subgradient of one portfolio."""
-    request = RiskRequest(alpha, 1 - DEFAULT_CONFIDENCE, tail, wants_gradient=True)
-    return as_reference(market, exact_oracle(market, effort).estimate(weights, request))
+    """Return VaR, a measure (CVaR by default) and its subgradient for one portfolio."""
+    request = Request.of(alpha, Accuracy(1 - DEFAULT_CONFIDENCE), True, True, tail == "conditional")
+    oracle = exact_oracle(market, measure or CVaR(), effort)
+    return as_reference(market, oracle.estimate(weights, request))
 
 
 def as_reference(market: Market, found: RiskEstimate) -> ExactRisk:
     """Return an exact oracle's whole answer in the form that results show."""
-    assert found.cvar and found.gradient
+    assert found.value and found.gradient
     gradient = pd.Series(found.gradient.value, list(market.assets))
-    cvar, var = (max(e.high - e.value, e.value - e.low) for e in (found.cvar, found.var))
-    return ExactRisk(found.var.value, found.cvar.value, gradient, cvar, var, found.gradient.error)
+    cvar, var = (max(e.high - e.value, e.value - e.low) for e in (found.value, found.var))
+    return ExactRisk(found.var.value, found.value.value, gradient, cvar, var, found.gradient.error)
 
 
 def histogram(found: Distribution) -> Histogram:

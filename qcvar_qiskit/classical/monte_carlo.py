@@ -14,9 +14,10 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.markets.tilting import row_tilt
 from qcvar_qiskit.quantiles import Ranked
+from qcvar_qiskit.risk.measures.base import Measure
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
-from qcvar_qiskit.risk.samples import Sample, from_sample, shortfall
+from qcvar_qiskit.risk.request import CutEstimate, CutRequest, Request, RiskEstimate
+from qcvar_qiskit.risk.samples import Sample, from_sample
 
 #: So many numbers are drawn at a time, and at most so many are drawn and kept.
 _CHUNK_VALUES, _MOST_SAMPLED_VALUES, _MOST_KEPT_VALUES = 2**23, 2 * 10**10, 10**8
@@ -37,8 +38,13 @@ class MonteCarloOracle(Oracle):
     estimator = "mc"
     is_tilted = is_scrambled = False
 
-    def __init__(self, market: Market, seed: int) -> None:
-        super().__init__(market)
+    def __init__(self, market: Market, measure: Measure, seed: int) -> None:
+        super().__init__(market, measure)
+        if not measure.is_tail_mean:
+            raise InputError(
+                f"The samplers estimate CVaR only. {measure.name} may rest on outcomes that no "
+                'sample shows, so its interval would not hold. Use the estimator "exact".'
+            )
         self._rng, self._queries = np.random.default_rng(seed), 0
 
     @property
@@ -57,7 +63,7 @@ class MonteCarloOracle(Oracle):
         aim = (guess.var, (1 - alpha) / guess.density) if self.is_tilted else None
         return BookProposal(book_of(market), weights, aim)
 
-    def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
+    def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
         """Answer from a sample of the budget's size, or from ever larger ones until one will do."""
         proposal, before = self.proposal(weights, request.alpha), self._queries
         rarity = (
@@ -69,7 +75,7 @@ class MonteCarloOracle(Oracle):
         for _ in range(16):
             sample = self._sample(proposal, size, request)
             answer = from_sample(self.market, weights, sample, request, self._queries - before)
-            if request.budget or (excess := shortfall(answer, request)) <= 1:
+            if request.budget or (excess := answer.shortfall(request)) <= 1:
                 break
             # Sobol points may gain faster than the root, so their number grows in stages.
             growth = 1.2 * excess**2
@@ -79,11 +85,11 @@ class MonteCarloOracle(Oracle):
         return answer
 
     def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
-        finest = self.finest_epsilon(weights, request.alpha, True)
+        finest = self.finest_epsilon(weights, request.alpha)
         finest *= float(request.sizes @ self.market.std) / (self.market.volatility(weights) or 1)
-        return super().cut(weights, replace(request, accuracy=max(request.accuracy, finest)))
+        return super().cut(weights, replace(request, slack=max(request.slack, finest)))
 
-    def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
+    def finest_epsilon(self, weights: Floats, alpha: float) -> float:
         count, is_table = self.market.scenario_count, isinstance(self.market, Scenarios)
         if (is_table and self.market.equally_likely) or (
             count <= MOST_LISTED and not self.is_scrambled
@@ -105,16 +111,16 @@ class MonteCarloOracle(Oracle):
                 uniforms[:even] = points.random(uniforms.shape[1]).T
             yield uniforms
 
-    def _sample(self, proposal: Proposal, size: int, request: RiskRequest) -> Sample:
+    def _sample(self, proposal: Proposal, size: int, request: Request) -> Sample:
         if isinstance(proposal, TableProposal) and not self.is_scrambled:
             self._queries += size
-            counts = self._rng.multinomial(size, proposal.chances)
+            counts = self._rng.multinomial(size, proposal.probabilities)
             rows = np.flatnonzero(counts)
             returns, counts = proposal.returns(rows[None]), counts[rows]
             return Sample(proposal.losses[rows], returns, counts / size, size, counts)
         each = 1 << (size // _REPLICATES).bit_length() - 1 if self.is_scrambled else size
         batches, target = size // each, 1 - request.alpha
-        size, width = batches * each, len(self.market.assets) if request.wants_gradient else 1
+        size, width = batches * each, len(self.market.assets) if request.gradient else 1
         if size * max(proposal.dimensions, 10) > _MOST_SAMPLED_VALUES:
             raise _too_many(size)
         self._queries += size
@@ -132,7 +138,7 @@ class MonteCarloOracle(Oracle):
                     every, weights = map(np.concatenate, zip(*seen, strict=True))
                     floor = _floor(every, weights / drawn, target)
                 at = np.flatnonzero(losses >= floor)
-                returns = proposal.returns(states[:, at]) if request.wants_gradient else losses[at]
+                returns = proposal.returns(states[:, at]) if request.gradient else losses[at]
                 parts.append([losses[at], returns, ratios[at] / size, counts[at], 0 * at + batch])
                 if (kept := kept + len(at)) * width > _MOST_KEPT_VALUES:
                     raise _too_many(size)
@@ -150,7 +156,7 @@ class SobolOracle(MonteCarloOracle):
 
 
 class ImportanceOracle(SobolOracle):
-    """Draws by Sobol points from tilted chances, with the same help that the circuits get."""
+    """Draws by Sobol points from tilted probabilities, with the same help that the circuits get."""
 
     estimator = "importance"
     is_tilted = True

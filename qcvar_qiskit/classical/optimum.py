@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.classical.exact import ExactOracle, is_normal, listed
 from qcvar_qiskit.errors import InputError
@@ -12,24 +13,25 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.optimize.certificate import (
     Certificate,
     Effort,
+    Tolerance,
     estimate_point,
     is_converged,
     objective_value,
 )
-from qcvar_qiskit.optimize.descent import Descent
+from qcvar_qiskit.optimize.descent import Descent, most_steps
 from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import LevelSteps
 from qcvar_qiskit.quantiles import tail_shares
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import RiskRequest
 from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
 #: The program starts from the scenarios of a tail this many times as heavy.
 _FIRST_TAIL = 2.0
 
-#: A model too large to list is solved by level steps on its exact gradients, to this gap.
+#: A model too large to list, and any measure but CVaR, is solved by level steps on its exact
+#: gradients, to this gap.
 _MODEL_TOLERANCE = 1e-4
 
 
@@ -42,12 +44,11 @@ def is_cheap(market: Market) -> bool:
 
 def exact_point(oracle: Oracle, problem: Problem, weights: Floats) -> tuple[Estimate, Estimate]:
     """Return the problem's own measure of risk at some weights, and VaR, both after costs."""
-    request = RiskRequest(problem.alpha, 1 - DEFAULT_CONFIDENCE)
-    return estimate_point(oracle, problem, weights, request)
+    return estimate_point(oracle, problem, weights, Accuracy(1 - DEFAULT_CONFIDENCE))
 
 
 def _listed_risk(problem: Problem, weights: Floats) -> float:
-    return exact_point(ExactOracle(problem.market), problem, weights)[0].value
+    return exact_point(ExactOracle(problem.market, problem.measure), problem, weights)[0].value
 
 
 def solve(oracle: Oracle, problem: Problem, start: Floats, effort: Effort) -> Certificate:
@@ -57,10 +58,12 @@ def solve(oracle: Oracle, problem: Problem, start: Floats, effort: Effort) -> Ce
         effort: Its tolerance decides ``converged``, and its iterations limit a model's steps.
     """
     objective = problem.objective
-    if listed(problem.market) is None:
+    if listed(problem.market) is None or not problem.measure.is_tail_mean:
         tolerance = effort.tolerance.within(_MODEL_TOLERANCE)
         finer = Effort(
-            replace(tolerance, absolute=1e-7 * problem.unit), effort.failure, effort.iterations
+            replace(tolerance, absolute=1e-7 * problem.unit),
+            Accuracy(effort.accuracy.failure),
+            effort.iterations,
         )
         found = Descent(oracle, problem, LevelSteps(), finer).run(start, lambda *_: None)
         return replace(
@@ -76,6 +79,11 @@ def solve(oracle: Oracle, problem: Problem, start: Floats, effort: Effort) -> Ce
 
 def best_weights(problem: Problem) -> Floats:
     """Return the weights that solve a problem whose scenarios can be listed."""
+    if not problem.measure.is_tail_mean:
+        steps = most_steps(problem)
+        effort = Effort(Tolerance(_MODEL_TOLERANCE, 0), Accuracy(1 - DEFAULT_CONFIDENCE), steps)
+        oracle = ExactOracle(problem.market, problem.measure)
+        return solve(oracle, problem, problem.start(None), effort).weights
     table = listed(problem.market)
     assert table is not None
     if (weights := _scenario_program(problem, problem.objective, *table)) is None:

@@ -1,4 +1,4 @@
-"""What classical samplers draw from: a market's own chances, or tilted ones."""
+"""What classical samplers draw from: a market's own probabilities, or tilted ones."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ _DEFENSIVE = 0.05
 
 
 class Draws(NamedTuple):
-    """Losses, each one's true over its proposed chance, and the states that they came from."""
+    """Losses, each one's true over its proposed probability, and the states that they came from."""
 
     losses: Floats
     ratios: Floats
@@ -41,16 +41,20 @@ class Proposal(ABC):
 
 
 class TableProposal(Proposal):
-    """Picks the rows of a table with their chances times a tilt."""
+    """Picks the rows of a table with their probabilities times a tilt."""
 
     dimensions = 1
 
-    def __init__(self, returns: Floats, chances: Floats, tilt: Floats, weights: Floats) -> None:
-        self.chances, self._returns = chances * tilt, returns
+    def __init__(
+        self, returns: Floats, probabilities: Floats, tilt: Floats, weights: Floats
+    ) -> None:
+        self.probabilities, self._returns = probabilities * tilt, returns
         self.losses, self.ratios = -returns @ weights, 1 / tilt
 
     def draw(self, uniforms: Floats) -> Draws:
-        rows = pick(self.chances[None], np.zeros(uniforms.shape[1], dtype=np.int64), uniforms[0])
+        rows = pick(
+            self.probabilities[None], np.zeros(uniforms.shape[1], dtype=np.int64), uniforms[0]
+        )
         return Draws(self.losses[rows], self.ratios[rows], rows[None])
 
     def returns(self, states: Integers) -> Floats:
@@ -70,13 +74,15 @@ class BookProposal(Proposal):
         self, book: GridBook, weights: Floats, aim: tuple[float, float] | None = None
     ) -> None:
         self._book, self._tables = book, book.loss_tables(weights)
-        self._offset, self._rows = -float(weights @ book.intercept), book.row_chances
+        self._offset, self._rows = -float(weights @ book.intercept), book.row_probabilities
         self._slopes = self._logs = np.zeros(len(self._rows))
-        self._chances = [book.by_row(unit, unit.chances) for unit in book.units]
+        self._probabilities = [
+            book.by_row(position, position.probabilities) for position in book.positions
+        ]
         self._sectors = {s: book.factors[s][None] for s, _ in book.members if s is not None}
         mixture = book.mixture(weights)
         self._members = [book.members[i] for i in np.argsort(-mixture.sizes)]
-        self.dimensions = bool(book.common) + len(self._sectors) + len(book.units)
+        self.dimensions = bool(book.common) + len(self._sectors) + len(book.positions)
         if aim is not None and (spread := book.volatility(weights)):
             bounds, (var, excess) = Chernoff(book, self._tables, spread), aim
             self._tilt(bounds.slopes[bounds.logs(var - self._offset).argmin(axis=1)])
@@ -90,8 +96,8 @@ class BookProposal(Proposal):
             logs: Any = 0.0
             each = slopes if sector is None else slopes.repeat(len(book.factors[sector]))
             for i in numbers:
-                table = book.by_row(book.units[i], self._tables[i])
-                self._chances[i], part = tilted(self._chances[i], each[:, None] * table)
+                table = book.by_row(book.positions[i], self._tables[i])
+                self._probabilities[i], part = tilted(self._probabilities[i], each[:, None] * table)
                 logs = logs + part
             if sector is not None:
                 self._sectors[sector], logs = tilted(
@@ -101,7 +107,7 @@ class BookProposal(Proposal):
 
     def draw(self, uniforms: Floats) -> Draws:
         book, numbers, size = self._book, iter(uniforms), uniforms.shape[1]
-        states = np.empty((len(book.factors) + len(book.units), size), dtype=np.int16)
+        states = np.empty((len(book.factors) + len(book.positions), size), dtype=np.int16)
         rows, total = np.zeros(size, dtype=np.int64), np.zeros(size)
         if book.common:
             rest = rows = pick(self._rows[None], rows, next(numbers))
@@ -113,13 +119,19 @@ class BookProposal(Proposal):
                 states[sector] = pick(self._sectors[sector], rows, next(numbers))
                 inner = rows * len(book.factors[sector]) + states[sector]
             for i in members:
-                unit, chances, table = book.units[i], self._chances[i], self._tables[i]
-                own = states[len(book.factors) + i] = pick(chances, inner, next(numbers))
+                position, probabilities, table = (
+                    book.positions[i],
+                    self._probabilities[i],
+                    self._tables[i],
+                )
+                own = states[len(book.factors) + i] = pick(probabilities, inner, next(numbers))
                 total += (
-                    table[book.table_rows(unit)[inner], own] if len(table) > 1 else table[0][own]
+                    table[book.table_rows(position)[inner], own]
+                    if len(table) > 1
+                    else table[0][own]
                 )
         ratios = np.exp(self._logs[rows] - self._slopes[rows] * total)
-        ratios *= book.row_chances[rows] / self._rows[rows]
+        ratios *= book.row_probabilities[rows] / self._rows[rows]
         return Draws(total + self._offset, ratios, states)  # type: ignore[arg-type]
 
     def returns(self, states: Integers) -> Floats:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.classical.books import least_work
 from qcvar_qiskit.classical.exact import (
     ExactModelOracle,
@@ -13,7 +13,7 @@ from qcvar_qiskit.classical.exact import (
 )
 from qcvar_qiskit.notes import note
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.request import Request
 
 #: A reference's grid may be so many times as large as the estimate's, and always has this effort.
 _LARGER, LEAST_EFFORT = 2, 2**-6
@@ -28,14 +28,17 @@ def reference_oracle(beside: Oracle, finest: float = 0.0) -> ExactOracle | Exact
     if isinstance(beside, ExactOracle | ExactModelOracle):
         return beside
     oracle = exact_oracle(
-        beside.subject, min(max(_LARGER * beside.grid_effort, LEAST_EFFORT), 1), finest
+        beside.subject,
+        beside.measure,
+        min(max(_LARGER * beside.grid_effort, LEAST_EFFORT), 1),
+        finest,
     )
     is_closed_form = isinstance(oracle, ExactOracle) and beside.subject.discrete is None
     # The ideal backend has just done a larger convolution.
     if is_closed_form or beside.backend == "ideal" or listed(beside.grid) is not None:
         return oracle
     book = book_of(beside.grid)
-    if least_work(book) <= max(_FREE_WORK, _WORK_A_DRAW * beside.queries * len(book.units)):
+    if least_work(book) <= max(_FREE_WORK, _WORK_A_DRAW * beside.queries * len(book.positions)):
         return oracle
     note(
         "The classical reference is left out, since it would take far longer than the estimate. "
@@ -44,7 +47,7 @@ def reference_oracle(beside: Oracle, finest: float = 0.0) -> ExactOracle | Exact
     return None
 
 
-def whole_answer(oracle: Oracle, weights: Floats, request: RiskRequest) -> RiskEstimate:
-    """Return all parts of an exact oracle's answer, at its own accuracy."""
-    free = replace(request, cvar_epsilon=None, gradient_epsilon=None, budget=None)
-    return oracle.estimate(weights, replace(free, wants_cvar=True, wants_gradient=True))
+def whole_request(request: Request) -> Request:
+    """Return a request for all parts. Those that are added may have any accuracy."""
+    free = Accuracy(request.parts[0].failure)
+    return replace(request, value=request.value or free, gradient=request.gradient or free)

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable, Sequence
 
 from qcvar_qiskit import __version__
+from qcvar_qiskit.registry import BASELINES, CONSTRUCTIONS, ESTIMATORS, MEASURES, METHODS
 
 #: What ``qcvar resume`` may change, since the numbers do not depend on it.
 RESUME_FLAGS = ["yes", "force", "max_device_seconds", "timeout", "json"]
@@ -129,7 +130,7 @@ def _add_circuit(parser: ArgumentParser) -> None:
     add(
         "--construction",
         default="compact",
-        help="compact (default), ripple, fault-tolerant or shallow",
+        help=f"{', '.join(CONSTRUCTIONS)} (default: compact)",
     )
     add("--resolution", type=float, metavar="X", help="the largest rounding error of a loss")
     add("--power", type=int, default=0, metavar="K", help="Grover steps (default: 0)")
@@ -202,10 +203,11 @@ def _add_models(parser: ArgumentParser) -> None:
 def _add_levels(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
     add("--alpha", type=float, help="the CVaR level (default: 0.95)")
+    add("--measure", help=f"of risk: {', '.join(MEASURES)} (default: cvar)")
     add("--confidence", type=float, help="that the intervals hold (default: 0.95)")
     add(
         "--construction",
-        help="compact, ripple, fault-tolerant, or the classically precomputed shallow",
+        help=f"{', '.join(CONSTRUCTIONS)}; shallow is classically precomputed",
     )
     add("--seed", type=int, help="repeats a run")
 
@@ -216,7 +218,8 @@ def _add_accuracy(parser: ArgumentParser) -> None:
     add("--budget", type=float, help="the most queries (per step, in a descent), instead")
     add(
         "--estimator",
-        help="iqae, mlae, amplified, or the classical mc, sobol, importance, exact "
+        help=f"{', '.join([*ESTIMATORS, *METHODS])}, or the classical "
+        f"{', '.join(BASELINES)}, exact "
         "(default: the quantum one that should take the fewest queries)",
     )
     add("--search", choices=["guided", "bisection"], help="for VaR (default: guided)")

@@ -30,7 +30,7 @@ _CALLS = {
 }
 _SHARED = (
     "alpha epsilon budget confidence estimator construction seed iterations method tolerance "
-    "absolute_tolerance search"
+    "absolute_tolerance search measure"
 )
 
 

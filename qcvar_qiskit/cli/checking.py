@@ -11,15 +11,16 @@ from qcvar_qiskit.checks import (
     check_fraction,
     check_positive,
 )
-from qcvar_qiskit.vocabulary import CONSTRUCTION_NAMES, ESTIMATOR_NAMES
+from qcvar_qiskit.registry import CONSTRUCTIONS, MEASURES, estimator_names
 
 _CHECKS: list[tuple[str, Callable[..., object]]] = [
     ("alpha confidence error_budget noise", check_fraction),
     ("tolerance resolution sample_seconds dof z_max", check_positive),
     ("last horizon table iterations qubits size seeds window step", check_count),
     ("seed power factors", partial(check_count, least=0)),
-    ("estimator", partial(check_choice, choices=ESTIMATOR_NAMES)),
-    ("construction", partial(check_choice, choices=CONSTRUCTION_NAMES)),
+    ("estimator", partial(check_choice, choices=estimator_names())),
+    ("construction", partial(check_choice, choices=CONSTRUCTIONS)),
+    ("measure", partial(check_choice, choices=MEASURES)),
 ]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from qiskit_algorithms import AmplitudeEstimator, AmplitudeEstimatorResult, EstimationProblem
 
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.aliases import SeedLike
 from qcvar_qiskit.backends.checking import checked_problem
 from qcvar_qiskit.backends.protocol import Experiment, Noise, Round
@@ -25,11 +26,11 @@ _PROBES = 65
 
 
 @dataclass(frozen=True)
-class Goal:
+class Goal(Accuracy):
     """When to stop estimating one amplitude: at the first of these conditions that is met.
 
     Attributes:
-        failure: The largest chance that the interval misses the amplitude.
+        failure: The largest probability that the interval misses the amplitude.
         epsilon: Stop once the whole interval is within this of the reported value.
         budget: Never spend more queries than this.
         decide: A pair ``(above, below)``: stop once ``low > above`` or ``high < below``.
@@ -37,9 +38,6 @@ class Goal:
         earlier: Counts of the same problem, which an estimator may build on.
     """
 
-    failure: float
-    epsilon: float | None = None
-    budget: int | None = None
     decide: tuple[float, float] | None = None
     enough: Callable[[float, float], bool] | None = None
     earlier: tuple[Round, ...] = ()

@@ -14,7 +14,7 @@ import numpy as np
 from qcvar_qiskit.backends.protocol import Noise, Round
 from qcvar_qiskit.checks import Floats
 
-#: A hit's chance strays by this deviation, times the square of the share of the signal that is
+#: A hit's probability strays by this deviation, times the square of the share of the signal that is
 #: lost. Power 0 strays as much as power 1. Counts from a real Heron device call for this much.
 _MODEL_ERROR = 0.06
 
@@ -45,19 +45,19 @@ class CountsFit:
         share = (self._hits + 1) / (self._shots + 2)
         self._precision = self._shots / (share * (1 - share))
 
-    def _binomial(self, chance: Floats) -> Floats:
+    def _binomial(self, probability: Floats) -> Floats:
         misses = self._shots - self._hits
-        return self._hits * np.log(chance + 1e-30) + misses * np.log(1 - chance + 1e-30)
+        return self._hits * np.log(probability + 1e-30) + misses * np.log(1 - probability + 1e-30)
 
     def _parts(self, angles: Floats, start: Floats, decay: Floats) -> tuple[Floats, Floats]:
         """Return how far below a perfect fit the counts lie, and the price of their discount."""
         powers, first, rate = self._powers, start[..., None], decay[..., None]
         ideal = np.sin(angles[..., None] * (2 * powers + 1)) ** 2
-        chance = self._noise.observed(ideal, first * np.exp(-rate * powers))
+        probability = self._noise.observed(ideal, first * np.exp(-rate * powers))
         lost = 1 - first * np.exp(-rate * np.maximum(powers, 1))
         worth = 1 / (1 + self._precision * ((_MODEL_ERROR * lost**2) ** 2 + self._deviation**2))
         doubt = np.minimum(60 * np.maximum(LEAST_START - start, 0) ** 2, _START_NATS)
-        misfit = (worth * (self._saturated - self._binomial(chance))).sum(axis=-1)
+        misfit = (worth * (self._saturated - self._binomial(probability))).sum(axis=-1)
         return misfit, doubt - np.log(worth).sum(axis=-1) / 2
 
     def profile(self, angles: Floats) -> tuple[Floats, Floats, Floats]:

@@ -19,8 +19,9 @@ _NO_NOISE = Noise()
 _SINGLE_SHOTS, _SINGLE_PHASE = 200, 100
 
 
-#: Faults do not pull a shot's chance exactly toward the floor. The chance is taken to stray from
-#: the decay model with a deviation of this share of the signal that is predicted to be lost.
+#: Faults do not pull a shot's probability exactly toward the floor. The probability is taken to
+#: stray from the decay model with a deviation of this share of the signal that is predicted to be
+#: lost.
 _MODEL_ERROR = 0.03
 
 #: Up to this much more is allowed for a lopsided readout; less where there is next to no noise.
@@ -32,8 +33,8 @@ _MOST_SURPRISE = 5.0
 
 
 def model_error(noise: Noise, power: Any) -> Any:
-    """Return the deviation of a hit's chance from the decay model, which no shots average out."""
-    lost = -np.expm1(-noise.per_query * noise.exposure(power))
+    """Return the model error of a hit's probability, which no number of shots averages out."""
+    lost = -np.expm1(-noise.per_query * noise.depth(power))
     return _MODEL_ERROR * lost + min(_READOUT_ERROR, noise.per_query / 10)
 
 
@@ -56,8 +57,8 @@ def log_likelihood(
     the factor ``signal``, whose last axis runs over the rows.
     """
     powers, shots, hits = np.array(counts, dtype=float).T
-    chance = noise.observed(np.sin(angles[..., None] * (2 * powers + 1)) ** 2, signal)
-    return np.log(chance + _TINY) @ hits + np.log(1 - chance + _TINY) @ (shots - hits)
+    probability = noise.observed(np.sin(angles[..., None] * (2 * powers + 1)) ** 2, signal)
+    return np.log(probability + _TINY) @ hits + np.log(1 - probability + _TINY) @ (shots - hits)
 
 
 def _noiseless_scores(angles: Floats, rounds: list[Round]) -> Floats:
@@ -81,7 +82,7 @@ def _noiseless_scores(angles: Floats, rounds: list[Round]) -> Floats:
 
 def profile_likelihood(angles: Floats, counts: Floats, noise: Noise) -> tuple[Floats, Floats]:
     """Return each angle's log-likelihood at its best decay per query, and that decay."""
-    exposure, rows = noise.exposure(counts[:, 0]), np.arange(len(angles))
+    exposure, rows = noise.depth(counts[:, 0]), np.arange(len(angles))
     # Zoom in on a logarithmic scale.
     greatest = math.log(_MOST_SURPRISE * noise.per_query) if noise.per_query else 2.0
     centres, reach = np.full(len(angles), greatest - 10), 10.0
@@ -124,9 +125,10 @@ class Likelihood:
     def for_failure(
         cls, failure: float, noise: Noise | None = None, stops_early: bool = False
     ) -> "Likelihood":
-        """Return a likelihood whose interval misses with a chance below ``failure``.
+        """Return a likelihood whose interval misses with a probability below ``failure``.
 
-        Stopping as soon as some value is excluded gives chance more tries, which costs a margin.
+        Stopping as soon as some value is excluded gives probability more tries, which costs a
+        margin.
         """
         return cls(-math.log(failure) + (1.0 if stops_early else 0.2), noise)
 
@@ -151,12 +153,12 @@ class Likelihood:
             if stale:
                 self._score()
             else:
-                chance = np.sin(self._points * (self._spacing * (2 * power + 1)))
-                chance *= chance
+                probability = np.sin(self._points * (self._spacing * (2 * power + 1)))
+                probability *= probability
                 if hits:
-                    self._scores += hits * np.log(chance + _TINY)
+                    self._scores += hits * np.log(probability + _TINY)
                 if hits < shots:
-                    self._scores += (shots - hits) * np.log((1 - chance) + _TINY)
+                    self._scores += (shots - hits) * np.log((1 - probability) + _TINY)
             self._prune()
 
     def _count(self, power: float, shots: float, hits: float) -> None:
@@ -235,6 +237,6 @@ class Likelihood:
 
     @property
     def misfit(self) -> bool:
-        """Whether the counts stray from the model by more than chance allows once in a million."""
+        """Whether the counts stray from the model further than they would once in a million."""
         count = len({r.power for r in self.rounds} if self.fit_decay else self.rounds)
         return 2 * self.shortfall > 1.2 * count + 7 * math.sqrt(count) + 24

@@ -2,9 +2,9 @@
 
 For each angle ``t``, fix a prior on other angles before any shot. The prior's mean likelihood over
 that of ``t`` is a martingale of mean at most 1 if ``t`` is true, so by Ville's inequality it ever
-reaches ``1 / failure`` with a chance of at most ``failure``. Angles at which it has are out for
-good. Each prior is a mixture of uniform laws around ``t``. The ratio is bounded from below on whole
-cells, so nothing rests on a grid or on the likelihood's shape.
+reaches ``1 / failure`` with a probability of at most ``failure``. Angles at which it has are out
+for good. Each prior is a mixture of uniform laws around ``t``. The ratio is bounded from below on
+whole cells, so nothing rests on a grid or on the likelihood's shape.
 """
 
 import math
@@ -60,13 +60,13 @@ class ProvedLikelihood(Likelihood):
         """Return the least and greatest that the log-likelihood can be in each cell."""
         hits, misses = np.array([*self._pooled.values()], dtype=float).T
         phases = np.outer(edges, 2.0 * np.array([*self._pooled]) + 1)
-        chances = np.sin(phases) ** 2
+        probabilities = np.sin(phases) ** 2
         has_zero, has_one = (np.diff(np.floor(phases / math.pi + s), axis=0) > 0 for s in (0, 0.5))
-        low = np.minimum(chances[:-1], chances[1:]) * ~has_zero
-        high = np.maximum(np.maximum(chances[:-1], chances[1:]), has_one)
+        low = np.minimum(probabilities[:-1], probabilities[1:]) * ~has_zero
+        high = np.maximum(np.maximum(probabilities[:-1], probabilities[1:]), has_one)
 
-        def terms(chance: Floats) -> Floats:
-            return hits * np.log(chance + 1e-300) + misses * np.log(1 - chance + 1e-300)
+        def terms(probability: Floats) -> Floats:
+            return hits * np.log(probability + 1e-300) + misses * np.log(1 - probability + 1e-300)
 
         peak = np.clip(hits / (hits + misses), low, high)
         return np.minimum(terms(low), terms(high)).sum(axis=1), terms(peak).sum(axis=1)

@@ -5,12 +5,9 @@ from qiskit_algorithms import AmplitudeEstimator
 from qcvar_qiskit.backends.protocol import Backend
 from qcvar_qiskit.checks import check_choice
 from qcvar_qiskit.estimators.base import Estimator
-from qcvar_qiskit.estimators.iqae import IQAE
-from qcvar_qiskit.estimators.mlae import MLAE
 from qcvar_qiskit.estimators.own_means import Overridden
 from qcvar_qiskit.estimators.sampling import Sampling
-
-_BY_NAME: dict[str, type[Estimator]] = {"iqae": IQAE, "mlae": MLAE, "mc": Sampling}
+from qcvar_qiskit.registry import ESTIMATORS
 
 
 def as_estimator(spec: object) -> Estimator | None:
@@ -31,4 +28,5 @@ def select_estimator(spec: object, backend: Backend) -> Estimator:
         return estimator if is_plain else Overridden(estimator)
     if spec is None:
         spec = "mlae" if backend.prefers_fixed_schedule else "iqae"
-    return _BY_NAME[check_choice("estimator", spec, [*_BY_NAME, "exact"])]()
+    name = check_choice("estimator", spec, [*ESTIMATORS, Sampling.name, "exact"])
+    return Sampling() if name == Sampling.name else ESTIMATORS[name]()

@@ -17,11 +17,6 @@ Need = Callable[[Discretisation], float]
 _LEAST_DRAWS, _MOST_DRAWS, MOST_NUMBERS = 2**12, 2**18, 2**23
 
 
-def reach_of(question: Question) -> float:
-    """Return the tail's mass that a grid has to reach well beyond."""
-    return min(question.tail, 0.1)
-
-
 class Check(ABC):
     """Bounds the error that some axes of a product of grids cause.
 
@@ -70,7 +65,7 @@ class PairedCheck(Check):
             scores, masses = self._pilot.batches(size)
             self._samples[size] = scores, Sample.of(structure, scores, masses)
         scores, model = self._samples[size]
-        twins = structure.snapped(qubits, reach_of(question), axes).variables(scores)
+        twins = structure.snapped(qubits, question.reach, axes).variables(scores)
         return compare(structure, model, replace(model, variables=twins), question)
 
     def error(self, qubits: Qubits, question: Question, need: Need) -> Discretisation:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qcvar_qiskit.grids.checks import Check, Need, PairedCheck, reach_of
+from qcvar_qiskit.grids.checks import Check, Need, PairedCheck
 from qcvar_qiskit.grids.error import Discretisation, Question
 from qcvar_qiskit.grids.factor_table import FactorTable
 from qcvar_qiskit.grids.likelihood import LikelihoodCheck
@@ -101,7 +101,7 @@ class _Product(_Form):
         return self._qubits
 
     def _build(self, question: Question) -> Market:
-        return self._structure.on_grid(self._model.assets, self._qubits, reach_of(question))
+        return self._structure.on_grid(self._model.assets, self._qubits, question.reach)
 
     def forget(self) -> None:
         for check in self._checks:
@@ -120,14 +120,14 @@ class _Product(_Form):
     def slowness(self, question: Question, need: Need) -> float:
         book, weights = self.market(question), question.weights
         assert isinstance(book, GridBook)
-        wide = sum(unit.chances.shape[1] > 2 for unit in book.units)
+        wide = sum(position.probabilities.shape[1] > 2 for position in book.positions)
         if not wide or book.scenario_count <= _FEW_SCENARIOS:
             return 0.0
         # The loss is rounded about as finely as the grid may err; for a gradient, to scale / 500.
-        error = replace(Discretisation.none(len(weights)), cvar=1.0)
+        error = replace(Discretisation.none(len(weights)), value=1.0)
         step = 1 / (need(error) or 500 / self._model.tail_guess(weights, question.alpha).scale)
         span = sum(float(np.ptp(table)) for table in book.loss_tables(weights))
-        return len(book.row_chances) * wide**1.5 * span / step / _MOST_TRANSFORMED
+        return len(book.row_probabilities) * wide**1.5 * span / step / _MOST_TRANSFORMED
 
     def _grow(self, errors: dict[Check, Discretisation], question: Question, need: Need) -> bool:
         """Add a qubit to each axis whose error counts. Return whether any could take one."""
@@ -228,10 +228,14 @@ class GridChooser:
     Args:
         rng: For the classical draws.
         effort: Scales the limits on the sizes of grids and checks.
+        is_cvar: Whether its questions are about CVaR, which has checks that other measures lack.
     """
 
-    def __init__(self, model: Model, rng: np.random.Generator, effort: float = 1.0) -> None:
+    def __init__(
+        self, model: Model, rng: np.random.Generator, effort: float = 1.0, is_cvar: bool = True
+    ) -> None:
         self._model, self._pilot = model, Pilot(model.structure, rng)
+        self._is_cvar, self._draws_nothing = is_cvar, is_cvar and model.is_normal
         self._forms = list(self._candidates(effort))
         self._fitted_to: np.ndarray | None = None
         self._is_settled = False
@@ -243,13 +247,13 @@ class GridChooser:
 
     def _candidates(self, effort: float) -> Iterator[_Form]:
         model, structure, pilot = self._model, self._model.structure, self._pilot
-        if model.is_normal:
+        if self._draws_nothing:
             yield _Product(model, [NormalCheck(structure.free_axes, structure)], effort)
             return
         paired, checks = structure.free_axes, list[Check]()
         factors = [axis for axis in paired if axis != structure.own_axis]
-        has_chances = any(part.chances for part in structure.parts)
-        if factors and has_chances and not structure.reads_factors:
+        has_probabilities = any(part.probabilities for part in structure.positions)
+        if factors and has_probabilities and not structure.reads_factors:
             paired = paired[len(factors) :]
             checks.append(LikelihoodCheck(factors, pilot))
         if paired:
@@ -257,6 +261,7 @@ class GridChooser:
         if structure.fits(structure.coarsest):
             yield _Product(model, checks, effort)
         is_many = len(structure.own_scores) > _FEW_POSITIONS and bool(structure.laws)
+        is_many &= self._is_cvar
         if structure.reads_factors or not is_many or structure.own_axis in structure.free_axes:
             yield _Scenarios(model, pilot, effort)
         if is_many:
@@ -264,7 +269,7 @@ class GridChooser:
 
     def choose(self, question: Question, need: Need) -> Grid:
         """Return a grid whose error meets the need, or the best within the limits."""
-        if not self._model.is_normal and self._has_moved(question.weights):
+        if not self._draws_nothing and self._has_moved(question.weights):
             self._pilot.fit(question)
             self._fitted_to = question.weights.copy()
             for form in self._forms:

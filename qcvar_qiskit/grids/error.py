@@ -1,6 +1,7 @@
 """The discretisation error of a grid, and how paired samples of grid and model bound it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -30,6 +31,11 @@ _WINDOW = (0.85, 1.15)
 _MOST_FAR_SHARE = 0.1
 
 
+#: From losses, their probabilities and alpha to a measure, and the density of the law that gives
+#: it.
+Listed = Callable[[Floats, Floats, float], tuple[float, Floats]]
+
+
 @dataclass(frozen=True, eq=False)
 class Question:
     """What a grid is for.
@@ -38,6 +44,7 @@ class Question:
         failure: The largest probability that the bounds on its error do not hold.
         conditional: Whether the tail takes all of the atom at VaR.
         is_cut: Whether any cut will do in place of the gradient; see :func:`compare`.
+        measure: The risk measure, unless that is CVaR.
     """
 
     weights: Floats
@@ -45,11 +52,20 @@ class Question:
     failure: float
     conditional: bool = False
     is_cut: bool = False
+    measure: Listed | None = None
 
     @property
     def tail(self) -> float:
         """The tail's mass."""
         return 1 - self.alpha
+
+    @property
+    def reach(self) -> float:
+        """The probability that a grid has to reach well beyond.
+
+        The law that gives EVaR is centred beyond VaR, and is as wide as the loss's own.
+        """
+        return min(self.tail, 0.1) ** (1 if self.measure is None else 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +73,7 @@ class Discretisation:
     """Bounds on how far the answers on a grid are from the model's.
 
     Attributes:
+        value: Of the risk measure.
         gradient: By asset.
         distance: Of the gradient, in the l2 norm.
         mass: Of the probability beyond a threshold near VaR.
@@ -65,7 +82,7 @@ class Discretisation:
     """
 
     var: float
-    cvar: float
+    value: float
     gradient: Floats
     distance: float
     mass: float = 0.0
@@ -159,15 +176,23 @@ class SampledTail:
         """Return a bound on what lies beyond all draws, or refuse a tail that is too heavy."""
         var, shares = self.ranked.tail(self.question.tail)
         masses = self.sample.masses * shares / self.question.tail
+        if self.question.measure is not None:
+            masses = self.weighted(slice(None))
         far = masses * self.sample.is_far
         excess = float(far @ (self.losses - var))
         if excess > _MOST_FAR_SHARE * max(float(masses @ np.abs(self.losses)), abs(var)):
             raise InputError(
-                "Much of this portfolio's CVaR comes from outcomes rarer than 1 in 1e13, so it is "
+                "Much of this portfolio's risk comes from outcomes rarer than 1 in 1e13, so it is "
                 "infinite or out of reach. Cap the loss, or use a law with lighter tails."
             )
         gradient = np.abs(structure.loadings @ (far @ self.sample.variables))
         return Discretisation(0.0, max(excess, 0.0), gradient, float(np.linalg.norm(gradient)))
+
+    def weighted(self, run: slice) -> Floats:
+        """Return the law on some draws under which the question's measure is the mean loss."""
+        assert self.question.measure
+        masses = self.sample.masses[run] / self.sample.masses[run].sum()
+        return masses * self.question.measure(self.losses[run], masses, self.question.alpha)[1]
 
     def batches(self, masses: Floats, var: float, edge: Floats) -> Floats:
         """Return each batch's own mean of the loss and of the variables, to first order.
@@ -201,7 +226,8 @@ def compare(
     """Return the differences between the answers of two samples, with Student's t for their error.
 
     For a cut, both samples take the grid's tail. Any set of the tail's mass gives a true cut of
-    the model, so draws that change sides do not count.
+    the model (as does any law that another measure allows), so draws that change sides do not
+    count.
 
     Args:
         paired: Whether each batch of ``grid`` is the twin of that of ``model``. If not, each is a
@@ -209,30 +235,67 @@ def compare(
     """
     exposures = structure.exposures(question.weights)
     ours, theirs = (SampledTail(sample, exposures, question) for sample in (grid, model))
-    shares_tail = question.is_cut and paired and grid.masses is model.masses
-    measured, noise = [], []
-    for level in _LEVELS:
-        mass = min(level * question.tail, (1 + question.tail) / 2)
-        var, shares = ours.ranked.tail(mass, question.conditional)
-        true_var, true_shares = theirs.ranked.tail(mass, question.conditional)
-        if shares_tail:
-            true_var, true_shares = var, shares
-        on_grid, in_model = grid.masses * shares, model.masses * true_shares
-        pairs = [
-            np.column_stack([means[:, 0], -(structure.loadings @ means[:, 1:].T).T, totals])
-            for means, totals in (
-                (ours.batches(on_grid, var, theirs.edge), _totals(on_grid)),
-                (theirs.batches(in_model, true_var, theirs.edge), _totals(in_model)),
-            )
-        ]
-        errors = pairs[0] - (pairs[1] if paired else pairs[1].mean(axis=0))
-        measured.append(np.abs(errors.mean(axis=0)))
-        noise.append(errors.std(axis=0, ddof=1) / math.sqrt(BATCHES if paired else 1))
-    bias, spread = np.max(measured, axis=0), np.max(noise, axis=0)
+    shares_law = question.is_cut and paired and grid.masses is model.masses
+    if question.measure is None:
+        sides = [_tail_means(structure, ours, theirs, level, shares_law) for level in _LEVELS]
+        found = [_errors(on_grid, in_model, paired) for on_grid, in_model in sides]
+        measured = [errors.mean(axis=0) for errors in found]
+    else:
+        # Such a measure is not linear in the batches, so the whole samples give its error.
+        size = len(model.masses) // BATCHES
+        runs = [slice(start, start + size) for start in range(0, BATCHES * size, size)]
+        on_grid, in_model = _measure_means(structure, ours, theirs, runs, shares_law)
+        whole = _measure_means(structure, ours, theirs, [slice(None)], shares_law)
+        found = [_errors(on_grid, in_model if paired else whole[1], paired)]
+        measured = [(whole[0] - whole[1])[0] if paired else found[0].mean(axis=0)]
+    spreads = [errors.std(axis=0, ddof=1) / math.sqrt(BATCHES if paired else 1) for errors in found]
+    bias, spread = np.abs(measured).max(axis=0), np.max(spreads, axis=0)
     shift, surplus = _quantile_errors(ours, theirs)
     distance = float(np.linalg.norm(bias[1:-1]))
-    found = Discretisation(shift, bias[0], bias[1:-1], distance, surplus, theirs.gap)
-    return Comparison(found + theirs.beyond_reach(structure), theirs.noise_bound(spread, errors))
+    error = Discretisation(shift, bias[0], bias[1:-1], distance, surplus, theirs.gap)
+    return Comparison(error + theirs.beyond_reach(structure), theirs.noise_bound(spread, found[-1]))
+
+
+def _errors(on_grid: Floats, in_model: Floats, paired: bool) -> Floats:
+    return on_grid - (in_model if paired else in_model.mean(axis=0))
+
+
+def _by_asset(structure: Structure, means: Floats, totals: Floats) -> Floats:
+    """Return rows of the mean loss, each asset's gradient and a mass, from the variables' means."""
+    return np.column_stack([means[:, 0], -(structure.loadings @ means[:, 1:].T).T, totals])
+
+
+def _tail_means(
+    structure: Structure, ours: SampledTail, theirs: SampledTail, level: float, shares_law: bool
+) -> list[Floats]:
+    """Return each batch's answers at a multiple of the tail, on the grid and in the model."""
+    question, found = ours.question, []
+    mass = min(level * question.tail, (1 + question.tail) / 2)
+    for side in (ours, theirs):
+        var, shares = (ours if shares_law else side).ranked.tail(mass, question.conditional)
+        masses = side.sample.masses * shares
+        found.append(_by_asset(structure, side.batches(masses, var, theirs.edge), _totals(masses)))
+    return found
+
+
+def _measure_means(
+    structure: Structure,
+    ours: SampledTail,
+    theirs: SampledTail,
+    runs: list[slice],
+    shares_law: bool,
+) -> list[Floats]:
+    """Return the same for another measure, from each run of draws by itself."""
+    found, var = [], theirs.ranked.var(ours.question.tail)
+    laws = [ours.weighted(run) for run in runs]
+    for side in (ours, theirs):
+        if side is theirs and not shares_law:
+            laws = [theirs.weighted(run) for run in runs]
+        sample, pairs = side.sample, list(zip(laws, runs, strict=True))
+        means = [[law @ side.losses[run], *law @ sample.variables[run]] for law, run in pairs]
+        beyond = [np.average(side.losses[run] > var, weights=sample.masses[run]) for run in runs]
+        found.append(_by_asset(structure, np.array(means), np.array(beyond)))
+    return found
 
 
 def _totals(masses: Floats) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.grids.checks import MOST_NUMBERS, reach_of
+from qcvar_qiskit.grids.checks import MOST_NUMBERS
 from qcvar_qiskit.grids.error import BATCHES, Discretisation, Question, Sample, SampledTail
 from qcvar_qiskit.grids.pilot import Pilot, power_of_two
 from qcvar_qiskit.markets.base import Market
@@ -92,8 +92,8 @@ class FactorTable:
 
         size, totals = min(rows, len(masses)), []
         for _ in range(BATCHES):
-            others, chances = self._states(size)
-            totals.append(chances @ self._normal_parts(others, tail, var))
+            others, probabilities = self._states(size)
+            totals.append(probabilities @ self._normal_parts(others, tail, var))
         tables = by_asset(np.array(totals))
         variances = tables.var(axis=0, ddof=1) * size
 
@@ -113,5 +113,5 @@ class FactorTable:
     def market(self, rows: int, qubits: Qubits, question: Question) -> Market:
         """Return a table of so many rows."""
         return self._pilot.structure.on_states(
-            self._assets, *self._states(rows), qubits[-1], reach_of(question)
+            self._assets, *self._states(rows), qubits[-1], question.reach
         )

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.grids.checks import Check, Need, reach_of
+from qcvar_qiskit.grids.checks import Check, Need
 from qcvar_qiskit.grids.error import Discretisation, Question, Sample, compare
 from qcvar_qiskit.grids.pilot import Pilot
 from qcvar_qiskit.markets.grid_book import GridBook
@@ -38,9 +38,11 @@ class LikelihoodCheck(Check):
         super().__init__(axes)
         self._pilot = pilot
         structure = pilot.structure
-        self._parts = [part for part in structure.parts if part.chances is not None]
+        self._positions = [
+            position for position in structure.positions if position.probabilities is not None
+        ]
         # Only the probabilities are wanted here, so a value is just its outcome.
-        self._coins = replace(structure, parts=self._parts, names=[])
+        self._coins = replace(structure, positions=self._positions, names=[])
         self.forget()
 
     def forget(self) -> None:
@@ -53,10 +55,11 @@ class LikelihoodCheck(Check):
             scores, masses = self._pilot.batches(_DRAWS)
             factors = structure.factor_values(scores)
             outcomes = [
-                part.outcomes(
-                    [factors[i] for i in part.parents], scores[structure.own_scores[part]][:, None]
+                position.outcomes(
+                    [factors[i] for i in position.parents],
+                    scores[structure.own_scores[position]][:, None],
                 )
-                for part in self._parts
+                for position in self._positions
             ]
             self._drawn = Sample.of(structure, scores, masses), np.hstack(outcomes)
         return self._drawn
@@ -69,7 +72,7 @@ class LikelihoodCheck(Check):
 
     def _compare(self, qubits: Qubits, finer: Floats, question: Question) -> Discretisation:
         model = self._draws()[0]
-        logs = self._log_probabilities(qubits, reach_of(question)) - finer
+        logs = self._log_probabilities(qubits, question.reach) - finer
         grid = replace(model, masses=model.masses * np.exp(np.clip(logs, -300, 300)))
         return compare(self._pilot.structure, model, grid, question).bound
 
@@ -88,23 +91,26 @@ class LikelihoodCheck(Check):
         ):
             finer = finest
         return self._compare(
-            qubits, self._log_probabilities(finer, _FURTHER * reach_of(question)), question
+            qubits, self._log_probabilities(finer, _FURTHER * question.reach), question
         )
 
     def by_axis(self, qubits: Qubits, question: Question) -> dict[int, Discretisation]:
-        tail = reach_of(question)
+        tail = question.reach
         finer = {a: self._log_probabilities(self._finer(qubits, [a]), tail) for a in self.axes}
         return {axis: self._compare(qubits, logs, question) for axis, logs in finer.items()}
 
 
 def log_probabilities(book: GridBook, outcomes: Integers) -> Floats:
-    """Return the log of the probability of outcomes of all units, shape ``(draws, units)``."""
+    """Return the log-probability of some outcomes, which have the shape ``(draws, positions)``."""
     groups: dict[int | None, dict[tuple[int, ...], list[int]]] = defaultdict(
         lambda: defaultdict(list)
     )
-    for number, unit in enumerate(book.units):
-        groups[book.sector_of(unit)][unit.parents].append(number)
-    rows, total = len(book.row_chances), np.zeros((len(outcomes), len(book.row_chances)))
+    for number, position in enumerate(book.positions):
+        groups[book.sector_of(position)][position.parents].append(number)
+    rows, total = (
+        len(book.row_probabilities),
+        np.zeros((len(outcomes), len(book.row_probabilities))),
+    )
     for sector, by_parents in groups.items():
         states = np.ones(1) if sector is None else book.factors[sector]
         tables = [_log_table(book, numbers, outcomes) for numbers in by_parents.values()]
@@ -114,16 +120,16 @@ def log_probabilities(book: GridBook, outcomes: Integers) -> Floats:
             logs = np.reshape(logs, (-1, rows, len(states)))
             top = logs.max(axis=2, keepdims=True)
             total[at] += np.log(np.exp(logs - top) @ states + 1e-300) + top[..., 0]
-    return logsumexp(total, axis=1, b=book.row_chances)
+    return logsumexp(total, axis=1, b=book.row_probabilities)
 
 
 def _log_table(book: GridBook, numbers: list[int], outcomes: Integers) -> tuple[Floats, Floats]:
-    """Return two matrices whose product is the log-likelihood of units with the same parents."""
-    rows = book.table_rows(book.units[numbers[0]])
+    """Return two matrices whose product is the log-likelihood of positions with like parents."""
+    rows = book.table_rows(book.positions[numbers[0]])
     size = int(rows.max()) + 1
     first, changes, chosen = np.zeros(size), [], []
     for number in numbers:
-        logs = np.log(np.maximum(book.units[number].chances, 1e-100))
+        logs = np.log(np.maximum(book.positions[number].probabilities, 1e-100))
         first += logs[:, 0]
         for outcome in range(1, logs.shape[1]):
             changes.append(np.broadcast_to(logs[:, outcome] - logs[:, 0], size))

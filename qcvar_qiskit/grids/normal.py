@@ -16,7 +16,7 @@ from statistics import NormalDist
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from qcvar_qiskit.grids.checks import Check, Need, reach_of
+from qcvar_qiskit.grids.checks import Check, Need
 from qcvar_qiskit.grids.error import Discretisation, Question
 from qcvar_qiskit.markets.laws import NORMAL
 from qcvar_qiskit.markets.structure import Qubits, Structure
@@ -41,7 +41,7 @@ class NormalCheck(Check):
             return Discretisation.none(len(question.weights))
         # The grid is symmetric, so neither a factor's sign matters nor the side of the tail.
         slopes, score = np.abs(exposures) / deviation, abs(NormalDist().inv_cdf(question.alpha))
-        points, chances = NORMAL.grid(qubits[-1], reach_of(question))
+        points, probabilities = NORMAL.grid(qubits[-1], question.reach)
         step, theta = points[1] - points[0], max(score, 1.0)
         period = 2 * math.pi / (slopes.max() * step)
         half = min(period / 2, _DEVIATIONS / slopes.max())
@@ -54,7 +54,7 @@ class NormalCheck(Check):
 
         found = np.full(len(s), math.exp(-theta * score), dtype=complex)
         for slope in np.sort(slopes)[::-1]:
-            found *= transform(slope, chances)
+            found *= transform(slope, probabilities)
             is_left = (np.abs(found) > 1e-11 * question.tail) | (harmonics == 0)
             s, harmonics, found = s[is_left], harmonics[is_left], found[is_left]
         # Both signs of u are in the first peak, and one in the others.
@@ -70,7 +70,9 @@ class NormalCheck(Check):
         mass = float(summed(differences / np.abs(s)))
         var = mass / NormalDist().pdf(score) + slopes.max() * step / (2 * _HARMONICS)
         # In the model, x - c L is independent of L. On the grid its mean in the tail is an error.
-        means = np.array([transform(c, chances * points) / transform(c, chances) for c in slopes])
+        means = np.array(
+            [transform(c, probabilities * points) / transform(c, probabilities) for c in slopes]
+        )
         means = np.sign(exposures)[:, None] * (means - np.outer(slopes, slopes @ means))
         gradient = summed(np.abs(loadings @ means) * (widths * np.abs(found / s))) / question.tail
         cvar += var * question.conditional

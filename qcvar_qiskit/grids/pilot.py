@@ -69,6 +69,9 @@ class Pilot:
             self.draws += self._size
             losses = self.structure.variables(scores) @ exposures
             parts, is_reached = _tail_parts(losses, masses, question.tail)
+            if question.measure is not None:
+                law = masses * question.measure(losses, masses / masses.sum(), question.alpha)[1]
+                parts = parts + 2 * law / law.sum()
             scores, parts = scores[:, parts > 0], parts[parts > 0]
             if not number:
                 self.proposal = _two_sided(self.proposal, scores, parts)
@@ -90,7 +93,7 @@ class Pilot:
         scores[:factors] = self.rng.standard_normal((factors, scores.shape[1]))
         self.draws += scores.shape[1]
         sizes, start = np.full(picks.shape, 1e-300), 0
-        for part, values in zip(structure.parts, structure.by_part(scores), strict=True):
+        for part, values in zip(structure.positions, structure.by_position(scores), strict=True):
             losses = values @ exposures[start : (start := start + values.shape[1])]
             if (place := structure.own_scores.get(part)) is not None:
                 masses = np.exp(-(scores[place] ** 2) / 2)

@@ -43,21 +43,19 @@ class ScenarioTable:
         """Drop draws that were made for another proposal."""
         self._checked: tuple[int, Sample, Sample] | None = None
 
-    def _draw(self, rows: int, tail: float) -> tuple[Sample, Floats]:
+    def _draw(self, rows: int, question: Question) -> tuple[Sample, Floats]:
         """Return one table as drawn, and its variables after merging."""
         pilot = self._pilot
         scores, masses = pilot.proposal.draw(rows, pilot.rng)
         pilot.draws += rows
         found = Sample.of(pilot.structure, scores, normalised(masses))
-        return found, _merged(found, _MERGED_ROWS * tail / rows)
+        return found, _merged(found, _MERGED_ROWS * question.reach / rows)
 
     def error(self, rows: int, question: Question) -> Discretisation:
         """Return a bound on the error of a table of so many rows that has yet to be drawn."""
         size = min(rows, self._most_checked)
         if self._checked is None or self._checked[0] != size:
-            tables, merged = zip(
-                *(self._draw(size, question.tail) for _ in range(BATCHES)), strict=True
-            )
+            tables, merged = zip(*(self._draw(size, question) for _ in range(BATCHES)), strict=True)
             variables, masses, is_far = (
                 np.concatenate(parts)
                 for parts in zip(*(vars(t).values() for t in tables), strict=True)
@@ -70,7 +68,7 @@ class ScenarioTable:
 
     def market(self, rows: int, question: Question) -> Market:
         """Return a table of so many rows."""
-        structure, (drawn, variables) = self._pilot.structure, self._draw(rows, question.tail)
+        structure, (drawn, variables) = self._pilot.structure, self._draw(rows, question)
         returns = structure.intercept + (structure.loadings @ variables.T).T
         return Scenarios.of_returns(pd.DataFrame(returns, columns=self._assets), drawn.masses)
 

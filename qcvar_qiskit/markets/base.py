@@ -70,7 +70,7 @@ class Market(Stored, Displayed, ABC):
     #: Makes the market that the first release made of the same call, where that was another.
     _as_first_released: "Callable[[], Market] | None" = None
 
-    #: The chance of the least likely scenario, or 0 where that is too small to matter.
+    #: The probability of the least likely scenario, or 0 where that is too small to matter.
     smallest_probability: float = 0.0
 
     #: The number of possible scenarios if all are equally likely, and 0 otherwise.

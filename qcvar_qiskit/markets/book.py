@@ -15,7 +15,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.laws import CERTAIN, COIN, Discrete, Law, law_of
 from qcvar_qiskit.markets.model import PlainModel
 from qcvar_qiskit.markets.registers import asset_names
-from qcvar_qiskit.markets.structure import Part, Structure
+from qcvar_qiskit.markets.structure import ModelPosition, Structure
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +24,12 @@ class Position:
 
     Attributes:
         loss: A function of NumPy arrays. Its parameters are named after the factors that it reads,
-            and ``own`` for its own risk. Or a table, with an axis for each of ``factors`` and
-            a last one for its own risk, if all those are discrete.
-        own: The law of its own risk, which is independent of all others given the factors.
+            and ``own`` for its idiosyncratic risk. Or a table, with an axis for each of ``factors``
+            and a last one for its idiosyncratic risk, if all those are discrete.
+        own: The law of its idiosyncratic risk, which is independent of all others given the
+            factors.
         chance: In place of ``own``, a function of factors, named likewise: ``own`` is then 1 with
-            that chance, and else 0.
+            that probability, and else 0.
         factors: The axes of a table; all of the book's factors by default.
     """
 
@@ -42,8 +43,8 @@ class Position:
 class Book(PlainModel):
     """Positions that are independent given a few common factors: ``loss = sum(w_j v_j(z, e_j))``.
 
-    Weights are 1 unless given. A law is "normal", a mapping ``{value: chance}``, or a continuous
-    distribution of ``scipy.stats``.
+    Weights are 1 unless given. A law is "normal", a mapping ``{value: probability}``, or a
+    continuous distribution of ``scipy.stats``.
 
     Args:
         factors: The law of each common factor, by name. They are independent.
@@ -80,13 +81,13 @@ class Book(PlainModel):
         raise InputError("A Book is made of your own code, so keep that. Its results can be saved.")
 
 
-def _part(position: Position, laws: dict[str, Law]) -> Part:
+def _part(position: Position, laws: dict[str, Law]) -> ModelPosition:
     name = position.name
     own: Law = CERTAIN if position.chance is None else COIN
     if position.own is not None:
         if position.chance is not None:
             raise InputError(f"{name} has both own and chance. Keep one.")
-        own = law_of(position.own, f"The own risk of {name}")
+        own = law_of(position.own, f"The idiosyncratic risk of {name}")
     known = [*laws, *["own"] * (own is not CERTAIN)]
     loss: Any = position.loss
     if callable(loss):
@@ -98,9 +99,11 @@ def _part(position: Position, laws: dict[str, Law]) -> Part:
     asks = [] if position.chance is None else _parameters(name, position.chance, [*laws])
     used = [key for key in laws if key in reads or key in asks]
     parents = tuple(i for i, key in enumerate(laws) if key in used)
-    chances = position.chance and partial(_chances, name, position.chance, used, asks)
+    probabilities = position.chance and partial(_probabilities, name, position.chance, used, asks)
     losses = partial(_losses, name, loss, used, reads)
-    return Part(losses, own, parents, chances, any(key in laws for key in reads), name)
+    return ModelPosition(
+        losses, own, parents, probabilities, any(key in laws for key in reads), name
+    )
 
 
 def _check_names(name: str, wanted: Sequence[str], known: Sequence[str]) -> None:
@@ -127,7 +130,7 @@ def _table(name: str, given: ArrayLike, axes: dict[str, Law]) -> Callable[..., F
     if len(values) < len(axes) or table.shape != tuple(map(len, values.values())):
         raise InputError(
             f"The table of {name} has shape {table.shape}. It needs an axis for each value of "
-            f"{', '.join(axes)}, which must all be given as {{value: chance}}."
+            f"{', '.join(axes)}, which must all be given as {{value: probability}}."
         )
     return partial(_look_up, table, values)
 
@@ -160,7 +163,7 @@ def _losses(
     return [_call(name, loss, {key: given[key] for key in reads})]
 
 
-def _chances(
+def _probabilities(
     name: str, chance: Any, used: list[str], asks: list[str], parents: Sequence[Floats]
 ) -> list[Floats]:
     given = dict(zip(used, parents, strict=True))

@@ -25,8 +25,8 @@ from qcvar_qiskit.markets.laws import (
     even_scores,
 )
 from qcvar_qiskit.markets.model import Model
-from qcvar_qiskit.markets.registers import RegisterModel, asset_names
-from qcvar_qiskit.markets.structure import MOST_QUBITS, Part, Structure, own_value
+from qcvar_qiskit.markets.registers import FixedGrid, asset_names
+from qcvar_qiskit.markets.structure import MOST_QUBITS, ModelPosition, Structure, own_value
 from qcvar_qiskit.storage import encode
 
 MOST_OBLIGORS = 12_000
@@ -41,7 +41,7 @@ class CreditPortfolio(Model):
     a gradient are each obligor's part of CVaR.
 
     Args:
-        p_zeros: Each obligor's chance of default, from 0 to 1.
+        p_zeros: Each obligor's probability of default, from 0 to 1.
         rhos: Its asset correlation, from 0 to below 1.
         losses: Its exposure: what its default costs, before ``lgd``.
         lgd: The share of each exposure that is lost; all of it by default.
@@ -64,7 +64,7 @@ class CreditPortfolio(Model):
 
     kind = "credit_portfolio"
     fully_invested = False
-    horizon = "the period of the default chances"
+    horizon = "the period of the default probabilities"
 
     def __init__(
         self,
@@ -82,16 +82,21 @@ class CreditPortfolio(Model):
         approximation: Literal["exact", "linear"] = "exact",
         names: Sequence[str] | None = None,
     ) -> None:
-        chances = check_array("p_zeros", p_zeros)
-        if chances.ndim != 1 or not chances.size:
+        probabilities = check_array("p_zeros", p_zeros)
+        if probabilities.ndim != 1 or not probabilities.size:
             raise InputError("p_zeros, rhos and losses must be lists with one entry per obligor.")
-        if (count := len(chances)) > MOST_OBLIGORS:
+        if (count := len(probabilities)) > MOST_OBLIGORS:
             raise InputError(
                 f"The book has {count:,} obligors; the limit is {MOST_OBLIGORS:,}. Split it, or "
                 "leave out the smallest loans."
             )
         self.assets = asset_names(names, count, p_zeros, rhos, losses, lgd, incomes, sectors)
-        given = {"pd": chances, "rho": rhos, "exposure": losses, "lgd": 1 if lgd is None else lgd}
+        given = {
+            "pd": probabilities,
+            "rho": rhos,
+            "exposure": losses,
+            "lgd": 1 if lgd is None else lgd,
+        }
         given["income"] = 0 if incomes is None else incomes
         columns = {name: _column(name, values, self.assets) for name, values in given.items()}
         self._table: pd.DataFrame | None = pd.DataFrame(columns, list(self.assets))
@@ -114,7 +119,7 @@ class CreditPortfolio(Model):
                 raise InputError(f"A factor takes at most {MOST_QUBITS} qubits, not {n_z}.")
             self.check_size()
 
-    def _linear_model(self) -> RegisterModel:
+    def _linear_model(self) -> FixedGrid:
         table, options = self.to_frame(), self._options
         if "sector" in table or options["dof"] or not table["pd"].between(0, 1, "neither").all():
             raise InputError(
@@ -148,11 +153,11 @@ class CreditPortfolio(Model):
             )
         common = tuple(range(len(laws)))
         parts = [
-            Part(
+            ModelPosition(
                 own_value,
                 COIN,
                 common + (len(common) + code,) * (through < 1),
-                partial(_default_chances, barrier, rho, through, dof is not None),
+                partial(_default_probabilities, barrier, rho, through, dof is not None),
             )
             for barrier, rho, code in zip(barriers, table["rho"], codes.tolist(), strict=True)
         ]
@@ -190,7 +195,7 @@ class CreditPortfolio(Model):
         return [
             *super().cautions(alpha),
             "This stored model is qiskit-finance's linear approximation, which can understate a "
-            "rare tail by half. Build it again with CreditPortfolio for the exact chances.",
+            "rare tail by half. Build it again with CreditPortfolio for the exact probabilities.",
         ]
 
     @property
@@ -200,7 +205,7 @@ class CreditPortfolio(Model):
 
     @property
     def variable_means(self) -> Floats:
-        """Each obligor's chance of default, as the model has it."""
+        """Each obligor's probability of default, as the model has it."""
         return self._moments.variable_means
 
     @property
@@ -247,12 +252,12 @@ class CreditPortfolio(Model):
             )
         # Version 1 kept the linear circuit, and not the numbers that it was made from.
         model = cls.__new__(cls)
-        model._table, model._linear = None, RegisterModel._decode(content)
+        model._table, model._linear = None, FixedGrid._decode(content)
         model.assets = model._linear.assets
         return model
 
 
-def _default_chances(
+def _default_probabilities(
     barrier: float, rho: float, through: float, is_scaled: bool, parents: Sequence[Floats]
 ) -> list[Floats]:
     factor = math.sqrt(through) * parents[0] + math.sqrt(1 - through) * parents[-1]

@@ -10,7 +10,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.factor import FactorModel
 from qcvar_qiskit.markets.factoring import few_common_factors
 from qcvar_qiskit.markets.laws import CERTAIN, NORMAL, student
-from qcvar_qiskit.markets.structure import Part, Structure, own_value
+from qcvar_qiskit.markets.structure import ModelPosition, Structure, own_value
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,16 @@ def derived_structure(
     count, everything = loadings.shape[1], tuple(range(len(common) + has_shock))
     for i in chosen:
         own_law, name = law if i in own else CERTAIN, model.assets[i]
-        parts.append(Part(partial(values, i), own_law, everything, None, bool(everything), name))
+        parts.append(
+            ModelPosition(partial(values, i), own_law, everything, None, bool(everything), name)
+        )
         columns += [own[i]] if i in own else []
         columns += [count + j for j, position in enumerate(positions) if position.underlying == i]
-    parts += [Part(_first_parent, CERTAIN, (place,), None, True) for place in range(len(common))]
+    parts += [
+        ModelPosition(_first_parent, CERTAIN, (place,), None, True) for place in range(len(common))
+    ]
     free = [k for k in range(count) if k not in columns and k not in common]
-    parts, columns = parts + [Part(own_value, law) for _ in free], columns + common + free
+    parts, columns = parts + [ModelPosition(own_value, law) for _ in free], columns + common + free
 
     matrix = np.zeros((len(loadings) + len(positions), count + len(positions)))
     matrix[: len(loadings), :count], matrix[len(loadings) :, count:] = (

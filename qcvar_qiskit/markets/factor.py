@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_count, check_number
@@ -12,13 +13,13 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market, TailGuess, growth_to
 from qcvar_qiskit.markets.laws import NORMAL, student
 from qcvar_qiskit.markets.model import Model
-from qcvar_qiskit.markets.registers import RegisterModel, Source, Variable, asset_names
+from qcvar_qiskit.markets.registers import FixedGrid, Register, Variable, asset_names
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
-from qcvar_qiskit.markets.structure import Part, Structure, own_value
+from qcvar_qiskit.markets.structure import ModelPosition, Structure, own_value
 
 MOST_ASSETS = 1000
 
-#: The grid that ``sources`` and ``scenario_count`` describe while none is fixed.
+#: The grid that is saved, and that ``scenario_count`` describes, while none is fixed.
 _NOMINAL_QUBITS = 4
 
 
@@ -31,7 +32,7 @@ def check_model_size(assets: int) -> None:
         )
 
 
-class FactorModel(RegisterModel, Model):
+class FactorModel(Model):
     """Returns ``mean + loadings @ f``, with independent factors of mean 0 and variance 1.
 
     Args:
@@ -66,25 +67,24 @@ class FactorModel(RegisterModel, Model):
                 "(assets,) and (assets, factors)."
             )
         check_model_size(max(len(matrix), matrix.shape[1] // 2))
-        self._is_fixed = qubits is not None
+        is_fixed = qubits is not None
         if (qubits := check_count("qubits", _NOMINAL_QUBITS if qubits is None else qubits)) > 12:
             raise InputError(f"A factor takes at most 12 qubits, not {qubits}.")
         if dof is not None and check_number("dof", dof) <= 2:
             raise InputError(f"dof must be above 2 for a factor to have a variance, not {dof}.")
-        self.dof = dof
-        grid, probabilities = _standard_grid(qubits, dof)
+        points, probabilities = _standard_grid(qubits, dof)
         matrix = matrix[:, matrix.any(axis=0)] if matrix.any() else matrix[:, :1]
-        sources = [
-            Source(
-                f"factor{k}",
-                probabilities,
-                (Variable(f"factor{k}", tuple(range(qubits)), grid[0], grid[1] - grid[0]),),
-            )
+        even = tuple(range(qubits)), points[0], points[1] - points[0]
+        registers = [
+            Register(f"factor{k}", probabilities, (Variable(f"factor{k}", *even),))
             for k in range(matrix.shape[1])
         ]
-        super().__init__(
-            asset_names(assets, len(intercept), mean, loadings), sources, intercept, matrix
-        )
+        names = asset_names(assets, len(intercept), mean, loadings)
+        self._take(FixedGrid(names, registers, intercept, matrix), dof, is_fixed)
+
+    def _take(self, grid: FixedGrid, dof: float | None, is_fixed: bool) -> None:
+        self.assets, self.intercept, self.loadings = grid.assets, grid.intercept, grid.loadings
+        self._grid, self.dof, self._is_fixed = grid, dof, is_fixed
 
     @classmethod
     def from_covariance(
@@ -105,7 +105,7 @@ class FactorModel(RegisterModel, Model):
 
     @classmethod
     def fit(cls, scenarios: MarketLike, factors: int = 3, **options: Any) -> "FactorModel":
-        """Return ``factors`` principal components of a table, plus each asset's own risk."""
+        """Return ``factors`` principal components of a table, plus idiosyncratic risks."""
         scenarios = as_market(scenarios)
         if check_count("factors", factors, least=0) > len(scenarios.assets):
             raise InputError(
@@ -126,13 +126,34 @@ class FactorModel(RegisterModel, Model):
     @cached_property
     def structure(self) -> Structure:
         law = NORMAL if self.dof is None else student(self.dof)
-        names = [source.name for source in self.sources]
-        parts = [Part(own_value, law) for _ in names]
-        return Structure((), 0, parts, self.intercept, self.loadings, names)
+        positions = [ModelPosition(own_value, law) for _ in self._grid.names]
+        return Structure((), 0, positions, self.intercept, self.loadings, self._grid.names)
+
+    @property
+    def _moments(self) -> FixedGrid:
+        return self._grid  # Its factors have exactly the model's mean and variance.
+
+    @property
+    def mean(self) -> Floats:
+        return self._grid.mean
+
+    @property
+    def variable_means(self) -> Floats:
+        """The mean of ``f``, shape ``(factors,)``."""
+        return self._grid.variable_means
+
+    @property
+    def variable_covariance(self) -> Floats:
+        """The covariance of ``f``, shape ``(factors, factors)``."""
+        return self._grid.variable_covariance
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return each asset's intercept, and its loading on each factor."""
+        return self._grid.to_frame()
 
     @property
     def discrete(self) -> Market | None:
-        return self if self._is_fixed else None
+        return self._grid if self._is_fixed else None
 
     @property
     def continuous(self) -> Market | None:
@@ -144,7 +165,7 @@ class FactorModel(RegisterModel, Model):
 
     def _scaled_to(self, capital: float, worth: Floats) -> Market:
         growth = growth_to(capital, worth, self.assets)
-        qubits = self.sources[0].num_qubits if self._is_fixed else None
+        qubits = self._grid.registers[0].num_qubits if self._is_fixed else None
         mean, loadings = growth * self.intercept, growth[:, None] * self.loadings
         return FactorModel(mean, loadings, assets=self.assets, qubits=qubits, dof=self.dof).like(
             self
@@ -155,26 +176,26 @@ class FactorModel(RegisterModel, Model):
 
     def describe(self) -> str:
         if self._is_fixed:
-            return super().describe()
+            return self._grid.describe()
         law = "normal" if self.dof is None else f"Student-t ({self.dof:g} degrees of freedom)"
-        return f"{len(self.assets)} assets on {len(self.sources)} {law} factors"
+        return f"{len(self.assets)} assets on {len(self._grid.names)} {law} factors"
 
     def _arrays(self) -> list[Floats]:
-        return super()._arrays() + [np.zeros(1)] * (not self._is_fixed)
+        return self._grid._arrays() + [np.zeros(1)] * (not self._is_fixed)
 
     def first_fingerprint(self) -> str:
         if self._as_first_released is not None:
             return super().first_fingerprint()
-        return RegisterModel(self.assets, self.sources, self.intercept, self.loadings).fingerprint()
+        return self._grid.fingerprint()
 
     def _encode(self) -> dict[str, Any]:
         units = {"fully_invested": self.fully_invested, "horizon": self.horizon}
-        return super()._encode() | {"dof": self.dof, "is_fixed": self._is_fixed} | units
+        return self._grid._encode() | {"dof": self.dof, "is_fixed": self._is_fixed} | units
 
     @classmethod
     def _decode(cls, content: dict[str, Any]) -> Self:
-        model = super()._decode(content)
-        model.dof, model._is_fixed = content["dof"], content.get("is_fixed", True)
+        model = cls.__new__(cls)
+        model._take(FixedGrid._decode(content), content["dof"], content.get("is_fixed", True))
         model.fully_invested = content.get("fully_invested", True)
         model.horizon = content.get("horizon", model.horizon)
         return model

@@ -18,11 +18,11 @@ from qcvar_qiskit.markets.factor import FactorModel, check_model_size
 from qcvar_qiskit.markets.loaded import from_circuit, state_probabilities
 from qcvar_qiskit.markets.model import PlainModel
 from qcvar_qiskit.markets.registers import (
-    RegisterModel,
-    Source,
+    FixedGrid,
+    Register,
     Variable,
     asset_names,
-    check_source_width,
+    check_register_width,
 )
 from qcvar_qiskit.markets.scenarios import Scenarios
 
@@ -68,8 +68,8 @@ def from_distribution(
     intercept = np.full(len(names), 0.0 if spot is None else -1.0)
     if (variables := _even_grids(names, values)) is None:
         return from_circuit(circuit, intercept + values / prices, assets=names)
-    source = Source("distribution", np.array(circuit.probabilities), variables, circuit)
-    market = RegisterModel(names, [source], intercept, np.eye(len(names)) / prices)
+    register = Register("distribution", np.array(circuit.probabilities), variables, circuit)
+    market = FixedGrid(names, [register], intercept, np.eye(len(names)) / prices)
     if (kind := type(circuit).__name__) in ("NormalDistribution", "LogNormalDistribution"):
         market.meant = _meant(names, values, stated, kind.startswith("Log"), intercept, prices)
         if market.meant is None:
@@ -81,15 +81,20 @@ def from_distribution(
 
 
 def _meant(
-    names: Sequence[str], values: Floats, chances: Floats, log: bool, shift: Floats, prices: Floats
+    names: Sequence[str],
+    values: Floats,
+    probabilities: Floats,
+    log: bool,
+    shift: Floats,
+    prices: Floats,
 ) -> Market | None:
     """Return the continuous model of a circuit, which keeps its density but not its parameters."""
-    seen = chances > 1e-280
+    seen = probabilities > 1e-280
     points = np.log(values[seen]) if log else values[seen]
     centre, scale = points.mean(axis=0), np.ptp(points, axis=0) + 1e-300
     x, pairs = (points - centre) / scale, np.triu_indices(len(names))
     terms = np.column_stack([np.ones(len(x)), x, x[:, pairs[0]] * x[:, pairs[1]]])
-    fit, _, rank, _ = np.linalg.lstsq(terms, np.log(chances[seen]) + log * points.sum(axis=1))
+    fit, _, rank, _ = np.linalg.lstsq(terms, np.log(probabilities[seen]) + log * points.sum(axis=1))
     precision = np.zeros((len(names), len(names)))
     precision[pairs] = -fit[1 + len(names) :]
     precision += precision.T
@@ -116,12 +121,12 @@ def _grown(returns: Floats, shock: Floats | float) -> Floats:
     return np.exp(returns)
 
 
-def linear_credit(table: pd.DataFrame, qubits: int, reach: float) -> RegisterModel:
+def linear_credit(table: pd.DataFrame, qubits: int, reach: float) -> FixedGrid:
     """Return the loans of a table on ``GaussianConditionalIndependenceModel``."""
     from qiskit.quantum_info import Statevector
     from qiskit_finance.circuit.library import GaussianConditionalIndependenceModel
 
-    check_source_width(qubits + len(table))
+    check_register_width(qubits + len(table))
     variables = tuple(Variable(name, (qubits + k,), 0.0, 1.0) for k, name in enumerate(table.index))
     with warnings.catch_warnings():
         # The model is built from Qiskit classes that are deprecated but still work.
@@ -130,9 +135,9 @@ def linear_credit(table: pd.DataFrame, qubits: int, reach: float) -> RegisterMod
         circuit = GaussianConditionalIndependenceModel(
             qubits, reach, table["pd"].tolist(), table["rho"].tolist()
         )
-        source = Source("credit", Statevector(circuit).probabilities(), variables, circuit)
+        register = Register("credit", Statevector(circuit).probabilities(), variables, circuit)
     losses = -np.diag(table["exposure"] * table["lgd"])
-    return RegisterModel(table.index, [source], table["income"].to_numpy(), losses)
+    return FixedGrid(table.index, [register], table["income"].to_numpy(), losses)
 
 
 def _even_grids(names: Sequence[str], values: Floats) -> tuple[Variable, ...] | None:
@@ -172,7 +177,7 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
 
     from qiskit_finance.circuit.library import LogNormalDistribution, NormalDistribution
 
-    check_source_width(count * check_count("qubits", qubits))
+    check_register_width(count * check_count("qubits", qubits))
     if np.linalg.matrix_rank(covariance) < count:
         raise InputError("A constant or repeated asset has no density. Drop --qubits.")
     ends = mean[:, None] + 3.5 * np.outer(np.sqrt(np.diag(covariance)), [-1, 1])
@@ -182,6 +187,6 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
         arguments = (qubits, mean[0], covariance[0, 0], bounds[0])
     circuit = (LogNormalDistribution if log else NormalDistribution)(*arguments)
     market = from_distribution(circuit, assets=table.assets, spot=1 if log else None)
-    if isinstance(market, RegisterModel):
+    if isinstance(market, FixedGrid):
         market.meant, market.doubt = meant, None
     return market.noting(table.context.notes)

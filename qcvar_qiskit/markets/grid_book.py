@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,35 +13,40 @@ from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market, TailGuess
-from qcvar_qiskit.markets.mixture import Group, NormalMixture
+from qcvar_qiskit.markets.mixture import NormalMixture, Summand
 from qcvar_qiskit.sums import Integers, Term
+
+if TYPE_CHECKING:
+    from qiskit import QuantumCircuit
 
 
 @dataclass(frozen=True, eq=False)
-class Unit:
-    """One own risk ``e``, and the variables that are read from it.
+class GridPosition:
+    """One idiosyncratic risk ``e``, and the variables that are read from it.
 
     Tables have a row for each joint state of the parents, the first of them varying fastest; or
     one row, if they do not depend on those.
 
     Attributes:
         parents: The factors that it depends on, in rising order. Only the last may be a sector's.
-        chances: Of ``e``, shape ``(rows, outcomes)``.
+        probabilities: Of ``e``, shape ``(rows, outcomes)``.
         values: Shape ``(rows, outcomes, variables)``.
+        circuit: The user's own loader of ``e``. By default one is built from the probabilities.
     """
 
     parents: tuple[int, ...]
-    chances: Floats
+    probabilities: Floats
     values: Floats
+    circuit: "QuantumCircuit | None" = None
 
 
 class GridBook(Market):
-    """Returns ``intercept + loadings @ v``, where ``v`` lists the variables of all units.
+    """Returns ``intercept + loadings @ v``, where ``v`` lists the variables of all positions.
 
     A *row* is one joint state of the common factors, the first of them varying fastest.
 
     Args:
-        factors: The chances of each factor's states, a power of two of them.
+        factors: The probabilities of each factor's states, a power of two of them.
         common: So many of them are common to all. The others each belong to one sector.
         loadings: Shape ``(assets, variables)``, dense or sparse.
         names: Of the variables.
@@ -52,125 +57,143 @@ class GridBook(Market):
         assets: Sequence[str],
         factors: Sequence[Floats],
         common: int,
-        units: Sequence[Unit],
+        positions: Sequence[GridPosition],
         intercept: Floats,
         loadings: Any,
         names: Sequence[str],
     ) -> None:
         self.assets, self.names = tuple(assets), tuple(names)
-        self.factors, self.common, self.units = tuple(factors), common, tuple(units)
+        self.factors, self.common, self.positions = tuple(factors), common, tuple(positions)
         self.intercept, self.loadings = intercept, loadings
-        ends = np.cumsum([0, *(unit.values.shape[2] for unit in units)]).tolist()
+        ends = np.cumsum([0, *(position.values.shape[2] for position in positions)]).tolist()
         self.columns = [slice(*pair) for pair in pairwise(ends)]
-        self.row_chances = np.ones(1)
-        for chances in factors[:common]:
-            self.row_chances = np.outer(chances, self.row_chances).ravel()
+        self.row_probabilities = np.ones(1)
+        for probabilities in factors[:common]:
+            self.row_probabilities = np.outer(probabilities, self.row_probabilities).ravel()
         self._rows: dict[tuple[int, ...], Integers] = {}
         self._mixture: tuple[bytes, NormalMixture] | None = None
 
-    def sector_of(self, unit: Unit) -> int | None:
-        """Return the sector factor that a unit depends on, if any."""
-        return unit.parents[-1] if unit.parents and unit.parents[-1] >= self.common else None
+    @property
+    def register_widths(self) -> dict[str, int]:
+        """The qubits of each named register that a circuit loads."""
+        own = sum(p.probabilities.shape[1].bit_length() - 1 for p in self.positions)
+        return {"factors": sum(len(f).bit_length() - 1 for f in self.factors), "own": own}
+
+    def sector_of(self, position: GridPosition) -> int | None:
+        """Return the sector factor that a position depends on, if any."""
+        return (
+            position.parents[-1]
+            if position.parents and position.parents[-1] >= self.common
+            else None
+        )
 
     @cached_property
     def members(self) -> list[tuple[int | None, list[int]]]:
-        """The groups that are independent given a row: each sector's units, and each other unit."""
+        """The groups that are independent given a row: each sector, and each other position."""
         sectors: dict[int, list[int]] = {}
         alone: list[tuple[int | None, list[int]]] = []
-        for number, unit in enumerate(self.units):
-            if (sector := self.sector_of(unit)) is None:
+        for number, position in enumerate(self.positions):
+            if (sector := self.sector_of(position)) is None:
                 alone.append((None, [number]))
             else:
                 sectors.setdefault(sector, []).append(number)
         return [*sectors.items(), *alone]
 
-    def table_rows(self, unit: Unit) -> Integers:
-        """Return the unit's table row in each row; in a sector, for each of its states in turn."""
-        if unit.parents not in self._rows:
-            sizes = [len(chances) for chances in self.factors]
-            rows, stride = np.arange(len(self.row_chances))[:, None], 1
+    def table_rows(self, position: GridPosition) -> Integers:
+        """Return the position's table row in each row; in a sector, for each of its states."""
+        if position.parents not in self._rows:
+            sizes = [len(probabilities) for probabilities in self.factors]
+            rows, stride = np.arange(len(self.row_probabilities))[:, None], 1
             found = 0 * rows
-            for parent in unit.parents:
+            for parent in position.parents:
                 state: Any = np.arange(sizes[parent])
                 if parent < self.common:
                     state = rows // math.prod(sizes[:parent]) % sizes[parent]
                 found, stride = found + stride * state, stride * sizes[parent]
-            self._rows[unit.parents] = found.ravel()
-        return self._rows[unit.parents]
+            self._rows[position.parents] = found.ravel()
+        return self._rows[position.parents]
 
-    def by_row(self, unit: Unit, table: Floats) -> Floats:
-        """Return one of a unit's tables, with an entry for each of :meth:`table_rows`."""
-        return table if len(table) == 1 else table[self.table_rows(unit)]
+    def by_row(self, position: GridPosition, table: Floats) -> Floats:
+        """Return one of a position's tables, with an entry for each of :meth:`table_rows`."""
+        return table if len(table) == 1 else table[self.table_rows(position)]
 
-    def joint_chances(self, unit: Unit) -> Floats:
-        """Return the chance of each of :meth:`table_rows` with each outcome."""
-        sector = self.sector_of(unit)
+    def joint_probabilities(self, position: GridPosition) -> Floats:
+        """Return the probability of each of :meth:`table_rows` with each outcome."""
+        sector = self.sector_of(position)
         rows = (
-            self.row_chances if sector is None else np.outer(self.row_chances, self.factors[sector])
+            self.row_probabilities
+            if sector is None
+            else np.outer(self.row_probabilities, self.factors[sector])
         )
-        return rows.reshape(-1, 1) * self.by_row(unit, unit.chances)
+        return rows.reshape(-1, 1) * self.by_row(position, position.probabilities)
 
     def returns_of(self, states: Integers) -> tuple[Floats, Floats]:
-        """Return the returns and chances of scenarios, from the state of each factor and unit.
+        """Return the returns and probabilities of scenarios, from their registers' states.
 
         Args:
-            states: Shape ``(factors + units, scenarios)``.
+            states: Shape ``(factors + positions, scenarios)``.
         """
-        chances, values = np.ones(states.shape[1]), []
+        probabilities, values = np.ones(states.shape[1]), []
         for factor, state in zip(self.factors, states, strict=False):
-            chances *= factor[state]
-        for unit, own in zip(self.units, states[len(self.factors) :], strict=True):
+            probabilities *= factor[state]
+        for position, own in zip(self.positions, states[len(self.factors) :], strict=True):
             row, stride = 0 * own, 1
-            for parent in unit.parents:
+            for parent in position.parents:
                 row, stride = row + stride * states[parent], stride * len(self.factors[parent])
-            chances *= unit.chances[row % len(unit.chances), own]
-            values.append(unit.values[row % len(unit.values), own])
-        return self.intercept + (self.loadings @ np.hstack(values).T).T, chances
+            probabilities *= position.probabilities[row % len(position.probabilities), own]
+            values.append(position.values[row % len(position.values), own])
+        return self.intercept + (self.loadings @ np.hstack(values).T).T, probabilities
 
     def exposures(self, weights: Floats) -> Floats:
         """Return the derivative of the loss in each variable."""
         return -(weights @ self.loadings)
 
     def loss_tables(self, weights: Floats) -> list[Floats]:
-        """Return each unit's own part of the loss, shape ``(rows, outcomes)``."""
+        """Return each position's own part of the loss, shape ``(rows, outcomes)``."""
         exposures = self.exposures(weights)
-        return [u.values @ exposures[at] for u, at in zip(self.units, self.columns, strict=True)]
+        return [
+            u.values @ exposures[at] for u, at in zip(self.positions, self.columns, strict=True)
+        ]
 
     def terms(self, leaves: Sequence[Term]) -> list[Term]:
-        """Return a term for each unit as the terms of a sum, with each sector's in one."""
+        """Return a term for each position as the terms of a sum, with each sector's in one."""
         return [
-            leaves[units[0]]
+            leaves[positions[0]]
             if sector is None
-            else Term(self.factors[sector][None], _NONE, _NONE, tuple(leaves[i] for i in units))
-            for sector, units in self.members
+            else Term(self.factors[sector][None], _NONE, _NONE, tuple(leaves[i] for i in positions))
+            for sector, positions in self.members
         ]
 
     def log_mgf(self, tables: Sequence[Floats | Integers], slopes: Floats) -> Floats:
         """Return ``log E[exp(slope * sum of the tables)]`` by row and slope."""
-        total = np.zeros((len(self.row_chances), len(slopes)))
+        total = np.zeros((len(self.row_probabilities), len(slopes)))
         for sector, numbers in self.members:
             part: Any = 0.0
             for number in numbers:
-                unit, powers = self.units[number], tables[number][..., None] * slopes
+                position, powers = self.positions[number], tables[number][..., None] * slopes
                 top = powers.max(axis=1)
-                means = (unit.chances[:, None] @ np.exp(powers - top[:, None]))[:, 0]
-                part = part + self.by_row(unit, np.log(means + 1e-300) + top)
+                means = (position.probabilities[:, None] @ np.exp(powers - top[:, None]))[:, 0]
+                part = part + self.by_row(position, np.log(means + 1e-300) + top)
             if sector is not None:
-                chances = self.factors[sector]
-                part = np.broadcast_to(part, (len(total) * len(chances), len(slopes)))
-                part = logsumexp(part.reshape(len(total), -1, len(slopes)), 1, chances[:, None])
+                probabilities = self.factors[sector]
+                part = np.broadcast_to(part, (len(total) * len(probabilities), len(slopes)))
+                part = logsumexp(
+                    part.reshape(len(total), -1, len(slopes)), 1, probabilities[:, None]
+                )
             total += part
         return total
 
     @cached_property
-    def _unit_means(self) -> list[Floats]:
-        """Each unit's variables' means given its parents, shape ``(rows, variables)``."""
-        return [(unit.chances[:, None] @ unit.values)[:, 0] for unit in self.units]
+    def _position_means(self) -> list[Floats]:
+        """Each position's variables' means given its parents, shape ``(rows, variables)``."""
+        return [
+            (position.probabilities[:, None] @ position.values)[:, 0] for position in self.positions
+        ]
 
     def _sector_means(self, sector: int, numbers: list[int]) -> Floats:
         """Return the means of a sector's variables by row and state of its factor."""
-        count = len(self.row_chances), len(self.factors[sector])
-        parts = [self.by_row(self.units[i], self._unit_means[i]) for i in numbers]
+        count = len(self.row_probabilities), len(self.factors[sector])
+        parts = [self.by_row(self.positions[i], self._position_means[i]) for i in numbers]
         whole = [np.broadcast_to(part, (math.prod(count), part.shape[1])) for part in parts]
         return np.hstack(whole).reshape(*count, -1)
 
@@ -182,11 +205,11 @@ class GridBook(Market):
     @cached_property
     def row_means(self) -> Floats:
         """The mean of each variable in each row, shape ``(rows, variables)``."""
-        means = np.empty((len(self.row_chances), len(self.names)))
+        means = np.empty((len(self.row_probabilities), len(self.names)))
         for sector, numbers in self.members:
             if sector is None:
                 (i,) = numbers
-                means[:, self.columns[i]] = self.by_row(self.units[i], self._unit_means[i])
+                means[:, self.columns[i]] = self.by_row(self.positions[i], self._position_means[i])
             else:
                 inner = self._sector_means(sector, numbers)
                 means[:, self._variables_of(numbers)] = self.factors[sector] @ inner
@@ -195,67 +218,71 @@ class GridBook(Market):
     def row_covariances(self, exposures: Floats) -> Floats:
         """Return each variable's covariance with the loss in each row of a book without sectors."""
         found = np.empty_like(self.row_means)
-        for unit, at, means in zip(self.units, self.columns, self._unit_means, strict=True):
-            moves = unit.values - means[:, None]
-            weighted = unit.chances * (moves @ exposures[at])
-            found[:, at] = self.by_row(unit, np.einsum("re,rev->rv", weighted, moves))
+        for position, at, means in zip(
+            self.positions, self.columns, self._position_means, strict=True
+        ):
+            moves = position.values - means[:, None]
+            weighted = position.probabilities * (moves @ exposures[at])
+            found[:, at] = self.by_row(position, np.einsum("re,rev->rv", weighted, moves))
         return found
 
-    def groups(self, weights: Floats) -> Iterator[Group]:
-        """Yield the part of the loss of each of :attr:`members`, by row and outcome."""
+    def _summands(self, weights: Floats) -> Iterator[Summand]:
+        """Yield the loss of each of :attr:`members`, by row and outcome."""
         tables, exposures = self.loss_tables(weights), self.exposures(weights)
         for sector, numbers in self.members:
             if sector is None:
-                unit, table, at = (
-                    self.units[numbers[0]],
-                    tables[numbers[0]],
-                    self.columns[numbers[0]],
-                )
-                chances, losses = self.by_row(unit, unit.chances), self.by_row(unit, table)
-                yield Group(chances, losses, 0.0, at, partial(self.by_row, unit, unit.values))
+                position, table = self.positions[numbers[0]], tables[numbers[0]]
+                yield Summand(*(self.by_row(position, t) for t in (position.probabilities, table)))
                 continue
             means, variables = self._sector_means(sector, numbers), self._variables_of(numbers)
             variance = np.zeros(means.shape[0] * means.shape[1])
             for i in numbers:
-                chances = self.units[i].chances
-                deviations = tables[i] - (chances * tables[i]).sum(axis=1, keepdims=True)
-                variance += self.by_row(self.units[i], (chances * deviations**2).sum(axis=1))
+                probabilities = self.positions[i].probabilities
+                deviations = tables[i] - (probabilities * tables[i]).sum(axis=1, keepdims=True)
+                variance += self.by_row(
+                    self.positions[i], (probabilities * deviations**2).sum(axis=1)
+                )
             losses, spread = means @ exposures[variables], variance.reshape(len(means), -1)
-            yield Group(self.factors[sector][None], losses, spread, variables, means.view)
+            yield Summand(self.factors[sector][None], losses, spread)
 
     def mixture(self, weights: Floats) -> NormalMixture:
         """Return the loss as if it were normal in each row. The last one is kept."""
         if self._mixture is None or self._mixture[0] != weights.tobytes():
             offset = -float(weights @ self.intercept)
-            found = NormalMixture(self.row_chances, list(self.groups(weights)), offset)
+            found = NormalMixture(self.row_probabilities, list(self._summands(weights)), offset)
             self._mixture = weights.tobytes(), found
         return self._mixture[1]
 
     @property
     def scenario_count(self) -> int:
-        sizes = [*map(len, self.factors), *(unit.chances.shape[1] for unit in self.units)]
+        sizes = [
+            *map(len, self.factors),
+            *(position.probabilities.shape[1] for position in self.positions),
+        ]
         return 1 << sum(size.bit_length() - 1 for size in sizes)
 
     @cached_property
     def variable_means(self) -> Floats:
         """The mean of ``v``."""
-        return self.row_chances @ self.row_means
+        return self.row_probabilities @ self.row_means
 
     def _independent_parts(self) -> Iterator[tuple[Any, Any]]:
         """Yield variables and matrices ``B`` whose ``B.T @ B`` sum to the covariance of ``v``."""
         yield (
             slice(None),
-            np.sqrt(self.row_chances)[:, None] * (self.row_means - self.variable_means),
+            np.sqrt(self.row_probabilities)[:, None] * (self.row_means - self.variable_means),
         )
         for sector, numbers in self.members:
             if sector is not None:
                 variables = self._variables_of(numbers)
                 moves = self._sector_means(sector, numbers) - self.row_means[:, None, variables]
-                roots = np.sqrt(np.outer(self.row_chances, self.factors[sector]))
+                roots = np.sqrt(np.outer(self.row_probabilities, self.factors[sector]))
                 yield variables, (roots[..., None] * moves).reshape(-1, len(variables))
-        for unit, at, means in zip(self.units, self.columns, self._unit_means, strict=True):
-            moves = np.sqrt(self.joint_chances(unit))[..., None] * self.by_row(
-                unit, unit.values - means[:, None]
+        for position, at, means in zip(
+            self.positions, self.columns, self._position_means, strict=True
+        ):
+            moves = np.sqrt(self.joint_probabilities(position))[..., None] * self.by_row(
+                position, position.values - means[:, None]
             )
             moves = moves.reshape(-1, moves.shape[2])
             yield (
@@ -297,7 +324,9 @@ class GridBook(Market):
 
     @cached_property
     def spans(self) -> Floats:
-        return abs(self.loadings) @ np.concatenate([np.ptp(u.values, (0, 1)) for u in self.units])
+        return abs(self.loadings) @ np.concatenate(
+            [np.ptp(u.values, (0, 1)) for u in self.positions]
+        )
 
     @property
     def covariance(self) -> Floats:
@@ -308,21 +337,21 @@ class GridBook(Market):
 
     def rare_excess(self, weights: Floats, mass: float, alpha: float) -> float:
         """Fill the mass with the largest jumps of single positions, such as one more default."""
-        jumps, chances = [], []
-        for unit, table in zip(self.units, self.loss_tables(weights), strict=True):
-            joint = self.joint_chances(unit)
+        jumps, probabilities = [], []
+        for position, table in zip(self.positions, self.loss_tables(weights), strict=True):
+            joint = self.joint_probabilities(position)
             joint = joint.sum(axis=0) if len(table) == 1 else joint.ravel()
-            losses = self.by_row(unit, table).ravel()
+            losses = self.by_row(position, table).ravel()
             order = np.argsort(-losses)
             losses, joint = losses[order], joint[order]
             # A jump counts from just below the position's own VaR: from there up, draws are common.
             edge = losses[min(int(np.searchsorted(joint.cumsum(), 1 - alpha)), len(losses) - 1)]
             base = losses[losses < edge].max(initial=losses[-1])
             jumps.append(losses[losses > base] - base)
-            chances.append(joint[losses > base])
+            probabilities.append(joint[losses > base])
         sizes = np.concatenate(jumps)
         order = np.argsort(-sizes)
-        taken = np.diff(np.minimum(np.concatenate(chances)[order].cumsum(), mass), prepend=0)
+        taken = np.diff(np.minimum(np.concatenate(probabilities)[order].cumsum(), mass), prepend=0)
         return min(float(taken @ sizes[order]), super().rare_excess(weights, mass, alpha))
 
     def rare_moves(self, mass: float, alpha: float) -> Floats:
@@ -330,7 +359,7 @@ class GridBook(Market):
         return np.minimum(mass * self.spans, self.std * mass**0.5)
 
     def tail_guess(self, weights: Floats, alpha: float) -> TailGuess:
-        if not self.volatility(weights):
+        if not self.volatility(weights) > 1e-12 * self.loss_scale(weights):
             return super().tail_guess(weights, alpha)
         return self.mixture(weights).guess(alpha)
 
@@ -338,7 +367,11 @@ class GridBook(Market):
         return pd.DataFrame({"mean": self.mean, "volatility": self.std}, list(self.assets))
 
     def _arrays(self) -> list[Floats]:
-        tables = [table for unit in self.units for table in (unit.chances, unit.values)]
+        tables = [
+            table
+            for position in self.positions
+            for table in (position.probabilities, position.values)
+        ]
         probe = self.loadings @ np.cos(np.arange(len(self.names)))
         return [self.intercept, probe, *self.factors, *tables]
 

@@ -32,11 +32,15 @@ class Law(ABC):
 
     @abstractmethod
     def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
-        """Return a power of two of values and their chances, reaching well beyond a tail's mass."""
+        """Return a power of two of values, with probabilities, reaching well beyond a tail."""
 
     @abstractmethod
     def at(self, scores: Floats) -> Floats:
         """Return the values at some scores, which lie within ``REACH``."""
+
+    def log_density(self, values: Floats) -> Floats:
+        """Return that of a continuous law, up to a constant."""
+        raise NotImplementedError
 
     def snapped(self, qubits: int, tail: float) -> "Law":
         """Return the law of a grid, which takes each score to the point that stands for it."""
@@ -44,7 +48,7 @@ class Law(ABC):
 
 
 def even_scores(qubits: int, reach: float) -> tuple[Floats, Floats]:
-    """Return even points from ``-reach`` to ``reach``, with chances as the normal density."""
+    """Return even points from ``-reach`` to ``reach``, with probabilities as the normal density."""
     scores = reach * (2 * np.arange(2**qubits) - (2**qubits - 1)) / (2**qubits - 1)
     density = np.exp(-(scores**2) / 2)
     return scores, density / density.sum()
@@ -61,11 +65,14 @@ class Normal(Law):
 
     def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
         beyond = tail * 10 ** -min(0.8 * qubits, 8)
-        scores, chances = even_scores(qubits, _reach(qubits, beyond))
-        return scores / np.sqrt(chances @ scores**2), chances
+        scores, probabilities = even_scores(qubits, _reach(qubits, beyond))
+        return scores / np.sqrt(probabilities @ scores**2), probabilities
 
     def at(self, scores: Floats) -> Floats:
         return scores
+
+    def log_density(self, values: Floats) -> Floats:
+        return -(values**2) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +83,9 @@ class Quantiles(Law):
     """
 
     distribution: Any
+
+    def log_density(self, values: Floats) -> Floats:
+        return self.distribution.logpdf(values)
 
     def _at(self, scores: Floats) -> Floats:
         tails = ndtr(-np.abs(scores))
@@ -100,15 +110,15 @@ class Quantiles(Law):
         return self._mesh[below] + (places - below) * np.diff(self._mesh)[below]
 
     def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
-        scores, chances = even_scores(qubits, _reach(qubits, tail * 3.0 ** -min(qubits, 13)))
+        scores, probabilities = even_scores(qubits, _reach(qubits, tail * 3.0 ** -min(qubits, 13)))
         values, edge = self._at(scores), (scores[-1] + scores[-2]) / 2
         beyond = edge + (np.arange(400) + 0.5) / 50
         weights = np.exp(-(beyond**2) / 2)
         for end, sign in ((0, -1), (-1, 1)):
             values[end] = np.average(self._at(sign * beyond), weights=weights)
-        chances[1:-1] *= (1 - 2 * ndtr(-edge)) / (chances[1:-1].sum() or 1)
-        chances[[0, -1]] = ndtr(-edge)
-        return values, chances
+        probabilities[1:-1] *= (1 - 2 * ndtr(-edge)) / (probabilities[1:-1].sum() or 1)
+        probabilities[[0, -1]] = ndtr(-edge)
+        return values, probabilities
 
 
 class SmoothQuantiles(Quantiles):
@@ -119,28 +129,31 @@ class SmoothQuantiles(Quantiles):
     """
 
     def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
-        scores, chances = NORMAL.grid(qubits, tail)
-        return self._at(scores), chances
+        scores, probabilities = NORMAL.grid(qubits, tail)
+        return self._at(scores), probabilities
 
 
 @dataclass(frozen=True, eq=False)
 class Discrete(Law):
-    """Some values with their chances."""
+    """Some values with their probabilities."""
 
     values: Floats
-    chances: Floats
+    probabilities: Floats
 
     is_discrete = True
 
     def grid(self, qubits: int, tail: float) -> tuple[Floats, Floats]:
         spare = (1 << (len(self.values) - 1).bit_length()) - len(self.values)
-        return np.pad(self.values, (0, spare), "edge"), np.pad(self.chances, (0, spare))
+        return np.pad(self.values, (0, spare), "edge"), np.pad(self.probabilities, (0, spare))
 
     @cached_property
     def _steps(self) -> tuple[Floats, Floats]:
         """The values in rising order, and the scores at which one gives way to the next."""
         order = np.argsort(self.values, kind="stable")
-        below, above = np.cumsum(self.chances[order])[:-1], np.cumsum(self.chances[order][::-1])
+        below, above = (
+            np.cumsum(self.probabilities[order])[:-1],
+            np.cumsum(self.probabilities[order][::-1]),
+        )
         above = above[-2::-1][: len(below)]
         return self.values[order], np.where(below < above, ndtri(below), -ndtri(above))
 
@@ -162,7 +175,7 @@ def student(dof: float) -> Law:
 
 
 def law_of(given: Any, what: str) -> Law:
-    """Return the law that a user means: "normal", ``{value: chance}``, or one of SciPy's."""
+    """Return the law that a user means: "normal", ``{value: probability}``, or one of SciPy's."""
     if isinstance(given, str) and given == "normal":
         return NORMAL
     if isinstance(given, Mapping) and 0 < len(given) <= 2**12:
@@ -175,6 +188,6 @@ def law_of(given: Any, what: str) -> Law:
         if has_mean:
             return Quantiles(given)
     raise InputError(
-        f'{what} must be "normal", up to 4,096 values as {{value: chance}}, or a continuous '
+        f'{what} must be "normal", up to 4,096 values as {{value: probability}}, or a continuous '
         "distribution of scipy.stats with a finite mean, such as stats.t(4)."
     )

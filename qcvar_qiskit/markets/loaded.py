@@ -11,7 +11,7 @@ from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.registers import (
     asset_names,
-    check_source_width,
+    check_register_width,
     circuit_from_json,
     circuit_to_json,
 )
@@ -67,14 +67,14 @@ def from_circuit(
 
 
 def state_probabilities(circuit: "QuantumCircuit") -> Floats:
-    """Return the chance of each basis state that a loader circuit prepares."""
+    """Return the probability of each basis state that a loader circuit prepares."""
     from qiskit import QuantumCircuit
     from qiskit.exceptions import QiskitError
     from qiskit.quantum_info import Statevector
 
     if not isinstance(circuit, QuantumCircuit) or not circuit.num_qubits:
         raise InputError(f"A loader is a QuantumCircuit with qubits, not {type(circuit).__name__}.")
-    check_source_width(circuit.num_qubits)
+    check_register_width(circuit.num_qubits)
     if circuit.parameters:
         raise InputError("The circuit has unbound parameters. Call assign_parameters on it first.")
     try:

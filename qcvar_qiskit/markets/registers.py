@@ -1,6 +1,5 @@
-"""Markets whose scenarios are the joint values of a few small registers."""
+"""Grids that the user has fixed: a few independent registers, each an even grid of variables."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,21 +11,21 @@ import pandas as pd
 from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.grid_book import GridBook, Unit
+from qcvar_qiskit.markets.grid_book import GridBook, GridPosition
 from qcvar_qiskit.storage import decode, encode
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
-_MOST_SOURCE_QUBITS = 18
+_MOST_REGISTER_QUBITS = 18
 
 
 @dataclass(frozen=True)
 class Variable:
-    """The number ``low + step * x``, where ``x`` is the integer on some qubits of a source.
+    """The number ``low + step * x``, where ``x`` is the integer on some qubits of a register.
 
     Attributes:
-        qubits: Positions within the source, least significant first.
+        qubits: Positions within the register, least significant first.
         step: The grid's spacing, above zero.
     """
 
@@ -42,7 +41,7 @@ class Variable:
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Register:
     """One register, independent of all others, and the variables that are read from it.
 
     Attributes:
@@ -72,45 +71,48 @@ class Source:
         return np.column_stack(columns)
 
     def to_json(self) -> dict[str, Any]:
-        """Return the source in plain values."""
+        """Return the register in plain values."""
         return encode(replace(self, circuit=circuit_to_json(self.circuit)))
 
     @classmethod
-    def from_json(cls, content: dict[str, Any]) -> "Source":
-        """Return the source that :meth:`to_json` describes."""
+    def from_json(cls, content: dict[str, Any]) -> "Register":
+        """Return the register that :meth:`to_json` describes."""
         circuit = circuit_from_json(content["circuit"], len(content["probabilities"]))
         probabilities = check_array("probabilities", content["probabilities"])
         variables = decode(content["variables"], tuple[Variable, ...])
         return cls(content["name"], probabilities, variables, circuit)
 
 
-class RegisterModel(Market):
-    """Returns ``r = intercept + loadings @ f``, where ``f`` lists the variables of all sources.
+class FixedGrid(GridBook):
+    """A book without common factors, whose positions are registers. Unlike other grids it is saved.
 
     Attributes:
-        sources: The independent registers.
-        intercept: Shape ``(assets,)``.
-        loadings: Shape ``(assets, variables)``, with variables in the order of the sources.
+        meant: The continuous model that the grid stands for, if that is known.
+        doubt: A warning, if it is not.
     """
 
     kind = "model"
-
-    #: The continuous model that the grid stands for, if that is known; and a warning if it is not.
     meant: Market | None = None
     doubt: str | None = None
 
     def __init__(
-        self, assets: Sequence[str], sources: Sequence[Source], intercept: Floats, loadings: Floats
+        self,
+        assets: Sequence[str],
+        registers: Sequence[Register],
+        intercept: Floats,
+        loadings: Floats,
     ) -> None:
-        self.assets = tuple(assets)
-        self.sources = tuple(sources)
-        self.intercept = intercept
+        self.registers = tuple(registers)
+        positions = [
+            GridPosition((), r.probabilities[None], r.values[None], r.circuit) for r in registers
+        ]
+        names = [variable.name for register in registers for variable in register.variables]
         # One memory order, so that equal models round alike.
-        self.loadings = np.ascontiguousarray(loadings)
+        super().__init__(assets, (), 0, positions, intercept, np.ascontiguousarray(loadings), names)
 
     @property
-    def scenario_count(self) -> int:
-        return math.prod(len(source.probabilities) for source in self.sources)
+    def register_widths(self) -> dict[str, int]:
+        return {f"factor{i}": register.num_qubits for i, register in enumerate(self.registers)}
 
     @property
     def continuous(self) -> Market | None:
@@ -119,73 +121,28 @@ class RegisterModel(Market):
     def cautions(self, alpha: float) -> list[str]:
         return super().cautions(alpha) + ([self.doubt] if self.doubt else [])
 
-    @cached_property
-    def book(self) -> GridBook:
-        """The same distribution as a book without common factors."""
-        units = [
-            Unit((), source.probabilities[None], source.values[None]) for source in self.sources
-        ]
-        names = [variable.name for source in self.sources for variable in source.variables]
-        return GridBook(self.assets, (), 0, units, self.intercept, self.loadings, names)
-
-    @cached_property
-    def variable_means(self) -> Floats:
-        """The mean of ``f``, shape ``(variables,)``."""
-        return np.concatenate([source.probabilities @ source.values for source in self.sources])
-
-    @cached_property
-    def variable_covariance(self) -> Floats:
-        """The covariance of ``f``, shape ``(variables, variables)``."""
-        from scipy.linalg import block_diag
-
-        return block_diag(
-            *(np.cov(s.values.T, aweights=s.probabilities, ddof=0) for s in self.sources)
-        )
-
-    @cached_property
-    def mean(self) -> Floats:
-        return self.intercept + self.loadings @ self.variable_means
-
-    @cached_property
-    def std(self) -> Floats:
-        variances = (self.loadings @ self.variable_covariance * self.loadings).sum(axis=1)
-        return np.sqrt(np.maximum(variances, 0))
-
-    @property
-    def covariance(self) -> Floats:
-        return self.loadings @ self.variable_covariance @ self.loadings.T
-
-    def volatility(self, weights: Floats) -> float:
-        exposures = weights @ self.loadings
-        return math.sqrt(max(float(exposures @ self.variable_covariance @ exposures), 0))
-
     def to_frame(self) -> pd.DataFrame:
         """Return each asset's intercept, and its loading on each variable."""
-        names = [variable.name for source in self.sources for variable in source.variables]
         table = np.column_stack([self.intercept, self.loadings])
-        return pd.DataFrame(table, list(self.assets), ["intercept", *names])
+        return pd.DataFrame(table, list(self.assets), ["intercept", *self.names])
 
     def _arrays(self) -> list[Floats]:
-        grids = [part for source in self.sources for part in (source.probabilities, source.values)]
+        grids = [table for r in self.registers for table in (r.probabilities, r.values)]
         return [self.intercept, self.loadings, *grids]
 
     def _encode(self) -> dict[str, Any]:
-        sources = [source.to_json() for source in self.sources]
+        registers = [register.to_json() for register in self.registers]
         arrays = {"intercept": self.intercept, "loadings": self.loadings}
-        return encode({"assets": self.assets, "sources": sources} | arrays)
+        return encode({"assets": self.assets, "sources": registers} | arrays)
 
     @classmethod
     def _decode(cls, content: dict[str, Any]) -> Self:
-        # Subclasses take other arguments, which come down to these.
-        model = cls.__new__(cls)
         arrays = (check_array(name, content[name]) for name in ("intercept", "loadings"))
-        sources = [Source.from_json(source) for source in content["sources"]]
-        RegisterModel.__init__(model, content["assets"], sources, *arrays)
-        return model
+        return cls(content["assets"], [*map(Register.from_json, content["sources"])], *arrays)
 
     def describe(self) -> str:
-        qubits = sum(source.num_qubits for source in self.sources)
-        return f"{len(self.assets)} assets, {len(self.sources)} registers, 2^{qubits} scenarios"
+        qubits = sum(self.register_widths.values())
+        return f"{len(self.assets)} assets, {len(self.registers)} registers, 2^{qubits} scenarios"
 
 
 def asset_names(given: Sequence[str] | None, count: int, *labelled: Any) -> tuple[str, ...]:
@@ -202,11 +159,11 @@ def asset_names(given: Sequence[str] | None, count: int, *labelled: Any) -> tupl
     return names
 
 
-def check_source_width(qubits: int) -> None:
+def check_register_width(qubits: int) -> None:
     """Refuse a register whose states are too many to list."""
-    if qubits > _MOST_SOURCE_QUBITS:
+    if qubits > _MOST_REGISTER_QUBITS:
         raise InputError(
-            f"One joint register would have {qubits} qubits; the limit is {_MOST_SOURCE_QUBITS}. "
+            f"One joint register would have {qubits} qubits; the limit is {_MOST_REGISTER_QUBITS}. "
             "Use fewer assets, obligors or qubits, or a factor model."
         )
 

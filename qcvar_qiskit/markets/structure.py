@@ -1,4 +1,4 @@
-"""What a model is made of: factors, and parts that are independent given those.
+"""What a model is made of: factors, and positions that are independent given those.
 
 A structure can be evaluated at any scores, put on a product of grids, or put on a table of joint
 states of its factors.
@@ -15,11 +15,11 @@ from scipy.special import ndtr
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.grid_book import GridBook, Unit
+from qcvar_qiskit.markets.grid_book import GridBook, GridPosition
 from qcvar_qiskit.markets.laws import CERTAIN, Law
 from qcvar_qiskit.sums import Integers
 
-#: The limits of a grid: joint states of the common factors, and entries in all units' tables.
+#: The limits of a grid: joint states of the common factors, and entries in all positions' tables.
 MOST_ROWS = 2**13
 MOST_ENTRIES = 2**24
 LEAST_QUBITS, MOST_QUBITS = 2, 12
@@ -36,13 +36,14 @@ Qubits = tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """One own risk and its variables, before any grid. The functions take arrays that broadcast.
+class ModelPosition:
+    """One idiosyncratic risk and its variables. The functions take arrays that broadcast.
 
     Attributes:
-        values: From the parents' values and the own risk's to each variable's.
+        values: From the parents' values and the idiosyncratic risk's to each variable's.
         parents: The factors that it depends on, in rising order.
-        chances: From the parents' values to a column of chances for each value of a coin.
+        probabilities: From the parents' values to a column of probabilities for each value of a
+            coin.
         reads_factors: Whether ``values`` depends on the parents.
         name: What errors call it.
     """
@@ -50,14 +51,14 @@ class Part:
     values: Callable[[Sequence[Floats], Floats], Sequence[Any]]
     own: Law = CERTAIN
     parents: tuple[int, ...] = ()
-    chances: Callable[[Sequence[Floats]], Sequence[Any]] | None = None
+    probabilities: Callable[[Sequence[Floats]], Sequence[Any]] | None = None
     reads_factors: bool = False
     name: str = "a position"
 
     @property
     def is_coin(self) -> bool:
         """Whether its values are those of a coin alone, which need no lookup."""
-        return self.chances is not None and not self.reads_factors
+        return self.probabilities is not None and not self.reads_factors
 
     def variables(self, parents: Sequence[Floats], own: Floats) -> Floats:
         """Return all variables, along a last axis."""
@@ -67,17 +68,17 @@ class Part:
         return np.stack(found, axis=2, dtype=float)
 
     def outcomes(self, parents: Sequence[Floats], scores: Floats) -> Integers:
-        """Return which of ``chances`` comes about. The last ones lie at the highest scores."""
-        assert self.chances
+        """Return which outcome comes about. The last ones lie at the highest scores."""
+        assert self.probabilities
         beyond, found, survival = 0.0, np.zeros(scores.shape, dtype=np.int64), ndtr(-scores)
-        for column in self.chances(parents)[:0:-1]:
+        for column in self.probabilities(parents)[:0:-1]:
             beyond = beyond + column
             found += survival < beyond
         return np.where(np.isnan(beyond), -1, found)
 
     def at(self, parents: Sequence[Floats], scores: Floats) -> Floats:
         """Return the variables of some draws; the arguments have the shape ``(draws, 1)``."""
-        if self.chances is None:
+        if self.probabilities is None:
             return self.variables(parents, self.own.at(scores))[:, 0]
         outcomes = self.outcomes(parents, scores)
         found = self.variables(parents, self.own.grid(0, 0)[0][outcomes])[:, 0]
@@ -92,23 +93,23 @@ class Part:
                 f"The loss of {self.name} is infinite for some values of its factors, so its CVaR "
                 "may be too. Cap it with np.minimum, or use a law with lighter tails."
             )
-        chance = ", or its chance leaves [0, 1]," * (self.chances is not None)
+        probability = ", or its probability leaves [0, 1]," * (self.probabilities is not None)
         raise InputError(
-            f"The loss of {self.name} is NaN{chance} for some values of its factors. Define it "
-            "for all of them, as with np.clip."
+            f"The loss of {self.name} is NaN{probability} for some values of its factors. "
+            "Define it for all of them, as with np.clip."
         )
 
 
 def own_value(parents: Sequence[Floats], own: Floats) -> list[Floats]:
-    """Return the own risk itself as the one variable."""
+    """Return the idiosyncratic risk itself as the one variable."""
     return [own]
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Returns ``intercept + loadings @ v``, where ``v`` lists the variables of all parts.
+    """Returns ``intercept + loadings @ v``, where ``v`` lists the variables of all positions.
 
-    A draw has a score for each factor, and then one for each part that has a risk of its own.
+    A draw has a score for each factor, and then one for each position that has a risk of its own.
 
     Attributes:
         laws: Of the factors. The first ``common`` are common to all; the others are sectors'.
@@ -117,7 +118,7 @@ class Structure:
 
     laws: Sequence[Law]
     common: int
-    parts: Sequence[Part]
+    positions: Sequence[ModelPosition]
     intercept: Floats
     loadings: Any
     names: Sequence[str]
@@ -126,7 +127,7 @@ class Structure:
     def free_axes(self) -> list[int]:
         """The places in a grid whose qubits matter."""
         kinds = [[law] for law in self.laws[: self.common]]
-        kinds += [list(self.laws[self.common :]), [part.own for part in self.parts]]
+        kinds += [list(self.laws[self.common :]), [position.own for position in self.positions]]
         return [i for i, laws in enumerate(kinds) if not all(law.is_discrete for law in laws)]
 
     @property
@@ -135,10 +136,10 @@ class Structure:
         return self.common + 1
 
     @cached_property
-    def own_scores(self) -> dict[Part, int]:
-        """The place in a draw of each part's own score."""
-        risky = (part for part in self.parts if part.own is not CERTAIN)
-        return {part: place for place, part in enumerate(risky, len(self.laws))}
+    def own_scores(self) -> dict[ModelPosition, int]:
+        """The place in a draw of each position's own score."""
+        risky = (position for position in self.positions if position.own is not CERTAIN)
+        return {position: place for place, position in enumerate(risky, len(self.laws))}
 
     @property
     def dimensions(self) -> int:
@@ -148,7 +149,7 @@ class Structure:
     @cached_property
     def reads_factors(self) -> bool:
         """Whether the factors move any value, and not just probabilities."""
-        return any(part.reads_factors for part in self.parts)
+        return any(position.reads_factors for position in self.positions)
 
     @property
     def coarsest(self) -> Qubits:
@@ -163,25 +164,25 @@ class Structure:
         """Return a column of values for each factor, from scores of shape ``(factors, draws)``."""
         return [law.at(row)[:, None] for law, row in zip(self.laws, scores, strict=False)]
 
-    def by_part(self, scores: Floats) -> list[Floats]:
-        """Return each part's variables, from scores of shape ``(dimensions, draws)``."""
+    def by_position(self, scores: Floats) -> list[Floats]:
+        """Return each position's variables, from scores of shape ``(dimensions, draws)``."""
 
-        def evaluate(part: Part, scores: Floats, factors: list[Floats]) -> Floats:
-            own = scores[self.own_scores.get(part, 0)][:, None]
-            return part.at([factors[i] for i in part.parents], own)
+        def evaluate(position: ModelPosition, scores: Floats, factors: list[Floats]) -> Floats:
+            own = scores[self.own_scores.get(position, 0)][:, None]
+            return position.at([factors[i] for i in position.parents], own)
 
         factors, found = self.factor_values(scores), []
-        for part in self.parts:
-            values = evaluate(part, scores, factors)
+        for position in self.positions:
+            values = evaluate(position, scores, factors)
             if (undefined := np.isnan(values).any(axis=1)).any():
                 nearer = np.clip(scores[:, undefined], -_DEFINED_REACH, _DEFINED_REACH)
-                values[undefined] = evaluate(part, nearer, self.factor_values(nearer))
-            found.append(part.checked(values))
+                values[undefined] = evaluate(position, nearer, self.factor_values(nearer))
+            found.append(position.checked(values))
         return found
 
     def variables(self, scores: Floats) -> Floats:
         """Return ``v`` in some draws, shape ``(draws, variables)``."""
-        return np.concatenate([values.T for values in self.by_part(scores)]).T
+        return np.concatenate([values.T for values in self.by_position(scores)]).T
 
     def snapped(self, qubits: Qubits, tail: float, axes: Sequence[int]) -> "Structure":
         """Return the structure whose laws on some axes are their grids."""
@@ -189,11 +190,14 @@ class Structure:
             law.snapped(qubits[axis], tail) if (axis := min(i, self.common)) in axes else law
             for i, law in enumerate(self.laws)
         ]
-        parts = self.parts
+        positions = self.positions
         if self.own_axis in axes:
-            own = {law: law.snapped(qubits[-1], tail) for law in {part.own for part in parts}}
-            parts = [replace(part, own=own[part.own]) for part in parts]
-        return replace(self, laws=laws, parts=parts)
+            own = {
+                law: law.snapped(qubits[-1], tail)
+                for law in {position.own for position in positions}
+            }
+            positions = [replace(position, own=own[position.own]) for position in positions]
+        return replace(self, laws=laws, positions=positions)
 
     def size(self, qubits: Qubits, states: int | None = None) -> tuple[int, int]:
         """Return the rows and entries of a product of grids, or of a table of so many states."""
@@ -203,12 +207,14 @@ class Structure:
 
         sizes = [points(law, qubits[min(i, self.common)]) for i, law in enumerate(self.laws)]
         rows = states or math.prod(sizes[: self.common])
-        outcomes = {law: points(law, qubits[-1]) for law in {part.own for part in self.parts}}
+        outcomes = {
+            law: points(law, qubits[-1]) for law in {position.own for position in self.positions}
+        }
         return rows, rows * sum(
-            math.prod(sizes[i] for i in part.parents if i >= self.common and not states)
-            * outcomes[part.own]
-            * (1 if part.values is own_value or (states and part.is_coin) else LOOKUP_COST)
-            for part in self.parts
+            math.prod(sizes[i] for i in position.parents if i >= self.common and not states)
+            * outcomes[position.own]
+            * (1 if position.values is own_value or (states and position.is_coin) else LOOKUP_COST)
+            for position in self.positions
         )
 
     def fits(self, qubits: Qubits, entries: int = MOST_ENTRIES) -> bool:
@@ -225,40 +231,53 @@ class Structure:
         }
         factors = [grids[law, qubits[min(i, self.common)]] for i, law in enumerate(self.laws)]
         meshes = {}
-        for parents in {part.parents for part in self.parts}:
+        for parents in {position.parents for position in self.positions}:
             mesh = np.meshgrid(*(factors[i][0] for i in parents[::-1]), indexing="ij")
             meshes[parents] = [axis.reshape(-1, 1) for axis in mesh[::-1]]
-        units = self._units(meshes, qubits[-1], tail)
-        return self._book(assets, [chances for _, chances in factors], self.common, units)
+        gridded = self._gridded(meshes, qubits[-1], tail)
+        return self._book(
+            assets, [probabilities for _, probabilities in factors], self.common, gridded
+        )
 
     def on_states(
-        self, assets: Sequence[str], scores: Floats, chances: Floats, qubits: int, tail: float
+        self, assets: Sequence[str], scores: Floats, probabilities: Floats, qubits: int, tail: float
     ) -> GridBook:
         """Return the book whose one common register picks a joint state of all factors."""
         factors = self.factor_values(scores)
-        columns = {part.parents: [factors[i] for i in part.parents] for part in self.parts}
-        units = self._units(columns, qubits, tail)
-        units = [replace(unit, parents=(0,) * bool(unit.parents)) for unit in units]
-        return self._book(assets, [chances], 1, units)
+        columns = {
+            position.parents: [factors[i] for i in position.parents] for position in self.positions
+        }
+        gridded = self._gridded(columns, qubits, tail)
+        gridded = [replace(cell, parents=(0,) * bool(cell.parents)) for cell in gridded]
+        return self._book(assets, [probabilities], 1, gridded)
 
-    def on_scenarios(self, assets: Sequence[str], scores: Floats, chances: Floats) -> GridBook:
+    def on_scenarios(
+        self, assets: Sequence[str], scores: Floats, probabilities: Floats
+    ) -> GridBook:
         """Return the book whose one register picks a whole draw."""
-        unit = Unit((0,), np.ones((1, 1)), self.variables(scores)[:, None])
-        return self._book(assets, [chances], 1, [unit])
+        cell = GridPosition((0,), np.ones((1, 1)), self.variables(scores)[:, None])
+        return self._book(assets, [probabilities], 1, [cell])
 
-    def _units(
+    def _gridded(
         self, parents: dict[tuple[int, ...], list[Floats]], qubits: int, tail: float
-    ) -> list[Unit]:
-        grids, units = {law: law.grid(qubits, tail) for law in {p.own for p in self.parts}}, []
-        for part in self.parts:
-            given, (own, chances) = parents[part.parents], grids[part.own]
-            if part.chances is not None:
-                chances = part.checked(np.concatenate(part.chances(given), axis=1))
-            values = part.checked(part.variables(given, own[None]))
-            units.append(Unit(part.parents, chances.reshape(-1, len(own)), values))
-        return units
+    ) -> list[GridPosition]:
+        grids, gridded = (
+            {law: law.grid(qubits, tail) for law in {p.own for p in self.positions}},
+            [],
+        )
+        for position in self.positions:
+            given, (own, probabilities) = parents[position.parents], grids[position.own]
+            if position.probabilities is not None:
+                probabilities = position.checked(
+                    np.concatenate(position.probabilities(given), axis=1)
+                )
+            values = position.checked(position.variables(given, own[None]))
+            gridded.append(
+                GridPosition(position.parents, probabilities.reshape(-1, len(own)), values)
+            )
+        return gridded
 
     def _book(
-        self, assets: Sequence[str], factors: list[Floats], common: int, units: list[Unit]
+        self, assets: Sequence[str], factors: list[Floats], common: int, gridded: list[GridPosition]
     ) -> GridBook:
-        return GridBook(assets, factors, common, units, self.intercept, self.loadings, self.names)
+        return GridBook(assets, factors, common, gridded, self.intercept, self.loadings, self.names)

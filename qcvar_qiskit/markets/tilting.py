@@ -1,4 +1,4 @@
-"""Tilts: other chances that favour what matters for a tail. Circuits and baselines share them."""
+"""Importance proposals for a tail, which circuits and baselines share."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ _SLOPES = np.append(0, np.geomspace(0.1, 100, 25))
 
 
 def row_tilt(table: Scenarios) -> Floats:
-    """Return a factor of mean 1 for each row's chance, which grows with the size of its moves.
+    """Return a factor of mean 1 for each row's probability, which grows with the size of its moves.
 
     It depends on the table alone, and never on the weights or the tail.
     """
@@ -33,7 +33,7 @@ class Chernoff:
     """Bounds on the tail of a book's loss ``L`` in each row, from its positions' own tables.
 
     Args:
-        tables: Each unit's part of ``L``.
+        tables: Each position's part of ``L``.
         spread: The standard deviation of ``L``.
 
     Attributes:
@@ -49,7 +49,7 @@ class Chernoff:
         return self._log_mgf - self.slopes * threshold
 
     def beyond(self, threshold: float) -> Floats:
-        """Return a bound on the chance that ``L`` reaches a threshold, by row."""
+        """Return a bound on the probability that ``L`` reaches a threshold, by row."""
         return np.exp(self.logs(threshold).min(axis=1))
 
     def excess(self, threshold: float, start: float) -> Floats:

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.optimize.cuts import Bundle
 from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import RiskRequest
+from qcvar_qiskit.risk.request import Request
 
 #: What a solver's own tolerance may add to a bound, relative to the assets' volatility.
 _SOLVER_ERROR = 1e-8
@@ -48,21 +49,16 @@ class Effort:
     """How far a descent goes.
 
     Attributes:
-        failure: The largest chance that the certificate is wrong.
+        accuracy: The failure probability of the certificate. If it has an epsilon or a budget, that
+            is for each step.
         iterations: The most steps.
         is_fixed: Whether to take them all.
-        epsilon: The l2 error of each gradient, if the user has fixed it.
-        budget: The queries of each step, likewise.
-        is_modest: Whether the oracle may stop short of what the gap calls for, to save time.
     """
 
     tolerance: Tolerance
-    failure: float
+    accuracy: Accuracy
     iterations: int
     is_fixed: bool = False
-    epsilon: float | None = None
-    budget: int | None = None
-    is_modest: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,18 +87,15 @@ class Certificate:
 
 
 def estimate_point(
-    oracle: Oracle, problem: Problem, weights: Floats, request: RiskRequest
+    oracle: Oracle, problem: Problem, weights: Floats, accuracy: Accuracy
 ) -> tuple[Estimate, Estimate]:
     """Return the problem's risk at some weights, and VaR, both after costs."""
-    count, cost = len(problem.levels), problem.feasible.trading_cost(weights)
-    request = replace(
-        request, failure=request.failure / count, budget=request.budget and request.budget // count
-    )
+    each, cost = accuracy.split(len(problem.levels)), problem.feasible.trading_cost(weights)
     risk = np.full(3, float(cost))
     for alpha, share in problem.levels.items():
-        found = oracle.estimate(problem.active(weights), replace(request, alpha=alpha))
-        assert found.cvar
-        risk += share * np.array([found.cvar.value, found.cvar.low, found.cvar.high])
+        found = oracle.estimate(problem.active(weights), Request(alpha, each))
+        assert found.value
+        risk += share * np.array([*vars(found.value).values()])
         if alpha == problem.alpha:
             var = Estimate(*(float(end + cost) for end in vars(found.var).values()))
     return Estimate(*risk.tolist()), var
@@ -115,21 +108,15 @@ def certify(
     weights: Floats,
     bound: float | None,
     effort: Effort,
-    failure: float,
-    accuracy: float,
+    accuracy: Accuracy,
 ) -> Certificate:
     """Estimate the risk of some weights afresh, and set it against the cuts.
 
     Args:
         bound: On the score, from the cuts; ``None`` if it has yet to be found.
-        accuracy: For CVaR, unless the effort fixes another.
     """
-    objective, epsilon = problem.objective, effort.epsilon
-    if epsilon is None and effort.budget is None:
-        finest = oracle.finest_epsilon(problem.active(weights), problem.alpha, effort.is_modest)
-        epsilon = float(f"{max(accuracy, finest):.2g}")
-    request = RiskRequest(problem.alpha, failure, cvar_epsilon=epsilon, budget=effort.budget)
-    cvar, var = estimate_point(oracle, problem, weights, request)
+    objective = problem.objective
+    cvar, var = estimate_point(oracle, problem, weights, accuracy)
 
     model, slack = bundle.model(1), _SOLVER_ERROR * problem.unit
     if bound is None:
@@ -153,7 +140,7 @@ def certify(
         abs(objective.value(worst) - best) if math.isfinite(best) else math.inf,
         False,
         keeps_cap,
-        epsilon,
+        accuracy.epsilon,
     )
     return replace(proof, converged=is_converged(problem, proof, effort.tolerance))
 

@@ -10,17 +10,17 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from qcvar_qiskit.accuracy import failure_share
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.optimize.problem import Problem, RiskModel
 from qcvar_qiskit.results.parts import Cut
 
-#: Cut number i may fail with the share c / ((c + i) (c + i + 1)) of a run's allowance. These sum
-#: to 1 however many there are, and are flattest near the length of a usual descent.
+#: The cuts of a usual descent, among which the failure probability is shared.
 _USUAL_CUTS = 20
 
 
 class Bundle:
-    """Cuts that all hold, but for a chance of ``failure``.
+    """Cuts that all hold, but for a probability of ``failure``.
 
     Args:
         inherited: The cuts of earlier runs on the same market and measure of risk.
@@ -31,7 +31,7 @@ class Bundle:
         if (spent := sum(cut.failure for cut in self.cuts)) > 0.99 * failure:
             self.cuts, spent = [], 0.0
         # Half is left for the runs that may inherit these cuts.
-        self._allowance, self._measured = (failure - spent) / 2, 0
+        self._failure, self._measured = (failure - spent) / 2, 0
         # Within its bounds, |x| lies below the chord slope * x + offset, which keeps cuts linear.
         low, high = (
             problem.active(end) for end in (problem.feasible.lower, problem.feasible.upper)
@@ -41,9 +41,8 @@ class Bundle:
 
     @property
     def next_failure(self) -> float:
-        """The chance with which the next cut's intervals may miss."""
-        done = self._measured + _USUAL_CUTS
-        return self._allowance * _USUAL_CUTS / (done * (done + 1))
+        """The probability with which the next cut's intervals may miss."""
+        return self._failure * failure_share(self._measured, _USUAL_CUTS)
 
     def add(self, gradient: Floats, errors: Floats) -> None:
         """Take in the next cut."""

@@ -42,15 +42,15 @@ def best_point(points: Sequence[Point], objective: Objective, caution: float) ->
         )
     safe = [point for point in points if point.risk_with(1) <= cap]
     best = max(safe, key=lambda point: point.reward)
-    if not (bold := [p for p in points if p.risk_with(1) > cap and p.reward > best.reward]):
+    if not (over := [p for p in points if p.risk_with(1) > cap and p.reward > best.reward]):
         return best
     (low, less), (high, more) = (
-        np.array([(p.risk_with(1), p.reward) for p in side]).T for side in (safe, bold)
+        np.array([(p.risk_with(1), p.reward) for p in side]).T for side in (safe, over)
     )
     shares = (cap - low[:, None]) / (high - low[:, None])
     rewards = less[:, None] + shares * (more - less[:, None])
     i, j = np.unravel_index(rewards.argmax(), rewards.shape)
-    return mixture([safe[i], bold[j]], [1 - shares[i, j], shares[i, j]])
+    return mixture([safe[i], over[j]], [1 - shares[i, j], shares[i, j]])
 
 
 def least_price(points: Sequence[Point], best: Point, cap: float) -> float:
@@ -58,5 +58,5 @@ def least_price(points: Sequence[Point], best: Point, cap: float) -> float:
 
     Rough cuts may rule out no portfolio at all, and so put no price on the cap.
     """
-    bold = (point for point in points if point.risk_with(1) > cap)
-    return max(((p.reward - best.reward) / (p.risk_with(1) - cap) for p in bold), default=0.0)
+    over = (point for point in points if point.risk_with(1) > cap)
+    return max(((p.reward - best.reward) / (p.risk_with(1) - cap) for p in over), default=0.0)

@@ -17,6 +17,8 @@ from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.feasible import FeasibleSet, total_weight
 from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxRatio, Objective, RiskBudgets
 from qcvar_qiskit.optimize.programs import minimise
+from qcvar_qiskit.risk.measures.base import Measure
+from qcvar_qiskit.risk.measures.cvar import CVaR
 
 #: Each asset's variance is raised by this share, and cash is given this share of a typical one,
 #: so that the metric is never singular.
@@ -46,7 +48,9 @@ class Problem:
         alpha: float,
         objective: Objective | None,
         constraints: Constraints | None,
+        measure: Measure | None = None,
     ) -> None:
+        self.measure = measure or CVaR()
         self.objective = objective = LeastCVaR() if objective is None else objective
         if not isinstance(objective, Objective):
             raise InputError(
@@ -147,9 +151,14 @@ class Problem:
         """Return the error for a ratio, where some weights have no positive CVaR."""
         largest = self.market.assets[int(np.abs(weights).argmax())]
         return InputError(
-            f"A portfolio, most of it {largest}, has no CVaR above zero, so the problem of "
-            f"{self.objective.name} is unbounded. Leave that asset out, or limit its weight."
+            f"A portfolio, most of it {largest}, has no {self.measure.name} above zero, so the "
+            f"problem of {self.worded(self.objective.name)} is unbounded. Leave that asset out, "
+            "or limit its weight."
         )
+
+    def worded(self, text: str) -> str:
+        """Return a text about CVaR with the name of the problem's own measure."""
+        return text.replace(CVaR.name, self.measure.name)
 
     def for_least_cvar(self) -> "Problem":
         """Return the same problem with least CVaR as its objective."""

@@ -33,7 +33,7 @@ _LOOKED_AT = 30_000
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ModelPosition:
     """One table's prices, simple returns or profits, oldest first, and what they were read as."""
 
     values: pd.DataFrame
@@ -47,7 +47,7 @@ def read_part(
     choices: Choices,
     missing: Collection[str] | None,
     abs_prices: bool,
-) -> Part:
+) -> ModelPosition:
     """Return the checked numbers of some of a table's assets."""
     numbers = table.numbers(wanted, choices.decimal, missing or ())
     values, kind = numbers.values, choices.kind or table.block.kind
@@ -92,14 +92,14 @@ def read_part(
     for name in [name for name in table.names if key(name) in PROBABILITIES][:1]:
         if kind == "prices":
             raise InputError(f"The column {name!r} fits returns, not prices. {_ASK}")
-        chances = table.numbers([name], choices.decimal, ()).values[name]
-        values = values.assign(**{PROBABILITY: chances.to_numpy()})
+        probabilities = table.numbers([name], choices.decimal, ()).values[name]
+        values = values.assign(**{PROBABILITY: probabilities.to_numpy()})
     if table.dates is None and choices.row_order == "newest-first":
         values = values[::-1].reset_index(drop=True)
     elif table.dates is None and choices.row_order is None and table.block.label:
         check_order(table.block.label, kind)
     ordered = _by_date(values)
-    return Part(ordered, kind, table.skipped + len(values) - len(ordered))
+    return ModelPosition(ordered, kind, table.skipped + len(values) - len(ordered))
 
 
 def _marks(

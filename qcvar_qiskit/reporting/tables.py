@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from qcvar_qiskit.reporting import cost_tables
 from qcvar_qiskit.reporting.layout import Table, View
-from qcvar_qiskit.reporting.text import QUANTITIES, Cell
+from qcvar_qiskit.reporting.text import Cell, quantity_name
 from qcvar_qiskit.reporting.words import is_money, units
 from qcvar_qiskit.results.number import Estimate, decimals_for
 
@@ -75,7 +75,7 @@ def _gradient(result: estimates.GradientResult) -> View:
         for name, weight in result.weights.items()
     ]
     return View(
-        f"Gradient of CVaR; {_levels(result)}",
+        f"Gradient of {result.measure}; {_levels(result)}",
         [Table(["asset", "weight", "gradient", "exact", "contribution", "+/-"], rows)],
         [*units(result), f"The gradient's l2 error is at most {result.error:.2g}."],
     )
@@ -85,13 +85,15 @@ def _risk(result: estimates.RiskResult) -> View:
     exact = result.exact
     rows: list[Sequence[Cell]] = [
         ("VaR", *_cells(result.var, exact.var if exact else None)),
-        ("CVaR", *_cells(result.cvar, exact.cvar if exact else None)),
+        (result.measure, *_cells(result.cvar, exact.cvar if exact else None)),
     ]
     remarks = units(result, result.cvar)
     if (grid := result.errors.discretisation) is not None:
         remarks.append(f"The discretisation error, from the model's grid, is {grid:z.2g}.")
     if exact and exact.cvar_error and result.estimator != "exact":
-        remarks.append(f"The exact CVaR has one of its own, of at most {exact.cvar_error:.2g}.")
+        remarks.append(
+            f"The exact {result.measure} has one of its own, of at most {exact.cvar_error:.2g}."
+        )
     slope = _gradient(result.gradient) if result.gradient else View("", [])
     title = f"Tail risk; {_levels(result)}" + "; conditional tail" * (result.tail != "fractional")
     return View(title, [Table(_ESTIMATES, rows), *slope.tables], [*remarks, *slope.remarks[1:]])
@@ -110,18 +112,18 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
         for name, w in result.weights.items()
     ]
     rows: list[Sequence[Cell]] = [
-        ("CVaR", *_cells(result.cvar, exact.cvar if exact else None)),
+        (result.measure, *_cells(result.cvar, exact.cvar if exact else None)),
         ("VaR", *_cells(result.var, None)),
         ("mean return", None, None, None, result.mean_return),
     ]
-    is_least = result.quantity == "CVaR"
-    if result.value and result.quantity not in ("CVaR", "mean return"):
+    is_least = result.quantity == result.measure
+    if result.value and result.quantity not in (result.measure, "mean return"):
         rows.append((result.quantity, *_cells(result.value, exact.value if exact else None)))
     if exact and exact.optimum is not None:
         value, most = (exact.cvar, exact.optimum) if is_least else (exact.value, exact.best_value)
         rows.append(
             (
-                "least CVaR" if is_least else f"best {result.quantity}",
+                f"least {result.measure}" if is_least else f"best {result.quantity}",
                 *[None] * 3,
                 _cells(result.cvar if is_least else result.value or result.cvar, most)[-1],
             )
@@ -140,7 +142,7 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
         has_share = result.bound and math.isfinite(result.bound)
         share = f"{result.gap / abs(result.bound):.3%}" if has_share else None
         proof: list[Sequence[Cell]] = [
-            ("lower bound on CVaR", _cells(result.cvar, result.lower_bound)[-1]),
+            (f"lower bound on {result.measure}", _cells(result.cvar, result.lower_bound)[-1]),
             *[(f"bound on {result.quantity}", result.bound)] * (not is_least),
             ("gap", f"{result.gap:z.2g}"),
             ("gap over the bound", share),
@@ -155,7 +157,7 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
         remarks.append(f"Risk is {result.risk_measure}.")
     if result.turnover is not None:
         remarks.append(f"The turnover is {result.turnover:.4g}, at a cost of {result.cost:.4g}.")
-    title = "Least-CVaR portfolio" if is_least else f"Portfolio of {result.objective}"
+    title = f"Least-{result.measure} portfolio" if is_least else f"Portfolio of {result.objective}"
     return View(f"{title}; {_levels(result)}", tables, remarks)
 
 
@@ -174,8 +176,9 @@ def _frontier(result: estimates.FrontierResult) -> View:
         )
         for p in result.points
     ]
+    name = result.measure
     tables = [
-        Table(["mean return", "CVaR", "low", "high", "proved gap", "exact", "least CVaR"], rows),
+        Table(["mean return", name, "low", "high", "proved gap", "exact", f"least {name}"], rows),
         Table(["mean return", "weights of 0.5% or more"], holdings),
     ]
     return View(f"Frontier; {_levels(result)}", tables, units(result))
@@ -190,7 +193,7 @@ def _sweep(result: sweeps.SweepResult) -> View:
     headers = ["estimator", result.varied, "queries", "error", "25%", "75%", "coverage"]
     remark = f"Medians and quartiles over {len(result.trials) // len(rows)} seeds."
     return View(
-        f"Error of {QUANTITIES[result.quantity]}; {_levels(result)}",
+        f"Error of {quantity_name(result)}; {_levels(result)}",
         [Table(headers, rows)],
         [remark, *units(result)],
     )
@@ -201,7 +204,7 @@ def _backtest(result: sweeps.BacktestResult) -> View:
         (name, p.cvar, p.var, p.mean_return, p.breaches, f"{p.p_value:.2g}", f"{p.turnover:.0%}")
         for name, p in result.strategies.items()
     ]
-    headers = ["strategy", "CVaR", "VaR", "mean return", "breaches", "p-value", "turnover"]
+    headers = ["strategy", result.measure, "VaR", "mean return", "breaches", "p-value", "turnover"]
     count = len(result.dates)
     remark = (
         f"{count} rows out of sample, in which {count * (1 - result.alpha):.1f} breaches of VaR "

@@ -1,10 +1,11 @@
 """Numbers and names as people read them."""
 
 import sys
+from typing import Any
 
 Cell = str | int | float | None
 
-QUANTITIES = {"cvar": "CVaR", "var": "VaR", "gradient": "the gradient", "optimum": "the optimum"}
+_QUANTITIES = {"var": "VaR", "gradient": "the gradient", "optimum": "the optimum"}
 
 _UNITS = {"years": 31_557_600, "days": 86_400, "h": 3600, "min": 60, "s": 1, "ms": 1e-3, "us": 1e-6}
 
@@ -41,3 +42,8 @@ def circuit_name(construction: str) -> str:
     from qcvar_qiskit.results.parts import PRECOMPUTED  # The command starts without pandas.
 
     return f"{construction} circuit" + " (classically precomputed)" * (construction in PRECOMPUTED)
+
+
+def quantity_name(sweep: Any) -> str:
+    """Return what a sweep has scored."""
+    return _QUANTITIES.get(sweep.quantity, sweep.measure)

@@ -14,13 +14,19 @@ _TERMS = [
     (
         "VaR",
         "risk gradient optimization backtest",
-        "Value at risk: the loss that is exceeded with a chance of 1 - alpha.",
+        "Value at risk: the loss that is exceeded with a probability of 1 - alpha.",
     ),
     (
         "CVaR",
         "risk gradient optimization frontier backtest sweep",
         "Conditional value at risk, or expected shortfall: the mean of the worst "
         "1 - alpha of losses.",
+    ),
+    (
+        "EVaR",
+        "risk gradient optimization frontier backtest sweep",
+        "Entropic value at risk: the least bound on VaR that the exponential moments of the loss "
+        "give. It lies between CVaR and the worst loss.",
     ),
     (
         "low, high",
@@ -34,8 +40,16 @@ _TERMS = [
         "risk gradient optimization frontier",
         "The same figure from an ordinary computer, as a check. It enters no estimate.",
     ),
-    ("gradient", "risk gradient", "How much CVaR rises for each unit added to an asset's weight."),
-    ("contribution", "risk gradient", "Weight times gradient. The contributions add up to CVaR."),
+    (
+        "gradient",
+        "risk gradient",
+        "How much the risk rises for each unit added to an asset's weight.",
+    ),
+    (
+        "contribution",
+        "risk gradient",
+        "Weight times gradient. The contributions add up to the risk.",
+    ),
     ("gap", "optimization frontier", "How much better than this portfolio the best one can be."),
     (
         "breach",
@@ -43,7 +57,11 @@ _TERMS = [
         "A loss beyond the forecast of VaR. A small p-value says that their "
         "number does not fit alpha.",
     ),
-    ("amplitude", "amplitude", "The chance that the circuit's objective qubit is measured as 1."),
+    (
+        "amplitude",
+        "amplitude",
+        "The probability that the circuit's objective qubit is measured as 1.",
+    ),
     (
         "Grover step",
         "amplitude resources device_cost",
@@ -114,9 +132,12 @@ def opening(result: Any) -> str | None:
     of = " of its capital" * (result.unit == "return")
     text = (
         f"Over {result.horizon or 'one period'}, {whose} loses more than {amount(result, var)}{of} "
-        f"in the worst {share} of cases, and in those cases it loses {amount(result, cvar)} "
-        "on average"
+        f"in the worst {share} of cases, and "
     )
+    if result.measure == "CVaR":
+        text += f"in those cases it loses {amount(result, cvar)} on average"
+    else:
+        text += f"its {result.measure} is {amount(result, cvar)}"
     if (low := amount(result, cvar, cvar.low)) != (high := amount(result, cvar, cvar.high)):
         text += f" (between {low} and {high}, with {100 * result.confidence:g}% confidence)"
     return text + "." + " A loss below zero is a gain." * (var.value < 0)
@@ -124,7 +145,11 @@ def opening(result: Any) -> str | None:
 
 def terms(result: Any) -> dict[str, str]:
     """Return the meaning of the terms that a result uses."""
-    return {term: text for term, kinds, text in _TERMS if not kinds or result.kind in kinds.split()}
+    unused = {"CVaR", "EVaR"} - {getattr(result, "measure", "")}
+    used = (
+        (term, text) for term, kinds, text in _TERMS if not kinds or result.kind in kinds.split()
+    )
+    return {term: text for term, text in used if term not in unused}
 
 
 def _by_asset(label: str, values: Any, decimals: int) -> str:
@@ -139,7 +164,11 @@ def _lines(result: Any) -> list[str]:
         case "amplitude":
             return [f"Amplitude {Estimate(result.value, result.low, result.high)}"]
         case "risk" | "optimization":
-            lines = [f"VaR  {result.var}", f"CVaR {result.cvar}", *units(result, result.cvar)]
+            lines = [
+                f"VaR  {result.var}",
+                f"{result.measure} {result.cvar}",
+                *units(result, result.cvar),
+            ]
             if result.kind == "optimization":
                 proof = f"Proved within {result.gap:.2g} of the optimum." if result.gap else ""
                 proof = "Nothing is proved of the optimum." if result.gap == math.inf else proof
@@ -156,11 +185,17 @@ def _lines(result: Any) -> list[str]:
             return [_by_asset("Gradient", result.value, decimals), error, *units(result)]
         case "frontier":
             least, most = result.points[0].cvar, result.points[-1].cvar
-            return [f"{len(result.points)} portfolios, of CVaR {least} to {most}", *units(result)]
+            return [
+                f"{len(result.points)} portfolios, of {result.measure} {least} to {most}",
+                *units(result),
+            ]
         case "backtest":
             found = result.strategies.items()
             return [
-                *(f"{n}: CVaR {cell_text(p.cvar)}, {p.breaches} breaches" for n, p in found),
+                *(
+                    f"{n}: {result.measure} {cell_text(p.cvar)}, {p.breaches} breaches"
+                    for n, p in found
+                ),
                 *units(result),
             ]
         case "sweep":

@@ -8,8 +8,7 @@ from typing import NamedTuple
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.results.costs import BreakEven
 from qcvar_qiskit.risk.oracle import Oracle
-from qcvar_qiskit.risk.request import RiskRequest
-from qcvar_qiskit.risk.samples import shortfall
+from qcvar_qiskit.risk.request import Request
 
 #: A pilot has about so many draws in the tail, but no more than so many numbers in all.
 _PILOT_TAIL_SAMPLES, _PILOT_VALUES = 5000, 3 * 10**7
@@ -30,7 +29,7 @@ class QuantumRun(NamedTuple):
 def break_even(
     baselines: Sequence[Oracle],
     weights: Floats,
-    request: RiskRequest,
+    request: Request,
     run: QuantumRun,
     sample_seconds: float | None,
 ) -> BreakEven:
@@ -41,12 +40,12 @@ def break_even(
     """
     market, pilots = baselines[0].market, []
     budget = min(_PILOT_TAIL_SAMPLES / (1 - request.alpha), _PILOT_VALUES / len(weights))
-    request = replace(request, budget=int(max(budget, 100 / (1 - request.alpha))))
+    request = request.with_budget(int(max(budget, 100 / request.tail)))
     for baseline in baselines:
         start = time.process_time()
         pilot = baseline.estimate(weights, request)
         each = sample_seconds or (time.process_time() - start) / pilot.queries
-        error = shortfall(pilot, replace(request, cvar_epsilon=1.0, gradient_epsilon=1.0))
+        error = pilot.shortfall(request.each(lambda part: replace(part, epsilon=1.0)))
         samples = pilot.queries * (error / run.error) ** 2 if run.error else 0.0
         pilots.append((samples * each, each, baseline.estimator))
     classical, each, name = min(pilots)

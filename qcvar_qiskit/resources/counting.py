@@ -75,8 +75,10 @@ class GateCounter:
             for front, depth in ((layers, counts.depth), (rotation_layers, counts.rotation_depth)):
                 start = max([front.get(qubit, 0) for qubit in qubits], default=0)
                 front.update(dict.fromkeys(qubits, start + depth))
-        depth, turns = (max(front.values(), default=0) for front in (layers, rotation_layers))
-        return GateCounts(toffolis, t_gates, rotations, depth, turns, measurements)
+        depth, rotation_depth = (
+            max(front.values(), default=0) for front in (layers, rotation_layers)
+        )
+        return GateCounts(toffolis, t_gates, rotations, depth, rotation_depth, measurements)
 
 
 def _rotations(angles: Floats, depth: int) -> GateCounts:

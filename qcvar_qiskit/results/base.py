@@ -27,7 +27,7 @@ class Result(Stored, Displayed):
             ``None`` where the package built no circuit.
         qubits: The width of the widest circuit.
         seed: Repeats the run. One is drawn if none was given.
-        confidence: The chance that the intervals hold.
+        confidence: The probability that the intervals hold.
         epsilon: The accuracy asked for, or ``None`` under a budget.
         budget: The most queries allowed, or ``None``.
         notes: The warnings of the run.
@@ -83,6 +83,7 @@ class MarketResult(Result):
         horizon: The time that a scenario spans, such as "one day"; likewise.
         grid_draws: Classical draws of a continuous model that only chose and checked its grid.
             They set the discretisation error, enter no estimate, and are not among ``queries``.
+        measure: The risk measure. Where it is not CVaR, every field named ``cvar`` holds it.
     """
 
     market: str
@@ -92,6 +93,7 @@ class MarketResult(Result):
     unit: str | None = None
     horizon: str | None = None
     grid_draws: int = 0
+    measure: str = "CVaR"
 
 
 def shared_fields(results: Sequence[Result], base: Any = MarketResult) -> dict[str, Any]:

@@ -99,7 +99,7 @@ class PhysicalCost:
         circuit_seconds: One shot of the deepest circuit.
         seconds: All shots, one after another.
         hardware: QDK's name for the qubits' speed and error rate.
-        error_budget: The chance that one shot of the deepest circuit fails.
+        error_budget: The probability that one shot of the deepest circuit fails.
         factory: How it makes T states: by "cultivation" or by "distillation".
         cycle_seconds: One logical step, with any wait for the factories.
     """

@@ -145,7 +145,7 @@ class RiskResult(MarketResult):
 
     def to_frame(self) -> pd.DataFrame:
         """Return VaR and CVaR with their intervals. The gradient has a table of its own."""
-        frame = pd.DataFrame([vars(self.var), vars(self.cvar)], ["VaR", "CVaR"])
+        frame = pd.DataFrame([vars(self.var), vars(self.cvar)], ["VaR", self.measure])
         return frame.assign(exact=[self.exact.var, self.exact.cvar]) if self.exact else frame
 
 

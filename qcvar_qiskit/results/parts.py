@@ -16,7 +16,7 @@ class SearchStep:
 
     Attributes:
         threshold: The loss that was tried.
-        probability: The estimated chance of a loss at or beyond it.
+        probability: The estimated probability of a loss at or beyond it.
         low: The lower end of the bracket around VaR after the step.
         high: Its upper end.
         queries: Spent on this step.
@@ -110,7 +110,7 @@ class Cut:
     Attributes:
         gradient: The estimate, in the order of the assets.
         errors: Such a vector lies this near it, asset by asset.
-        failure: The chance that none does.
+        failure: The probability that none does.
     """
 
     gradient: tuple[float, ...]

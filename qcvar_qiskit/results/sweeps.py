@@ -88,7 +88,7 @@ class Performance:
         var: Likewise.
         mean_return: Per row.
         breaches: Rows whose loss exceeded the forecast of VaR.
-        p_value: The two-sided chance of so odd a count, if rows breached independently at the
+        p_value: The two-sided probability of so odd a count, if rows breached independently at the
             rate ``1 - alpha``. Of overlapping rows, it counts only those that lie end to end.
         turnover: The mean share of the portfolio that a rebalancing moved.
         holdings: One per rebalancing.

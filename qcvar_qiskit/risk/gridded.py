@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.grids.checks import Need
 from qcvar_qiskit.grids.chooser import GridChooser
@@ -20,8 +21,8 @@ from qcvar_qiskit.risk.request import (
     CutEstimate,
     CutRequest,
     GradientEstimate,
+    Request,
     RiskEstimate,
-    RiskRequest,
 )
 
 #: The share of an accuracy that the grid may take. VaR moves in steps, and may take the whole.
@@ -30,9 +31,9 @@ _GRID_SHARE = 0.2
 #: The share of the failure probability for the check of the grid.
 _GRID_FAILURE = 0.2
 
-#: A budget promises no accuracy. The grid is then good to this share of the tail's scale, times
-#: the root of 1e5 over the budget.
-_BUDGET_ACCURACY = 2e-3
+#: A budget promises no accuracy. The grid is then as for an epsilon of this share of the tail's
+#: scale, over the root of the budget, which is about what sampling would reach.
+_BUDGET_ACCURACY = 3.0
 
 
 class GriddedOracle(Oracle):
@@ -47,12 +48,12 @@ class GriddedOracle(Oracle):
     market: Model
 
     def __init__(self, model: Model, inner: Oracle, seed: int, effort: float = 1.0) -> None:
-        super().__init__(model)
+        super().__init__(model, inner.measure)
         self._inner, self._effort = inner, effort
         self._rng = np.random.default_rng([seed, 1])
         self._choosers: dict[float, GridChooser] = {}
         self.estimator, self.backend = inner.estimator, inner.backend
-        self.construction, self.is_costly = inner.construction, inner.is_costly
+        self.construction, self.defaults = inner.construction, inner.defaults
 
     @property
     def queries(self) -> int:
@@ -73,71 +74,75 @@ class GriddedOracle(Oracle):
     def running(self, on_job: Callable[[int], None]) -> AbstractContextManager[None]:
         return self._inner.running(on_job)
 
-    def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
-        return self._inner.finest_epsilon(weights, alpha, is_modest)
+    def finest_epsilon(self, weights: Floats, alpha: float) -> float:
+        return self._inner.finest_epsilon(weights, alpha)
+
+    def _question(self, weights: Floats, alpha: float, failure: float, **kind: bool) -> Question:
+        self.measure.check(self.market, weights)
+        listed = None if self.measure.is_tail_mean else self.measure.listed
+        return Question(weights, alpha, _GRID_FAILURE * failure, measure=listed, **kind)
 
     def _move(self, question: Question, need: Need) -> Discretisation:
         if question.alpha not in self._choosers:
-            self._choosers[question.alpha] = GridChooser(self.market, self._rng, self._effort)
+            chooser = GridChooser(self.market, self._rng, self._effort, self.measure.is_tail_mean)
+            self._choosers[question.alpha] = chooser
         grid = self._choosers[question.alpha].choose(question, need)
         self.grid_effort = grid.effort
         if grid.market is not self._inner.market:
             self._inner.move_to(grid.market)
         return grid.error
 
-    def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
-        failure, conditional = _GRID_FAILURE * request.failure, request.tail == "conditional"
-        question = Question(weights, request.alpha, failure, conditional)
+    def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
+        conditional = request.conditional
+        question = self._question(weights, request.alpha, request.failure, conditional=conditional)
         error = self._move(question, self._need(weights, request))
+        inner = request.with_failure(1 - _GRID_FAILURE)
         inner = replace(
-            request,
-            failure=request.failure - failure,
-            cvar_epsilon=_less(request.cvar_epsilon, error.cvar),
-            gradient_epsilon=_less(request.gradient_epsilon, error.distance),
+            inner,
+            value=_less(inner.value, error.value),
+            gradient=_less(inner.gradient, error.distance),
         )
         found = self._inner.estimate(weights, inner)
         self.estimator = self._inner.estimator
-        return self._widened(found, error, 1 - request.alpha)
+        return self._widened(found, error, request.tail)
 
-    def _need(self, weights: Floats, request: RiskRequest) -> Need:
-        return need_of(self.market, weights, request, self.is_costly)
+    def _need(self, weights: Floats, request: Request) -> Need:
+        return need_of(self.market, weights, request, self.defaults.coarseness)
 
     def _widened(self, found: RiskEstimate, error: Discretisation, tail: float) -> RiskEstimate:
         return widened(found, error, tail)
 
     def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
-        accuracy = max(
-            request.accuracy, self.finest_epsilon(weights, request.alpha, request.is_modest)
-        )
+        accuracy, slack = request.accuracy, self.finest_epsilon(weights, request.alpha)
+        slack = max(request.slack, slack)
 
         def need(error: Discretisation) -> float:
-            return float(error.gradient @ request.sizes + error.cvar) / (2 * _GRID_SHARE * accuracy)
+            return float(error.gradient @ request.sizes + error.value) / (2 * _GRID_SHARE * slack)
 
-        failure, is_fixed = _GRID_FAILURE * request.failure, request.budget or request.epsilon
         error = self._move(
-            Question(weights, request.alpha, failure, is_cut=True),
-            self._need(weights, request.as_gradient()) if is_fixed else need,
+            self._question(weights, request.alpha, accuracy.failure, is_cut=True),
+            need if accuracy.is_open else self._need(weights, request.as_gradient()),
         )
-        found = self._inner.cut(weights, replace(request, failure=request.failure - failure))
+        accuracy = replace(accuracy, failure=(1 - _GRID_FAILURE) * accuracy.failure)
+        found = self._inner.cut(weights, replace(request, accuracy=accuracy))
         self.estimator = self._inner.estimator
-        of_grid = found.of_grid + error.gradient
-        return CutEstimate(found.gradient, found.errors + error.gradient, of_grid)
+        discretisation = found.discretisation + error.gradient
+        return CutEstimate(found.gradient, found.errors + error.gradient, discretisation)
 
 
-def need_of(market: Market, weights: Floats, request: RiskRequest, is_costly: bool) -> Need:
+def need_of(market: Market, weights: Floats, request: Request, coarseness: float = 1.0) -> Need:
     """Return what a request asks of a grid."""
-    cvar, gradient = request.cvar_epsilon, request.gradient_epsilon
+    value, gradient = (part and part.epsilon for part in (request.value, request.gradient))
     if request.budget is not None:
-        share = min(_BUDGET_ACCURACY * math.sqrt(1e5 / request.budget), 0.05) / _GRID_SHARE
-        cvar = share * market.tail_guess(weights, request.alpha).scale
-        gradient = share * (float(np.linalg.norm(market.std)) or 1.0)
-    steps = 4 if is_costly else 1
+        share = min(coarseness * _BUDGET_ACCURACY / math.sqrt(request.budget), _GRID_SHARE)
+        value = request.value and share * market.tail_guess(weights, request.alpha).scale
+        gradient = request.gradient and share * (float(np.linalg.norm(market.std)) or 1.0)
 
     def need(error: Discretisation) -> float:
         needs = [0.0]
-        if request.wants_cvar and cvar:
-            needs += [error.cvar / (_GRID_SHARE * cvar), error.var / (steps * cvar)]
-        if request.wants_gradient and gradient:
+        if value:
+            needs += [error.value / (_GRID_SHARE * value), error.var / (coarseness * value)]
+        if gradient:
             needs.append(error.distance / (_GRID_SHARE * gradient))
         return max(needs)
 
@@ -150,9 +155,9 @@ def widened(found: RiskEstimate, error: Discretisation, tail: float) -> RiskEsti
     margins = [max(s.probability.low - tail, tail - s.probability.high) for s in found.search]
     may_jump = any(0 < margin <= error.mass for margin in margins)
     found = replace(found, var=_wider(found.var, error.var + error.gap * may_jump))
-    if found.cvar and found.cvar_errors:
-        errors = replace(found.cvar_errors, discretisation=_plus(found.cvar_errors, error.cvar))
-        found = replace(found, cvar=_wider(found.cvar, error.cvar), cvar_errors=errors)
+    if found.value and found.errors:
+        errors = replace(found.errors, discretisation=_plus(found.errors, error.value))
+        found = replace(found, value=_wider(found.value, error.value), errors=errors)
     if slope := found.gradient:
         low, high = slope.low - error.gradient, slope.high + error.gradient
         errors = replace(slope.errors, discretisation=_plus(slope.errors, error.distance))
@@ -166,9 +171,11 @@ def _plus(errors: ErrorBudget, error: float) -> float:
     return float((errors.discretisation or 0.0) + error)
 
 
-def _less(epsilon: float | None, error: float) -> float | None:
+def _less(accuracy: Accuracy | None, error: float) -> Accuracy | None:
     """Return what the grid leaves of an accuracy; where that is little, a part of its own error."""
-    return epsilon and float(max(epsilon - error, error / 4))
+    if accuracy is None or accuracy.epsilon is None:
+        return accuracy
+    return replace(accuracy, epsilon=float(max(accuracy.epsilon - error, error / 4)))
 
 
 def _wider(estimate: Estimate, margin: float) -> Estimate:

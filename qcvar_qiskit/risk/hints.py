@@ -6,6 +6,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
 
 #: A change of weights is small if the spread of its loss is below this share of the portfolio's.
+#: Tuned.
 _SMALL_CHANGE = 0.3
 
 

@@ -4,15 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
-import numpy as np
-
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.risk.request import CutEstimate, CutRequest, RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.defaults import Defaults
+from qcvar_qiskit.risk.measures.base import Measure
+from qcvar_qiskit.risk.request import CutEstimate, CutRequest, Request, RiskEstimate
 
 
 class Oracle(ABC):
-    """Estimates VaR, CVaR and the subgradient for the portfolios of one market.
+    """Estimates VaR, a risk measure and its subgradient for the portfolios of one market.
 
     Attributes:
         market: What it computes on.
@@ -20,18 +20,19 @@ class Oracle(ABC):
         estimator: What results call the method.
         backend: Where it runs.
         construction: Of its circuits, if it has any.
-        is_costly: Whether every Grover step is really run, so that defaults must be modest.
+        defaults: What a call aims at where the user has named no accuracy.
         grid_effort: The size of a model's last grid, as a share of the largest that is allowed.
     """
 
     estimator: str
     backend: str = "classical"
     construction: str | None = None
-    is_costly: bool = False
+    defaults: Defaults = Defaults()
     grid_effort: float = 0.0
 
-    def __init__(self, market: Market) -> None:
+    def __init__(self, market: Market, measure: Measure) -> None:
         self.market = self.subject = market
+        self.measure = measure
 
     @property
     def queries(self) -> int:
@@ -67,17 +68,13 @@ class Oracle(ABC):
         return nullcontext()
 
     @abstractmethod
-    def estimate(self, weights: Floats, request: RiskRequest) -> RiskEstimate:
+    def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
         """Return the parts that are requested, with intervals that hold together."""
 
     def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
         """Return a cut that is nearly tight at some weights. The subgradient there is one."""
-        found = self.estimate(weights, request.as_gradient()).gradient
-        assert found
-        return CutEstimate(
-            found.value, np.maximum(found.high - found.value, found.value - found.low)
-        )
+        return CutEstimate.of(self.estimate(weights, request.as_gradient()).gradient)
 
-    def finest_epsilon(self, weights: Floats, alpha: float, is_modest: bool) -> float:
-        """Return the finest accuracy of CVaR to ask for, where the user has named none."""
+    def finest_epsilon(self, weights: Floats, alpha: float) -> float:
+        """Return the finest accuracy of the measure to ask for, where the user has named none."""
         return 0.0

@@ -12,8 +12,12 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.quantiles import Ranked
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget
-from qcvar_qiskit.risk.request import GradientEstimate, RiskEstimate, RiskRequest
+from qcvar_qiskit.risk.request import GradientEstimate, Request, RiskEstimate
 from qcvar_qiskit.sums import Integers
+
+#: The mass of a wider set is less certain, which widens the set. So many passes find the fixed
+#: point.
+_PASSES = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +62,7 @@ class Sample:
             np.add.at(sums, self.replicates[at], terms)
             variance = self.size * sums.var(axis=0, ddof=1)
             quantile = -stdtrit(self.size - 1, failure / 2)
-        # The second term allows for the skew of a thin tail, as in Bernstein's inequality.
+        # Bernstein's inequality adds 2 ln(1 / failure) / 3 times the largest term, for the skew.
         skew = np.maximum(bound**2 * np.abs(single).max(axis=0) / 3, unseen)
         return quantile * np.sqrt(np.maximum(variance, 0)) + skew
 
@@ -74,82 +78,109 @@ def _var_limits(market: Market, weights: Floats, alpha: float) -> tuple[float, f
     return mean - spread / odds, mean + spread * odds
 
 
-def from_sample(
-    market: Market, weights: Floats, sample: Sample, request: RiskRequest, queries: int
-) -> RiskEstimate:
-    """Return the sample's own VaR and tail means, with intervals from the normal approximation."""
-    losses, masses, target = sample.losses, sample.masses, 1 - request.alpha
-    conditional = request.tail == "conditional"
-    failure = request.failure / (1 + request.wants_cvar + request.wants_gradient)
-    ranked, ones = Ranked(losses, masses), np.ones((len(losses), 1))
-    value, in_tail = ranked.tail(target, conditional)
-    margin = 0.0
-    for _ in range(3):  # The mass of a wider set is less certain, which widens the set.
-        wider = ranked.tail(target + margin, True)[1]
-        margin = float(sample.error(wider, ones, failure / 2)[0])
-    usual = sample.usual_mass(wider)
+class SampleTail:
+    """The tail of a sample, with intervals from the normal approximation.
 
-    def undrawn(parts: int) -> float:
-        """Return the mass of scenarios that may all have been missed."""
-        return usual * math.log(2 * parts / failure)
+    The tail's boundary is itself estimated. To first order that makes each draw count by its
+    distance from the mean at VaR (Hong and Liu, 2009), which is how the errors are found.
 
-    if (beyond := losses > value).any():
-        # Where one atom holds the other draws, the wider set is all of them, and looks certain.
-        margin = max(margin, float(sample.error(beyond.astype(float), ones, failure / 2)[0]))
-    # VaR lies between the sample's quantiles at the ends of the interval of the tail's mass.
-    most, least = (target + margin) / sample.ratios[0], (target - margin) / sample.ratios[1]
-    (low, outer), (high, inner) = ranked.tail(most, True), ranked.tail(max(least, 0), True)
-    lowest, highest = _var_limits(market, weights, request.alpha)
-    if undrawn(1) > max(target, market.smallest_probability):  # The whole tail may be undrawn.
-        high = max(high, highest)
-    mass, fall, rise = float(masses @ in_tail), 0.0, 0.0
-    # Draws that were tilted too far do not reach down to VaR either.
-    floor, lowest = sample.floor or (float(losses.min()), min(lowest, low))
-    missing = min(max(min(most, 1 - 1e-9) - float(masses @ (losses >= floor)), 0) / target, 1)
-    if missing:  # What is missing lies anywhere from the least loss up to the floor.
-        rise, high = max(floor - low, 0), max(floor, high)
-        low, fall = lowest, high - lowest
+    Attributes:
+        var: The sample's own VaR, and its quantiles at the ends of the interval of the tail's mass.
+    """
 
-    def tail_mean(values: Floats, unseen: Any) -> tuple[Floats, Floats]:
+    def __init__(self, market: Market, weights: Floats, sample: Sample, request: Request) -> None:
+        self._market, self._weights, self._sample, self._request = market, weights, sample, request
+        self._failure = request.failure / (1 + len(request.parts))
+        self._ranked, tail = Ranked(sample.losses, sample.masses), request.tail
+        value, self._shares = self._ranked.tail(tail, request.conditional)
+        margin = self._mass_error(value)
+        most, least = (tail + margin) / sample.ratios[0], (tail - margin) / sample.ratios[1]
+        low, self._outer = self._ranked.tail(most, True)
+        high, self._inner = self._ranked.tail(max(least, 0), True)
+        lowest, highest = _var_limits(market, weights, request.alpha)
+        if self._undrawn(1) > max(tail, market.smallest_probability):  # The whole tail may be.
+            high = max(high, highest)
+        # Draws that were tilted too far do not reach down to VaR. The share of the tail that is
+        # missing then lies anywhere from the least loss up to their floor.
+        floor, lowest = sample.floor or (float(sample.losses.min()), min(lowest, low))
+        drawn = float(sample.masses @ (sample.losses >= floor))
+        self._missing = min(max(min(most, 1 - 1e-9) - drawn, 0) / tail, 1)
+        self._rise = self._fall = 0.0
+        if self._missing:
+            self._rise, high = max(floor - low, 0), max(floor, high)
+            low, self._fall = lowest, high - lowest
+        self.var = Estimate(value, low, high)
+
+    def _mass_error(self, var: float) -> float:
+        """Return a bound on the error of the mass beyond a threshold near VaR."""
+        sample, margin = self._sample, 0.0
+        ones = np.ones((len(sample.losses), 1))
+        for _ in range(_PASSES):
+            wider = self._ranked.tail(self._request.tail + margin, True)[1]
+            margin = float(sample.error(wider, ones, self._failure / 2)[0])
+        self._usual = sample.usual_mass(wider)
+        if (beyond := sample.losses > var).any():
+            # Where one atom holds the other draws, the wider set is all of them, and looks certain.
+            margin = max(
+                margin, float(sample.error(beyond.astype(float), ones, self._failure / 2)[0])
+            )
+        return margin
+
+    def _undrawn(self, sets: int) -> float:
+        """Return the mass that each of some sets may have without being drawn.
+
+        A set that ``n`` draws should reach is missed with the probability ``exp(-n)``.
+        """
+        return self._usual * math.log(2 * sets / self._failure)
+
+    def _mean(self, values: Floats, unseen: Any) -> tuple[Floats, Floats]:
+        """Return each column's mean in the tail, and a bound on its error."""
+        sample, masses = self._sample, self._sample.masses
+
         def mean_of(shares: Floats) -> Floats:
             return (masses * shares) @ values / (masses @ shares)
 
-        # The tail's boundary is itself sampled, so each draw counts by its distance from there.
-        mean = mean_of(in_tail)
-        centre = mean if conditional else mean_of(outer * (losses <= high))
-        each, ends = failure / values.shape[1], [outer, inner]
-        error = sample.error(outer, values - centre, each, unseen) / mass
-        if not conditional:
-            ends = [ranked.tail(target / ratio)[1] for ratio in sample.ratios]
-        elif (fewer := masses @ inner) < mass / 2:  # The tail may leave out the atom at VaR.
-            error = np.maximum(
-                error, sample.error(inner, values - mean_of(inner), each, unseen) / fewer
-            )
+        mean, mass = mean_of(self._shares), float(masses @ self._shares)
+        failure, ends = self._failure / values.shape[1], [self._outer, self._inner]
+        if self._request.conditional:
+            error = sample.error(self._outer, values - mean, failure, unseen) / mass
+            if (
+                fewer := masses @ self._inner
+            ) < mass / 2:  # The tail may leave out the atom at VaR.
+                inner = sample.error(self._inner, values - mean_of(self._inner), failure, unseen)
+                error = np.maximum(error, inner / fewer)
+        else:
+            at_var = mean_of(self._outer * (sample.losses <= self.var.high))
+            error = sample.error(self._outer, values - at_var, failure, unseen) / mass
+            ends = [self._ranked.tail(self._request.tail / ratio)[1] for ratio in sample.ratios]
         return mean, error + np.maximum(*(np.abs(mean_of(end) - mean) for end in ends))
 
-    cvar = cvar_errors = gradient = None
-    if request.wants_cvar:
-        rare = market.rare_excess(weights, undrawn(1), request.alpha)
-        mean, error = (float(part[0]) for part in tail_mean(losses[:, None], rare))
-        cvar = Estimate(mean, mean - error - missing * fall, mean + error + missing * rise)
-        cvar_errors = ErrorBudget(0.0, missing * fall, error)
-    if request.wants_gradient and sample.returns is not None:
-        rare_moves = market.rare_moves(undrawn(len(weights)), request.alpha)
-        means, errors = tail_mean(-sample.returns, rare_moves)
+    def cvar(self) -> tuple[Estimate, ErrorBudget]:
+        """Return the mean loss in the tail."""
+        rare = self._market.rare_excess(self._weights, self._undrawn(1), self._request.alpha)
+        mean, error = (float(part[0]) for part in self._mean(self._sample.losses[:, None], rare))
+        fall, rise = self._missing * self._fall, self._missing * self._rise
+        return Estimate(mean, mean - error - fall, mean + error + rise), ErrorBudget(
+            0.0, fall, error
+        )
+
+    def gradient(self, returns: Floats) -> GradientEstimate:
+        """Return each asset's mean loss in the tail."""
+        market, missing = self._market, self._missing
+        rare = market.rare_moves(self._undrawn(len(self._weights)), self._request.alpha)
+        means, errors = self._mean(-returns, rare)
         # By Cauchy and Schwarz, the mean over a mass m is within std / sqrt(m) of the whole's.
-        unseen = (missing + missing**0.5) * market.std / target**0.5
+        unseen = (missing + missing**0.5) * market.std / self._request.tail**0.5
         unseen = np.minimum(unseen, missing * market.spans) if missing else unseen
         budget = ErrorBudget(0.0, float(np.linalg.norm(unseen)), float(np.linalg.norm(errors)))
-        error, errors = budget.threshold + budget.sampling, errors + unseen
-        gradient = GradientEstimate(means, means - errors, means + errors, error, budget)
-    return RiskEstimate(Estimate(value, low, high), queries, cvar, cvar_errors, gradient)
+        return GradientEstimate.around(means, errors + unseen, budget)
 
 
-def shortfall(found: RiskEstimate, request: RiskRequest) -> float:
-    """Return the largest error of an answer, as a multiple of what was requested."""
-    ratios = [0.0]
-    if found.cvar and request.cvar_epsilon:
-        ratios.append((found.cvar.value - found.cvar.low) / request.cvar_epsilon)
-    if found.gradient and request.gradient_epsilon:
-        ratios.append(found.gradient.error / request.gradient_epsilon)
-    return max(ratios)
+def from_sample(
+    market: Market, weights: Floats, sample: Sample, request: Request, queries: int
+) -> RiskEstimate:
+    """Return the parts of a request about CVaR."""
+    tail, returns = SampleTail(market, weights, sample, request), sample.returns
+    cvar, errors = tail.cvar() if request.value else (None, None)
+    gradient = tail.gradient(returns) if request.gradient and returns is not None else None
+    return RiskEstimate(tail.var, queries, cvar, errors, gradient).above_var()

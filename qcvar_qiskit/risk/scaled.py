@@ -5,20 +5,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from qcvar_qiskit.backends.runner import Runner
-from qcvar_qiskit.circuits.construction import Scaled, TailCircuits
+from qcvar_qiskit.circuits.construction import Scaled
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal
-from qcvar_qiskit.risk.plan import BLUR_SHARE
+from qcvar_qiskit.risk.plan import ANGLE_SHARE
 
 
 def estimate_scaled(
-    circuits: TailCircuits,
-    estimator: Estimator,
-    runner: Runner,
-    means: Sequence[Scaled],
-    goals: Sequence[Goal],
+    estimator: Estimator, runner: Runner, means: Sequence[Scaled], goals: Sequence[Goal]
 ) -> list[Amplitude]:
     """Estimate each mean to a goal in its own unit. Intervals take in what a problem leaves out."""
-    means = [circuits.finished(mean) for mean in means]
     inner = [_for_amplitude(goal, mean) for mean, goal in zip(means, goals, strict=True)]
     found = estimator.run([mean.problem for mean in means], inner, runner)
     answers = []
@@ -29,13 +24,13 @@ def estimate_scaled(
 
 
 def _for_amplitude(goal: Goal, mean: Scaled) -> Goal:
-    scale, missed = mean.scale or 1e-300, mean.truncation
+    scale, missed, angle_error = mean.scale or 1e-300, mean.truncation, mean.problem.angle_error
     epsilon, decide, enough = goal.epsilon, goal.decide, goal.enough
     if epsilon:
         epsilon = min(max(epsilon - missed, epsilon / 2) / scale, 0.5)
-        epsilon = max(epsilon - mean.blur, (1 - BLUR_SHARE) * epsilon)
+        epsilon = max(epsilon - angle_error, (1 - ANGLE_SHARE) * epsilon)
     if decide:
         above, below = (math.sqrt(max(end / scale, 0)) for end in (decide[0], decide[1] - missed))
-        decide = (above + mean.blur) ** 2, max(below - mean.blur, 0) ** 2
+        decide = (above + angle_error) ** 2, max(below - angle_error, 0) ** 2
     is_enough = enough and (lambda low, high: enough(*mean.interval(low, high)))
     return replace(goal, epsilon=epsilon, decide=decide, enough=is_enough)

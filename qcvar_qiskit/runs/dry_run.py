@@ -94,7 +94,7 @@ class _Rehearsal(Backend):
         self.circuits += sum(len(submission.members) for submission in submissions)
         self.seconds += sum(submission.seconds for submission in submissions)
         self.signal = min(self.signal, self.device.weakest_signal(job))
-        experiments, chances = [], []
+        experiments, probabilities = [], []
         taken = shots_taken(submissions)
         for (problem, power, _), price, shots in zip(job.experiments, prices, taken, strict=True):
             known = self.powers.get(power, PowerCost(power, 0, 0, 1.0))
@@ -109,7 +109,7 @@ class _Rehearsal(Backend):
                 self.largest = size, self.device.compiled(problem), power
             ideal = math.sin((2 * power + 1) * self._ideal.angle(problem)) ** 2
             experiments.append(Experiment(problem, power, shots))
-            chances.append(
+            probabilities.append(
                 Noise(floor=float(hit_mask(problem).mean())).observed(ideal, price.signal)
             )
-        return replace(job, experiments=experiments).draw(chances)
+        return replace(job, experiments=experiments).draw(probabilities)

@@ -12,7 +12,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import check_format
 from qcvar_qiskit.notes import warn_now
 
-FORMAT, VERSION = "qcvar-journal", 2
+FORMAT, VERSION = "qcvar-journal", 3
 FILE_NAME = "journal.jsonl"
 
 #: The finished run, which later releases open even where they would take another path.
@@ -114,6 +114,9 @@ class Journal(Records):
         if torn:
             # What a line announces is done only after it is whole, so a torn one can go.
             file.truncate(file.tell() - len(torn))
+        # Version 2 filed the scenarios of a job's one experiment apart from its counts.
+        for key in self.entries("scenarios").keys() & self.entries("counts").keys():
+            self.entries("counts")[key]["readings"] = [self.entries("scenarios")[key]]
         for key in {*self.entries("counts"), *self.entries("plan")}:
             self._earlier_jobs.setdefault(key.partition(":")[0], set()).add(key)
 

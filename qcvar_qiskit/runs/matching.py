@@ -26,6 +26,7 @@ from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.steps import StepRule
 from qcvar_qiskit.results.base import Result
+from qcvar_qiskit.risk.measures.base import Measure
 from qcvar_qiskit.runs.journal import RESULT_FILE, Journal
 from qcvar_qiskit.runs.settings import settings_of
 from qcvar_qiskit.storage import encode
@@ -113,7 +114,7 @@ def _describe(value: Any) -> Any:
     if is_dataclass(value):
         described = {field.name: _describe(getattr(value, field.name)) for field in fields(value)}
         return described | ({"name": value.name} if isinstance(value, Objective) else {})
-    if isinstance(value, Backend | Estimator | StepRule):
+    if isinstance(value, Backend | Estimator | StepRule | Measure):
         return repr(value)
     return value.name if isinstance(value, BackendV2) else type(value).__name__
 

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.aliases import EstimatorLike
 from qcvar_qiskit.backends.select import BackendLike, is_auto
 from qcvar_qiskit.checks import check_accuracy, check_choice, check_fraction, check_seed
 from qcvar_qiskit.notes import note
-from qcvar_qiskit.vocabulary import CONSTRUCTION_NAMES, DEFAULT_CONFIDENCE
+from qcvar_qiskit.registry import CONSTRUCTIONS
+from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
 
 @dataclass
@@ -37,7 +39,12 @@ class Settings:
         self.seed = check_seed(self.seed)
         check_choice("search", self.search, ["guided", "bisection"])
         if self.construction is not None:
-            check_choice("construction", self.construction, CONSTRUCTION_NAMES)
+            check_choice("construction", self.construction, CONSTRUCTIONS)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """What the call asks of its whole result."""
+        return Accuracy(1 - self.confidence, self.epsilon, self.budget)
 
     def is_named(self, *names: str) -> bool:
         """Return whether the estimator was given as one of these names."""

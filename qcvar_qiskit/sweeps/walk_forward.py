@@ -8,15 +8,15 @@ import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.classical.exact import ExactOracle, exact_risk
+from qcvar_qiskit.classical.optimum import exact_point
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.optimize.benchmarks import benchmark_series, benchmark_weights
-from qcvar_qiskit.optimize.certificate import estimate_point
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.sweeps import Holding, Performance
-from qcvar_qiskit.risk.request import RiskRequest
+from qcvar_qiskit.risk.measures.base import Measure
 
 
 def check_history(market: object, window: int) -> int:
@@ -80,19 +80,20 @@ def exact_holding(
     problem: Problem, history: tuple[Scenarios, Floats], rows: slice, weights: Floats, pays: bool
 ) -> Holding:
     """Return the holding of a classical strategy, with exact forecasts."""
-    request = RiskRequest(problem.alpha, 0.0)
-    cvar, var = estimate_point(ExactOracle(problem.market), problem, weights, request)
+    cvar, var = exact_point(ExactOracle(problem.market, problem.measure), problem, weights)
     cost = float(problem.feasible.trading_cost(weights))
     waived = 0.0 if pays else cost
     return holding(history, rows, weights, var.value - waived, cvar.value - waived, cost - waived)
 
 
-def performance(holdings: Sequence[Holding], alpha: float, gap: int) -> Performance:
+def performance(
+    holdings: Sequence[Holding], alpha: float, gap: int, measure: Measure
+) -> Performance:
     """Return how a strategy did out of sample."""
     from scipy.stats import binomtest
 
     losses = np.concatenate([held.losses for held in holdings])
-    risk = exact_risk(Scenarios.of_returns(-losses), np.ones(1), alpha)
+    risk = exact_risk(Scenarios.of_returns(-losses), np.ones(1), alpha, measure=measure)
     breaches = np.array([loss > held.var for held in holdings for loss in held.losses])
     apart = breaches[:: gap + 1]
     weights = np.array([held.weights for held in holdings])

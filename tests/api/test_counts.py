@@ -10,9 +10,16 @@ POWERS = np.arange(5)
 
 def simulated(amplitude, seed, start=0.9, kept=0.8, readout=(0, 0), shots=4096):
     ideal = np.sin((2 * POWERS + 1) * np.arcsin(amplitude**0.5)) ** 2
-    chances = readout[0] + (1 - sum(readout)) * (1 / 8 + start * kept**POWERS * (ideal - 1 / 8))
+    probabilities = readout[0] + (1 - sum(readout)) * (
+        1 / 8 + start * kept**POWERS * (ideal - 1 / 8)
+    )
     return [
-        *zip(POWERS, [shots] * 5, np.random.default_rng(seed).binomial(shots, chances), strict=True)
+        *zip(
+            POWERS,
+            [shots] * 5,
+            np.random.default_rng(seed).binomial(shots, probabilities),
+            strict=True,
+        )
     ]
 
 

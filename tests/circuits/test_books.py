@@ -39,9 +39,9 @@ def test_the_conditional_loader():
 @pytest.mark.parametrize("payload", ["probability", "a"])
 @pytest.mark.parametrize("name", BOOKS)
 def test_a_small_book_against_a_statevector_and_aer(name, payload):
-    returns, chances = listed(BOOKS[name])
+    returns, probabilities = listed(BOOKS[name])
     values = 1.0 if payload == "probability" else -returns[:, 0]
-    truth = chances @ (values * (-returns.sum(axis=1) >= 1.5))
+    truth = probabilities @ (values * (-returns.sum(axis=1) >= 1.5))
     options = {"threshold": 1.5, "payload": payload, "resolution": 0.1}
     compact = qcvar.tail_problem(BOOKS[name], **options)
     chance = Statevector(compact.state_preparation).probabilities(compact.objective_qubits)[1]

@@ -15,8 +15,8 @@ def table(rng, count):
 
 
 def loans(rng, count):
-    chances, sizes = rng.uniform(0.01, 0.4, count), rng.integers(1, 6, count)
-    return qcvar.CreditPortfolio(chances, rng.choice([0, 0.5], count), sizes, n_z=1)
+    probabilities, sizes = rng.uniform(0.01, 0.4, count), rng.integers(1, 6, count)
+    return qcvar.CreditPortfolio(probabilities, rng.choice([0, 0.5], count), sizes, n_z=1)
 
 
 def factors(rng, count):
@@ -39,7 +39,7 @@ def test_mass_and_excess_are_right_within_the_stated_rounding(draw, construction
     for seed in range(12):
         rng = np.random.default_rng(seed)
         market = draw(rng, count := int(rng.integers(1, 5))).discrete
-        weights, (returns, chances) = rng.choice([-2, -1, 0.7, 1, 2], count), listed(market)
+        weights, (returns, probabilities) = rng.choice([-2, -1, 0.7, 1, 2], count), listed(market)
         losses, resolution = -returns @ weights, 0.2 * market.loss_scale(weights)
         circuits = CONSTRUCTIONS[construction](inputs_of(market), weights, resolution)
         encoding = circuits.encoding
@@ -48,8 +48,8 @@ def test_mass_and_excess_are_right_within_the_stated_rounding(draw, construction
         beyond = losses - encoding.loss(threshold)
 
         mass, excess = circuits.mass(Tail(threshold)), circuits.excess(threshold)
-        slack = 1e-6 + mass.truncation + 3 * mass.blur
-        assert chances @ (beyond >= rounding) - slack <= mean_of(mass)
-        assert chances @ (beyond >= -rounding) + slack >= mean_of(mass)
-        slack = rounding + excess.truncation + (1e-6 + 3 * excess.blur) * excess.scale
-        assert mean_of(excess) == pytest.approx(chances @ np.maximum(beyond, 0), abs=slack)
+        slack = 1e-6 + mass.truncation + 3 * mass.problem.angle_error
+        assert probabilities @ (beyond >= rounding) - slack <= mean_of(mass)
+        assert probabilities @ (beyond >= -rounding) + slack >= mean_of(mass)
+        slack = rounding + excess.truncation + (1e-6 + 3 * excess.problem.angle_error) * excess.scale
+        assert mean_of(excess) == pytest.approx(probabilities @ np.maximum(beyond, 0), abs=slack)

@@ -6,8 +6,8 @@ import qcvar_qiskit as qcvar
 from qcvar_qiskit.backends.native import compile_for_aer
 from qcvar_qiskit.circuits.any_problem import elementary_circuits
 from qcvar_qiskit.circuits.construction import Tail
-from qcvar_qiskit.circuits.constructions import CONSTRUCTIONS
 from qcvar_qiskit.circuits.inputs import inputs_of
+from qcvar_qiskit.registry import CONSTRUCTIONS
 
 #: The fault-tolerant construction rounds its angles, and has tests of its own.
 EXACT_ANGLES = ["compact", "ripple", "shallow"]
@@ -34,12 +34,12 @@ def test_objective_probability_against_numpy(construction, options, values):
     if construction == "ripple" and "share" in options:
         options["share"], options["threshold"], values = 1, 0.009, LOSSES > 0
     problem = qcvar.tail_problem(MARKET, WEIGHTS, **options)
-    chances = [qcvar.IdealBackend().probability(problem)]
+    probabilities = [qcvar.IdealBackend().probability(problem)]
     if construction != "ripple":
         state = Statevector(problem.state_preparation)
-        chances.append(state.probabilities(problem.objective_qubits)[1])
-    for chance in chances:
-        assert problem.post_processing(chance) == pytest.approx(CHANCES @ values, abs=1e-9)
+        probabilities.append(state.probabilities(problem.objective_qubits)[1])
+    for probability in probabilities:
+        assert problem.post_processing(probability) == pytest.approx(CHANCES @ values, abs=1e-9)
 
 
 def small_problem(construction):
@@ -57,8 +57,8 @@ def test_grover_powers_follow_the_sine_law(construction):
     prepare, grover = elementary_circuits(problem)
     state = Statevector(prepare)
     for power in range(4):
-        chance = state.probabilities(problem.objective_qubits)[1]
-        assert chance == pytest.approx(np.sin((2 * power + 1) * angle) ** 2, abs=1e-9)
+        probability = state.probabilities(problem.objective_qubits)[1]
+        assert probability == pytest.approx(np.sin((2 * power + 1) * angle) ** 2, abs=1e-9)
         state = state.evolve(grover)
 
 
@@ -66,7 +66,7 @@ def test_grover_powers_with_a_lookup():
     from qcvar_qiskit.backends.aer import outcome_probabilities
 
     market = qcvar.Scenarios([[0.0], [-0.01], [0.02]], [0.5, 0.2, 0.3])
-    problem = qcvar.tail_problem(market, threshold=0.005, construction="ripple", resolution=0.015)
+    problem = qcvar.tail_problem(market, threshold=0.005, construction="ripple", resolution=0.004)
     circuit = problem.state_preparation.copy()
     for power in range(3):
         expected = np.sin((2 * power + 1) * np.arcsin(0.2**0.5)) ** 2
@@ -88,5 +88,6 @@ def test_rounding_stays_within_its_bound(construction, seed, table):
     losses = np.sort(-market.returns @ weights)
     surely_in = encoding.threshold(losses[3] - encoding.rounding)
     surely_out = encoding.threshold(losses[3] + 1.001 * encoding.rounding)
-    assert backend.probability(circuits.probability(Tail(surely_in))) > 3 / 6 - 1e-9
-    assert backend.probability(circuits.probability(Tail(surely_out))) < 2 / 6 + 1e-9
+    inner, outer = (circuits.mass(Tail(threshold)) for threshold in (surely_in, surely_out))
+    assert inner.interval(*[backend.probability(inner.problem)] * 2)[1] > 3 / 6 - 1e-9
+    assert outer.interval(*[backend.probability(outer.problem)] * 2)[0] < 2 / 6 + 1e-9

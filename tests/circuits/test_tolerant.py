@@ -26,7 +26,7 @@ from qcvar_qiskit.circuits.tolerant.ands import (
     with_measurements,
 )
 from qcvar_qiskit.circuits.tolerant.lookups import CopyLookupGate, UnaryLookupGate
-from qcvar_qiskit.circuits.tolerant.turns import GradientGate, TurnGate
+from qcvar_qiskit.circuits.tolerant.rotations import GradientGate, GradientRotationGate
 from qcvar_qiskit.resources.counting import GateCounter
 
 RNG = np.random.default_rng(0)
@@ -138,7 +138,7 @@ def test_the_selector():
 
 @pytest.mark.parametrize("bits", [1, 3])
 def test_a_turn_is_a_rotation_and_leaves_the_gradient_as_it_was(bits):
-    gate = TurnGate(bits)
+    gate = GradientRotationGate(bits)
     places = gate.positions()
     for steps in range(2 ** (bits + 2)):
         state = Statevector.from_int(steps, 2**gate.num_qubits).evolve(
@@ -148,8 +148,8 @@ def test_a_turn_is_a_rotation_and_leaves_the_gradient_as_it_was(bits):
         expected = state.evolve(RYGate(steps * gate.step), places["target"])
         for part, qubits in flat(gate):
             if isinstance(part, AndGate):
-                chances = state.probabilities(qubits)
-                assert chances[[0, 1, 2, 7 if part.undoes else 3]].sum() == pytest.approx(1)
+                probabilities = state.probabilities(qubits)
+                assert probabilities[[0, 1, 2, 7 if part.undoes else 3]].sum() == pytest.approx(1)
             state = state.evolve(part, list(qubits))
         np.testing.assert_allclose(state.data, expected.data, atol=1e-12)
 

@@ -23,8 +23,8 @@ def test_an_export_gives_the_same_probability_at_power_2(name, tmp_path):
     problem = qcvar.tail_problem(qcvar.gaussian_model(2, 2), threshold=0.005, resolution=0.002)
     angle = np.arcsin(np.sqrt(qcvar.IdealBackend().probability(problem)))
     assert 0.1 < angle < 1.4
-    chance = Statevector(loaded).probabilities(problem.objective_qubits)[1]
-    assert chance == pytest.approx(np.sin(5 * angle) ** 2, abs=1e-7)
+    probability = Statevector(loaded).probabilities(problem.objective_qubits)[1]
+    assert probability == pytest.approx(np.sin(5 * angle) ** 2, abs=1e-7)
 
 
 @pytest.mark.parametrize("power", ["1", "9"])

@@ -15,9 +15,9 @@ class DensityMatrix(qcvar.NoisyAerBackend):
 
     def __init__(self, noise):
         super().__init__(noise)
-        self.chance = cache(self._chance)
+        self.probability = cache(self._probability)
 
-    def _chance(self, problem, power):
+    def _probability(self, problem, power):
         prepare, grover = self._circuits(problem)
         circuit = prepare.compose(grover.repeat(power).decompose()) if power else prepare.copy()
         circuit.save_probabilities(problem.objective_qubits)
@@ -25,7 +25,7 @@ class DensityMatrix(qcvar.NoisyAerBackend):
         return simulator.run(circuit, shots=1).result().data()["probabilities"][1]
 
     def run(self, job):
-        return job.draw([self.chance(e.problem, e.power) for e in job.experiments])
+        return job.draw([self.probability(e.problem, e.power) for e in job.experiments])
 
 
 def test_noise_aware_mlae_halves_the_error_at_a_third_of_the_signal(table):
@@ -36,7 +36,7 @@ def test_noise_aware_mlae_halves_the_error_at_a_third_of_the_signal(table):
     exact = np.tile([qcvar.IdealBackend().probability(problem) for problem in problems], 20)
     backend = DensityMatrix(0.0057)
     noise = backend.noise(problems[0])
-    assert np.exp(-noise.per_query * noise.exposure(6)) == pytest.approx(1 / 3, abs=0.04)
+    assert np.exp(-noise.per_query * noise.depth(6)) == pytest.approx(1 / 3, abs=0.04)
 
     def runs(aware):
         options = {"estimator": qcvar.MLAE(max_power=6, noise_aware=aware), "budget": 30_000}

@@ -20,9 +20,9 @@ def test_the_evidence_against_the_truth_has_a_mean_of_at_most_one(angle, epsilon
         for second in range(7):
             found = ProvedLikelihood(1e-300, epsilon, None)
             found.add([Round(0, 6, first), Round(power, 6, second)])
-            chances = np.sin(np.array([1, 2 * power + 1]) * angle) ** 2
+            probabilities = np.sin(np.array([1, 2 * power + 1]) * angle) ** 2
             evidence = found._evidence(edges)[np.searchsorted(edges, angle) - 1]
-            mean += binom.pmf([first, second], 6, chances).prod() * np.exp(evidence)
+            mean += binom.pmf([first, second], 6, probabilities).prod() * np.exp(evidence)
     assert 0.02 < mean <= 1
 
 

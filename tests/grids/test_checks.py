@@ -48,11 +48,11 @@ def test_the_bound_for_normal_factors(loadings, alpha, qubits):
     bound = NormalCheck([1], model.structure).error((2, qubits), question, lambda _: 0)
     found, score = on_grid(model, (2, qubits), question), stats.norm.ppf(alpha)
     deviation, multiple = np.linalg.norm(loadings), stats.norm.pdf(score) / (1 - alpha)
-    assert abs(found.cvar - multiple * deviation) <= bound.cvar + found.cvar_error
+    assert abs(found.cvar - multiple * deviation) <= bound.value + found.cvar_error
     assert abs(found.var - score * deviation) <= bound.var + found.var_error
     errors = np.abs(found.gradient - multiple * np.square(loadings) / deviation)
     assert (errors <= bound.gradient + 1e-4).all()
-    assert qubits < 6 or bound.cvar < 0.02 * deviation
+    assert qubits < 6 or bound.value < 0.02 * deviation
 
 
 @pytest.mark.parametrize("count", [3, 40, 400])
@@ -61,7 +61,7 @@ def test_the_bound_for_defaults_is_tight_on_every_grid(count):
     model, truth = qcvar.CreditPortfolio(*loans), credit_risk(*loans, 0.999)[1]
     check = LikelihoodCheck([0], fitted(model, question))
     for qubits in range(2, 7):
-        bound = check.error((qubits, 2, 2), question, lambda _: 0).cvar
+        bound = check.error((qubits, 2, 2), question, lambda _: 0).value
         error = abs(on_grid(model, (qubits, 2, 2), question).cvar - truth)
         assert error <= bound + 2e-5 * truth
     assert bound < 2e-4 * truth
@@ -73,7 +73,7 @@ def test_the_bound_from_paired_draws(qubits):
     question = Question(np.ones(1), 0.99, 0.01)
     bound = PairedCheck([0], fitted(book, question), 1).error((qubits, 2, 2), question, lambda _: 0)
     found, score = on_grid(book, (qubits, 2, 2), question), stats.norm.ppf(0.99)
-    assert abs(found.cvar - np.exp(0.5) * stats.norm.sf(score - 1) / 0.01) <= bound.cvar
+    assert abs(found.cvar - np.exp(0.5) * stats.norm.sf(score - 1) / 0.01) <= bound.value
     assert abs(found.var - np.exp(score)) <= bound.var < 200 / 2**qubits
 
 
@@ -86,7 +86,7 @@ def test_the_bound_for_a_table_of_draws_holds_and_is_not_idle(covers):
     truth, ratios = law.expect(lambda x: x, lb=law.ppf(0.99), conditional=True), []
     for seed in range(10):
         table = ScenarioTable(fitted(book, question, seed), book.assets, 1)
-        bound = table.error(2**10, question).cvar
+        bound = table.error(2**10, question).value
         for _ in range(10):
             found = exact_risk(table.market(2**10, question), question.weights, 0.99)
             ratios.append(abs(found.cvar - truth) / bound)
@@ -101,7 +101,7 @@ def test_the_bound_for_a_table_of_factors_where_a_normal_law_fits_and_where_not(
     truth, ratios = credit_risk(pd, rho, exposures, 0.999)[1], []
     for seed in range(4):
         table = FactorTable(fitted(model, question, seed), model.assets, 1 / 16)
-        bound = table.error(256, question).cvar
+        bound = table.error(256, question).value
         for _ in range(10):
             found = exact_risk(table.market(256, (2, 2, 2), question), question.weights, 0.999)
             ratios.append(abs(found.cvar - truth) / bound)
@@ -111,8 +111,10 @@ def test_the_bound_for_a_table_of_factors_where_a_normal_law_fits_and_where_not(
 def test_a_grid_grows_with_the_need_and_is_kept():
     model, question = qcvar.CreditPortfolio(*invented_loans(50)), Question(np.ones(50), 0.999, 0.01)
     chooser = GridChooser(model, np.random.default_rng(0))
-    rough, fine, again = (chooser.choose(question, lambda e, x=x: e.cvar / x) for x in (9, 0.01, 9))
-    assert rough.market.scenario_count < fine.market.scenario_count and fine.error.cvar <= 0.01
+    rough, fine, again = (
+        chooser.choose(question, lambda e, x=x: e.value / x) for x in (9, 0.01, 9)
+    )
+    assert rough.market.scenario_count < fine.market.scenario_count and fine.error.value <= 0.01
     assert again.market is fine.market
 
 

@@ -42,7 +42,7 @@ FAR_STRIKES = {
         lambda: normal_book("ab", lambda a, b: a + 100 * np.maximum(b - 3.6, 0)),
         (1, 100, 3.6, 0.99),
     ),
-    "on its own risk": (
+    "on its idiosyncratic risk": (
         lambda: normal_book("a", lambda a, own: a + 20 * np.maximum(own - 3.3, 0), own="normal"),
         (1, 20, 3.3, 0.95),
     ),

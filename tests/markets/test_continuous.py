@@ -172,7 +172,7 @@ def test_a_users_own_tables(backend):
         ({"rate": "normal"}, Position("p", lambda rat: rat), "Did you mean 'rate'"),
         ({"rate": "normal"}, Position("p", lambda rate: max(rate, 0)), "np.maximum"),
         ({"rate": "normal"}, Position("p", lambda rate: rate * np.nan), "NaN"),
-        ({"rate": "normal"}, Position("p", [1, 2]), "value: chance"),
+        ({"rate": "normal"}, Position("p", [1, 2]), "value: probability"),
         ({"rate": "normal"}, Position("p", lambda own: own, chance=lambda rate: rate), "leaves"),
         ({"rate": stats.cauchy()}, Position("p", lambda rate: rate), "finite mean"),
         (dict.fromkeys(map(str, range(20_000)), "normal"), Position("p", lambda: 1), "too large"),

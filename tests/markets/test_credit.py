@@ -49,42 +49,44 @@ def test_invented_books_and_their_contributions(count, alpha, dof):
 
 
 def test_a_contribution_is_the_change_in_cvar():
-    chances, rhos, exposures = invented_loans(8)
+    probabilities, rhos, exposures = invented_loans(8)
     found = qcvar.estimate_gradient(
-        CreditPortfolio(chances, rhos, exposures), alpha=0.99, epsilon=1e-3, seed=1
+        CreditPortfolio(probabilities, rhos, exposures), alpha=0.99, epsilon=1e-3, seed=1
     )
     for j in (0, 5):
         nudge = np.eye(8, dtype=int)[j]
         up, down = (
-            credit_risk(chances, rhos, 50 * exposures + s * nudge, 0.99)[1] for s in (1, -1)
+            credit_risk(probabilities, rhos, 50 * exposures + s * nudge, 0.99)[1] for s in (1, -1)
         )
         # At a tie the gradient lies between the slopes to either side.
-        middle = credit_risk(chances, rhos, 50 * exposures, 0.99)[1]
+        middle = credit_risk(probabilities, rhos, 50 * exposures, 0.99)[1]
         assert middle - down - 1e-3 <= found.value.iloc[j] / exposures[j] <= up - middle + 1e-3
 
 
 @pytest.mark.parametrize("count", [5, 30])
 def test_losses_that_are_not_whole(count):
-    chances, rhos, exposures = invented_loans(count)
+    probabilities, rhos, exposures = invented_loans(count)
     lgd = np.random.default_rng(1).integers(20, 90, count)
-    cvar = credit_risk(chances, rhos, exposures * lgd, 0.995)[1] / 100
-    book = CreditPortfolio(chances, rhos, exposures + 1e-7 * rhos, lgd=lgd / 100)
+    cvar = credit_risk(probabilities, rhos, exposures * lgd, 0.995)[1] / 100
+    book = CreditPortfolio(probabilities, rhos, exposures + 1e-7 * rhos, lgd=lgd / 100)
     risk = qcvar.estimate_risk(book, alpha=0.995, seed=1)
     assert is_right(risk.cvar, cvar) and risk.exact.cvar == pytest.approx(cvar, rel=1e-4)
 
 
 def test_sectors():
-    chances, rhos, exposures = invented_loans(18)
+    probabilities, rhos, exposures = invented_loans(18)
     z, weights = np.polynomial.hermite_e.hermegauss(40)
     weights, law = weights / weights.sum(), 0
     for economy, weight in zip(z, weights, strict=True):
         factor, given = 0.3**0.5 * economy + 0.7**0.5 * z, [1.0]
-        table = ndtr((ndtri(chances) - np.outer(factor, (2 * rhos) ** 0.5)) / (1 - 2 * rhos) ** 0.5)
+        table = ndtr(
+            (ndtri(probabilities) - np.outer(factor, (2 * rhos) ** 0.5)) / (1 - 2 * rhos) ** 0.5
+        )
         for k in range(3):
             given = np.convolve(given, weights @ loss_law(table[:, k::3], exposures[k::3]))
         law = law + weight * given
     book = CreditPortfolio(
-        chances, 2 * rhos, exposures, sectors=[*"abc"] * 6, sector_correlation=0.3
+        probabilities, 2 * rhos, exposures, sectors=[*"abc"] * 6, sector_correlation=0.3
     )
     risk = qcvar.estimate_risk(book, alpha=0.999, gradient=True, seed=1)
     assert is_right(risk.cvar, tail_of(law, 0.999)[1])
@@ -126,8 +128,8 @@ def test_intervals_hold_over_200_seeds(covers):
 
 
 def test_a_books_weights_are_optimised():
-    chances, rhos, _ = invented_loans(6)
-    book = CreditPortfolio(chances, rhos, [1] * 6, incomes=3 * chances)
+    probabilities, rhos, _ = invented_loans(6)
+    book = CreditPortfolio(probabilities, rhos, [1] * 6, incomes=3 * probabilities)
     best = qcvar.minimize_cvar(book, alpha=0.99, seed=1)
     assert best.converged and best.lower_bound <= best.exact.optimum * (1 + 1e-4)
     assert best.exact.cvar <= 1.005 * best.exact.optimum

@@ -24,9 +24,9 @@ def holds(risk):
 def test_factors_keep_the_mean_and_covariance(dof, qubits):
     covariance = np.array([[4, 1], [1, 2]]) * 1e-4
     model = qcvar.FactorModel.from_covariance([0.01, 0], covariance, qubits=qubits, dof=dof)
-    returns, chances = exact.listed(model)
-    np.testing.assert_allclose(chances @ returns, [0.01, 0], atol=1e-15)
-    np.testing.assert_allclose(np.cov(returns.T, aweights=chances, ddof=0), covariance)
+    returns, probabilities = exact.listed(model)
+    np.testing.assert_allclose(probabilities @ returns, [0.01, 0], atol=1e-15)
+    np.testing.assert_allclose(np.cov(returns.T, aweights=probabilities, ddof=0), covariance)
 
 
 def test_a_fit_keeps_each_variance(table):
@@ -61,11 +61,13 @@ def test_two_factors_on_aer_and_ideal(payload):
     options = {"threshold": 0.0101, "payload": payload}
     compact = qcvar.tail_problem(model, **options)
     ripple = qcvar.tail_problem(model, construction="ripple", **options)
-    chance = Statevector(compact.state_preparation).probabilities(compact.objective_qubits)[1]
-    assert chance > 0.01
+    probability = Statevector(compact.state_preparation).probabilities(compact.objective_qubits)[1]
+    assert probability > 0.01
     for backend, problem in ((qcvar.AerBackend(), compact), (qcvar.IdealBackend(), ripple)):
         (found,) = Runner(backend, 1).sample([Experiment(problem, 2, 10**12)])
-        assert found.hits / 1e12 == pytest.approx(np.sin(5 * np.arcsin(chance**0.5)) ** 2, abs=1e-5)
+        assert found.hits / 1e12 == pytest.approx(
+            np.sin(5 * np.arcsin(probability**0.5)) ** 2, abs=1e-5
+        )
 
 
 @pytest.mark.parametrize("backend", ["aer", "ideal"])
@@ -97,7 +99,9 @@ def test_a_centred_normal_loads_at_half_the_cost():
     market = qcvar.from_distribution(NormalDistribution([3, 3], [0, 0], [[1, 0.3], [0.3, 1]]))
     loader = qcvar.tail_problem(market, threshold=0).state_preparation.data[0].operation
     assert lower(loader.definition).count_ops()["cx"] == 31
-    np.testing.assert_allclose(Statevector(loader).probabilities(), market.sources[0].probabilities)
+    np.testing.assert_allclose(
+        Statevector(loader).probabilities(), market.registers[0].probabilities
+    )
 
 
 def test_a_data_provider():

@@ -45,7 +45,7 @@ def test_coverage_over_200_seeds(estimator, rows, alpha, table, covers):
 def awkward_markets():
     rng = np.random.default_rng(3)
     a, b = rng.normal(0, 0.02, (2, 43))
-    chances = rng.dirichlet(np.ones(43)) * (np.arange(43) != a.argmin())
+    probabilities = rng.dirichlet(np.ones(43)) * (np.arange(43) != a.argmin())
     return {
         "one asset": (qcvar.Scenarios(a), None),
         "cash": (qcvar.Scenarios(np.c_[a, np.full(43, 1e-4)]), None),
@@ -54,7 +54,7 @@ def awkward_markets():
         "short and zero": (qcvar.Scenarios(np.c_[a, b, a * b]), [1.5, -0.5, 0]),
         "tied": (qcvar.Scenarios(a.round(2)), None),
         "no position": (qcvar.Scenarios(np.c_[a, b]), [0, 0]),
-        "probabilities": (qcvar.Scenarios(np.c_[a, b], chances / chances.sum()), None),
+        "probabilities": (qcvar.Scenarios(np.c_[a, b], probabilities / probabilities.sum()), None),
     }
 
 

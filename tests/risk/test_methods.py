@@ -11,10 +11,10 @@ import qcvar_qiskit as qcvar
 from qcvar_qiskit.backends.protocol import Experiment
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.circuits.compact import CompactCircuits
-from qcvar_qiskit.circuits.construction import Tail
+from qcvar_qiskit.circuits.construction import Focus, Tail
 from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.problem import BlockProblem
-from qcvar_qiskit.circuits.tilted import TiltedCircuits
+from qcvar_qiskit.circuits.ripple import RippleCircuits
 from qcvar_qiskit.classical.books import all_scenarios
 from qcvar_qiskit.classical.exact import book_of
 
@@ -40,9 +40,8 @@ def holds(risk, exact):
 def tilted(market, alpha=0.97):
     inputs, weights = inputs_of(market.discrete), np.ones(len(market.assets))
     inputs.has_heavy_scenarios = False  # So that a book that can be listed is tilted.
-    circuits = TiltedCircuits(inputs, weights, 0.02 * market.loss_scale(weights))
     var = market.tail_guess(weights, alpha).var
-    circuits.focus(var, 1e-5, 0)
+    circuits = RippleCircuits(inputs, weights, 0.02 * market.loss_scale(weights), Focus(var, 1e-5))
     return circuits, min(circuits.encoding.threshold(var), circuits.encoding.top - 1)
 
 
@@ -50,7 +49,7 @@ def tilted(market, alpha=0.97):
 def test_tilted_circuits_give_the_means_of_the_plain_ones(name):
     (circuits, threshold), ideal = tilted(SMALL[name]), qcvar.IdealBackend()
     tail, plain = Tail(threshold + 1, threshold - 1, 0.3), tilted(SMALL[name])[0]
-    plain._tilt = None
+    plain._tilted = None
     pairs = [(circuits.mass(tail), plain.mass(tail))]
     pairs.append((circuits.excess(threshold, 1e-6), plain.excess(threshold)))
     for ours, theirs in zip(circuits.payloads, plain.payloads, strict=True):
@@ -87,7 +86,7 @@ def test_hits_are_draws_from_the_tail(name, backend):
     experiment = Experiment(circuits.mass(Tail(threshold)).problem, 1, 20_000)
     found, states = runner.draw(experiment, circuits.inputs.scenario_registers)
     assert runner.queries == 3 * 20_000 + found.hits
-    returns, chances = all_scenarios(book_of(market))
+    returns, probabilities = all_scenarios(book_of(market))
     encoding, losses = circuits.encoding, -returns.sum(axis=1)
     sure, drawn = (
         encoding.loss(threshold) + encoding.rounding - 1e-9,
@@ -95,7 +94,10 @@ def test_hits_are_draws_from_the_tail(name, backend):
     )
     assert drawn.min() >= encoding.loss(threshold) - encoding.rounding - 1e-9
     edges = np.linspace(sure, losses.max() + 1e-9, 9)
-    expected, seen = np.histogram(losses, edges, weights=chances)[0], np.histogram(drawn, edges)[0]
+    expected, seen = (
+        np.histogram(losses, edges, weights=probabilities)[0],
+        np.histogram(drawn, edges)[0],
+    )
     expected, seen = expected[expected > 0], seen[expected > 0]
     assert chisquare(seen, expected * seen.sum() / expected.sum()).pvalue > 1e-4
 
@@ -173,7 +175,7 @@ def test_tail_sampling_on_aer_and_through_the_journal(tmp_path, monkeypatch):
     first = qcvar.estimate_risk(small, gradient=True, run_dir=tmp_path, **options)
     assert holds(first, first.exact)
     lines = (tmp_path / "journal.jsonl").read_text().splitlines()
-    assert {json.loads(line)["kind"] for line in lines[1:]} >= {"counts", "scenarios"}
+    assert any("readings" in json.loads(line)["value"] for line in lines[1:])
     (tmp_path / "result.json").unlink()
     for method in ("run", "measured"):
         monkeypatch.setattr(qcvar.AerBackend, method, pytest.fail)

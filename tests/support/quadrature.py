@@ -5,12 +5,12 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 
-def loss_law(chances, exposures):
-    """Returns the law of the loss for each row of default chances, by multiplying transforms."""
+def loss_law(probabilities, exposures):
+    """Returns the law of the loss for each row of pds, by multiplying transforms."""
     size = int(np.sum(exposures)) + 1
     roots = np.exp(-2j * np.pi * np.outer(exposures, np.arange(size // 2 + 1)) / size)
-    product = np.ones((len(chances), roots.shape[1]), dtype=complex)
-    for column, root in zip(chances.T, roots, strict=True):
+    product = np.ones((len(probabilities), roots.shape[1]), dtype=complex)
+    for column, root in zip(probabilities.T, roots, strict=True):
         product *= 1 + column[:, None] * (root - 1)
     return np.fft.irfft(product, size)
 
@@ -40,7 +40,7 @@ def credit_risk(pd, rho, exposures, alpha, dof=None):
 
 
 def invented_loans(count, seed=0):
-    """Returns chances, correlations and whole exposures of which no two are alike."""
+    """Returns probabilities, correlations and whole exposures of which no two are alike."""
     rng = np.random.default_rng(seed)
     return (
         10 ** rng.uniform(-3.5, -1.3, count),

@@ -23,7 +23,7 @@ class Price:
 
     Attributes:
         seconds: Its duration.
-        decay: ``-log`` of the chance that no gate, idle qubit or readout fails.
+        decay: ``-log`` of the probability that no gate, idle qubit or readout fails.
     """
 
     gates: int

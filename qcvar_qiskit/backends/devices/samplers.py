@@ -44,7 +44,7 @@ class Connection:
         self.name, self.target = name, target
 
     def readout_errors(self, qubit: int) -> tuple[float, float]:
-        """Return the chance that a qubit's 0 is read as 1, and that its 1 is read as 0."""
+        """Return the probability that a qubit's 0 is read as 1, and that its 1 is read as 0."""
         known = self.target["measure"].get((qubit,)) if self.target else None
         error = (known and known.error) or 0.0
         return error, error

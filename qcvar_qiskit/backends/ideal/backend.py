@@ -73,11 +73,11 @@ class IdealBackend(Backend):
 
     def run(self, job: Job) -> list[Round]:
         """Draw the hits of each experiment."""
-        chances = [
+        probabilities = [
             math.sin((2 * power + 1) * self._angle(problem)) ** 2
             for problem, power, _ in job.experiments
         ]
-        return job.draw(chances)
+        return job.read(job.draw(probabilities), self)
 
     def angle(self, problem: EstimationProblem) -> float:
         """Return theta, from which shots are drawn. No estimator sees it."""
@@ -127,14 +127,14 @@ class IdealBackend(Backend):
         try:
             state = self._run(blocks_of(problem), qubit_mask(qubits))
         except InterferenceError:
-            chances = _dense_probabilities(problem.state_preparation, qubits)
-            return draw_flagged(chances, registers, hits, rng)
-        chances = state.probabilities * state.integers(problem.objective_qubits)
-        drawn = rng.choice(len(chances), hits, p=chances / chances.sum())
+            probabilities = _dense_probabilities(problem.state_preparation, qubits)
+            return draw_flagged(probabilities, registers, hits, rng)
+        probabilities = state.probabilities * state.integers(problem.objective_qubits)
+        drawn = rng.choice(len(probabilities), hits, p=probabilities / probabilities.sum())
         return np.array([state.integers(part)[drawn] for part in registers])
 
     def _reloaded(self, problem: Any) -> float:
-        """Find a hit's chance in each loaded state once, and weigh those by the loader."""
+        """Find a hit's probability in each loaded state once, and weigh those by the loader."""
         loader, *rest = problem.blocks
         index, size = loader.data, 1 << len(loader.data)
         if self._by_index[0] != rest:
@@ -156,9 +156,11 @@ class IdealBackend(Backend):
         blocks, mask = _just_in_time(blocks_of(problem)), qubit_mask(objective)
         if hits.tolist() == [False, True] and any(blocks[-1].mask & b.mask for b in blocks[:-1]):
             state = self._run(blocks[:-1], mask | (last := blocks[-1]).mask)
-            chance = self._evolver.flip_probability(state, last.gate, last.qubits, objective[0])
-            if chance is not None:
-                return chance
+            probability = self._evolver.flip_probability(
+                state, last.gate, last.qubits, objective[0]
+            )
+            if probability is not None:
+                return probability
         state = self._run(blocks_of(problem), mask)
         return float(state.probabilities @ hits[state.integers(objective)])
 

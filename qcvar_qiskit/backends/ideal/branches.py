@@ -59,6 +59,8 @@ class Branches:
     def integers(self, qubits: Sequence[int]) -> NDArray[np.int64]:
         """Return the number on up to 63 qubits in each branch."""
         key = tuple(qubits)
+        if len(key) == 1:
+            return self.unpack(self.planes.get(key[0], 0)).astype(np.int64)
         if key not in self._read:
             digits = np.zeros((len(self), 8), dtype=np.uint8)
             for start in range(0, len(key), 8):
@@ -115,15 +117,15 @@ class Branches:
         planes |= {q: pack(np.repeat(other.unpack(p), stride)) for q, p in other.planes.items()}
         return Branches(probabilities.ravel(), planes, self.mergeable)
 
-    def split(self, target: int, chances: Floats) -> "Branches":
-        """Flip ``target`` in each branch with its chance, which splits the branch in two."""
-        stay = np.flatnonzero(1 - chances > _NEGLIGIBLE)
-        flip = np.flatnonzero(chances > _NEGLIGIBLE)
+    def split(self, target: int, probabilities: Floats) -> "Branches":
+        """Flip ``target`` in each branch with its probability, which splits the branch in two."""
+        stay = np.flatnonzero(1 - probabilities > _NEGLIGIBLE)
+        flip = np.flatnonzero(probabilities > _NEGLIGIBLE)
         _check_size(len(stay) + len(flip))
         order = np.concatenate([stay, flip])
         planes = {q: pack(self.unpack(plane)[order]) for q, plane in self.planes.items()}
         planes[target] = planes.get(target, 0) ^ ((1 << len(flip)) - 1) << len(stay)
-        factors = np.concatenate([1 - chances[stay], chances[flip]])
+        factors = np.concatenate([1 - probabilities[stay], probabilities[flip]])
         return Branches(self.probabilities[order] * factors, planes, self.mergeable)
 
 

@@ -14,7 +14,7 @@ from qcvar_qiskit.circuits.gates.lookup import FanOut, LookupGate
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
 from qcvar_qiskit.circuits.lowering import is_standard, parts
 from qcvar_qiskit.circuits.tolerant.ands import AndGate
-from qcvar_qiskit.circuits.tolerant.turns import TurnGate
+from qcvar_qiskit.circuits.tolerant.rotations import GradientRotationGate
 from qcvar_qiskit.sums import Integers
 
 
@@ -31,15 +31,15 @@ class _Toffolis:
 
 @dataclass(frozen=True, eq=False)
 class _Rotation:
-    """Flips the last qubit with a chance that depends on the number on the others."""
+    """Flips the last qubit with a probability that depends on the number on the others."""
 
     name: str
-    chances: "Floats | _Steps"
+    probabilities: "Floats | _Steps"
 
 
 @dataclass(frozen=True)
 class _Steps:
-    """The chances of a rotation by a number of steps, which are too many to list."""
+    """The probabilities of a rotation by a number of steps, which are too many to list."""
 
     step: float
 
@@ -86,21 +86,23 @@ class Evolver:
                 if isinstance(kernel, LookupGate):
                     state = _run_lookup(state, kernel, targets)
                 else:
-                    state = state.split(targets[-1], _chances(state, kernel, targets))
+                    state = state.split(targets[-1], _probabilities(state, kernel, targets))
                 wires = [state.planes.get(qubit, 0) for qubit in qubits] + [state.ones]
         return state.updated(dict(zip(qubits, wires, strict=False)))
 
     def flip_probability(
         self, state: Branches, gate: Operation, qubits: Sequence[int], target: int
     ) -> float | None:
-        """Return the chance of 1 on a fresh ``target`` if ``gate`` is one rotation of it."""
+        """Return the probability of 1 on a fresh ``target`` if ``gate`` is one rotation of it."""
         program = self._program(gate)
         if len(program) != 1 or state.planes.get(target):
             return None
         kernel, positions = program[0]
         if not isinstance(kernel, _Rotation) or qubits[positions[-1]] != target:
             return None
-        return float(state.probabilities @ _chances(state, kernel, [qubits[p] for p in positions]))
+        return float(
+            state.probabilities @ _probabilities(state, kernel, [qubits[p] for p in positions])
+        )
 
     def _program(self, gate: Operation) -> _Program:
         # The entry keeps the gate alive, so that its id stays its own.
@@ -112,7 +114,7 @@ class Evolver:
 
     def _compile(self, gate: Operation) -> _Program:
         everywhere = tuple(range(gate.num_qubits))
-        if isinstance(gate, TurnGate) and not is_edited(gate):
+        if isinstance(gate, GradientRotationGate) and not is_edited(gate):
             return [
                 (_Rotation(gate.name, _Steps(gate.step)), everywhere[: gate.registers["angle"] + 1])
             ]
@@ -157,9 +159,9 @@ def _kernels(gate: Operation) -> list[_Kernel] | None:
         return []
     if base.num_qubits > 1 or controls > 20:
         return None
-    chances = np.zeros(2**controls)
-    chances[state] = abs(matrix[1, 0]) ** 2
-    return [_Rotation(gate.name, chances)]
+    probabilities = np.zeros(2**controls)
+    probabilities[state] = abs(matrix[1, 0]) ** 2
+    return [_Rotation(gate.name, probabilities)]
 
 
 def _run_toffolis(kernel: _Toffolis, positions: Sequence[int], wires: list[int]) -> None:
@@ -170,15 +172,15 @@ def _run_toffolis(kernel: _Toffolis, positions: Sequence[int], wires: list[int])
         wires[position] = plane
 
 
-def _chances(state: Branches, rotation: _Rotation, qubits: Sequence[int]) -> Floats:
-    """Return each branch's chance of a flip, having checked that no two branches can meet."""
+def _probabilities(state: Branches, rotation: _Rotation, qubits: Sequence[int]) -> Floats:
+    """Return each branch's probability of a flip, having checked that no two branches can meet."""
     *controls, target = qubits
-    chances = rotation.chances[state.integers(controls)]
+    probabilities = rotation.probabilities[state.integers(controls)]
     if plane := state.planes.get(target):
-        splitting = (chances > 1e-28) & (chances < 1)
+        splitting = (probabilities > 1e-28) & (probabilities < 1)
         if state.unpack(plane)[splitting].any():
             raise InterferenceError(rotation.name)
-    return chances
+    return probabilities
 
 
 def _run_lookup(state: Branches, gate: LookupGate, qubits: Sequence[int]) -> Branches:

@@ -1,7 +1,7 @@
-"""Runs a :class:`SumProblem` on the common registers and the loss, one stage at a time.
+"""Runs a :class:`SumProblem` on the common registers and the loss, one position at a time.
 
 Each distinct block's gates run once, on the basis states of its own qubits. That shows what the
-block does: with which chances it loads, or by how much it moves the loss. Those maps are then
+block does: with which probabilities it loads, or by how much it moves the loss. Those maps are then
 applied to the whole array.
 """
 
@@ -17,7 +17,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.fingerprint import is_edited
 from qcvar_qiskit.circuits.gates.lookup import LookupGate
 from qcvar_qiskit.circuits.problem import Block, number_on
-from qcvar_qiskit.circuits.summation import Chain, Stage, SumProblem
+from qcvar_qiskit.circuits.summation import Chain, PositionBlocks, SumProblem
 from qcvar_qiskit.sums import Integers, SumLaw, Term
 
 #: A wider loss register is not held as an array.
@@ -55,35 +55,37 @@ class Summer:
         self._sampler: tuple[Any, Any] = None, None
 
     def probability(self, problem: SumProblem) -> float:
-        """Return the objective's chance, or raise ``NotASumError``."""
+        """Return the objective's probability, or raise ``NotASumError``."""
         if problem.chain is not self._chain:
             self._take(problem.chain)
-        weights = self._row_chances(problem.loaders)
-        if problem.stage is None:
+        weights = self._row_probabilities(problem.loaders)
+        if problem.position is None:
             return self._ending_probability(problem, weights)
         if self._hits[0] != (key := (problem.ending, problem.ladder)):
-            self._hits = key, self._hit_chances(problem)
-        stage, term = problem.stage, self._terms[problem.stage]
-        within, above = self._context[stage]
+            self._hits = key, self._hit_probabilities(problem)
+        position, term = problem.position, self._terms[problem.position]
+        within, above = self._context[position]
         rows = np.arange(len(term.rows))
-        chances = (
-            term.chances if problem.own_loader is None else self._chances(problem.own_loader, stage)
+        probabilities = (
+            term.probabilities
+            if problem.own_loader is None
+            else self._probabilities(problem.own_loader, position)
         )
         joint = (
             np.outer(weights, above).reshape(-1, 1)
-            * term.at(chances, rows)
+            * term.at(probabilities, rows)
             * self._law.responses(self._hits[1], weights)[term]
         )
         if problem.rotation is None:
             return float(joint.sum())
         read = problem.rotation.data[:-2]
-        turned = self._turns(problem.rotation)
-        given = [q for q in read if q not in stage.own]
-        if list(read) != [*stage.own, *given]:
-            outcomes = _select(np.arange(joint.shape[1]), stage.own, read)
-            return float(joint.sum(axis=0) @ turned[outcomes])
-        turned = turned.reshape(-1, joint.shape[1])
-        return float((joint * (turned[_select(rows, within, given)] if given else turned)).sum())
+        rotated = self._rotated(problem.rotation)
+        given = [q for q in read if q not in position.own]
+        if list(read) != [*position.own, *given]:
+            outcomes = _select(np.arange(joint.shape[1]), position.own, read)
+            return float(joint.sum(axis=0) @ rotated[outcomes])
+        rotated = rotated.reshape(-1, joint.shape[1])
+        return float((joint * (rotated[_select(rows, within, given)] if given else rotated)).sum())
 
     def draw(
         self,
@@ -96,10 +98,13 @@ class Summer:
         if problem.chain is not self._chain:
             self._take(problem.chain)
         if self._sampler[0] is not problem:
-            hits, weights = self._hit_chances(problem), self._row_chances(problem.loaders)
+            hits, weights = (
+                self._hit_probabilities(problem),
+                self._row_probabilities(problem.loaders),
+            )
             self._sampler = problem, self._law.sampler(hits, weights)
         rows, outcomes = self._sampler[1].draw(count, rng)
-        states = {stage.own: outcomes[term] for stage, term in self._terms.items()}
+        states = {position.own: outcomes[term] for position, term in self._terms.items()}
         return np.array(
             [
                 states[qubits] if qubits in states else _select(rows, problem.chain.common, qubits)
@@ -108,14 +113,14 @@ class Summer:
         )
 
     def _take(self, chain: Chain) -> None:
-        states = len(chain.common) + sum(len(s.own) for s in chain.leaves)
+        states = len(chain.common) + sum(len(s.own) for s in chain.positions)
         if len(chain.loss) > _MOST_LOSS_QUBITS or states + 3 < len(chain.common) + len(chain.loss):
             raise NotASumError  # There are fewer branches than entries.
-        self._chain, self._terms = None, dict[Stage, Term]()
-        self._context: dict[Stage, tuple[tuple[int, ...], Floats]] = {}
+        self._chain, self._terms = None, dict[PositionBlocks, Term]()
+        self._context: dict[PositionBlocks, tuple[tuple[int, ...], Floats]] = {}
         self._rows: dict[tuple[tuple[int, ...], ...], Integers] = {}
         self._moves: dict[int, Integers] = {}
-        terms = [self._term(stage, chain, chain.common, np.ones(1)) for stage in chain.stages]
+        terms = [self._term(position, chain, chain.common, np.ones(1)) for position in chain.groups]
         self._law = SumLaw(terms, 1 << len(chain.common))
         self._hits = None, np.zeros(0)
         self._sampler = None, None
@@ -123,37 +128,45 @@ class Summer:
         losses = (self._law.low + np.arange(self._law.size)) % (1 << len(chain.loss))
         self._losses, self._chain = register(chain.loss, losses, np.ones(len(losses))), chain
 
-    def _term(self, stage: Stage, chain: Chain, within: tuple[int, ...], above: Floats) -> Term:
-        if (key := (within, stage.given)) not in self._rows:
-            self._rows[key] = _select(np.arange(1 << len(within)), within, stage.given)
-        chances = np.ones((1, 1)) if stage.loader is None else self._chances(stage.loader, stage)
-        inner = tuple(self._term(s, chain, stage.own + within, chances[0]) for s in stage.inner)
-        shifts = np.zeros((1, 1), dtype=np.int64) if inner else self._shifts(stage, chain.loss)
-        self._context[stage] = within, above
-        self._terms[stage] = Term(chances, shifts, self._rows[key], inner)
-        return self._terms[stage]
+    def _term(
+        self, position: PositionBlocks, chain: Chain, within: tuple[int, ...], above: Floats
+    ) -> Term:
+        if (key := (within, position.given)) not in self._rows:
+            self._rows[key] = _select(np.arange(1 << len(within)), within, position.given)
+        probabilities = (
+            np.ones((1, 1))
+            if position.loader is None
+            else self._probabilities(position.loader, position)
+        )
+        inner = tuple(
+            self._term(s, chain, position.own + within, probabilities[0]) for s in position.inner
+        )
+        shifts = np.zeros((1, 1), dtype=np.int64) if inner else self._shifts(position, chain.loss)
+        self._context[position] = within, above
+        self._terms[position] = Term(probabilities, shifts, self._rows[key], inner)
+        return self._terms[position]
 
-    def _chances(self, loader: Block, stage: Stage) -> Floats:
-        """Return what a loader puts on a stage's own qubits, by state of those that it reads."""
+    def _probabilities(self, loader: Block, position: PositionBlocks) -> Floats:
+        """Return what a loader puts on a position's own qubits, by state of those that it reads."""
         if loader not in self._by_block:
-            given = [q for q in loader.data if q not in stage.own]
+            given = [q for q in loader.data if q not in position.own]
             if given:
                 state = self._evolver.apply(_basis(given), loader.gate, loader.qubits)
             else:
                 state = self._load(loader)
             size = 1 << len(loader.data)
-            found = np.bincount(state.integers([*stage.own, *given]), state.probabilities, size)
-            self._by_block[loader] = found.reshape(-1, 1 << len(stage.own))
+            found = np.bincount(state.integers([*position.own, *given]), state.probabilities, size)
+            self._by_block[loader] = found.reshape(-1, 1 << len(position.own))
         return self._by_block[loader]
 
-    def _shifts(self, stage: Stage, loss: tuple[int, ...]) -> Integers:
-        """Return by how much a stage's blocks move the loss, by state of what they read."""
-        first, *others = blocks = stage.adders
+    def _shifts(self, position: PositionBlocks, loss: tuple[int, ...]) -> Integers:
+        """Return by how much a position's blocks move the loss, by state of what they read."""
+        first, *others = blocks = position.adders
         if not others and id(first.gate) in self._moves:
             return self._moves[id(first.gate)]
         if any(is_edited(block.gate) for block in blocks):
             raise NotASumError
-        read = stage.own + (stage.given if set(stage.given) & set(first.qubits) else ())
+        read = position.own + (position.given if set(position.given) & set(first.qubits) else ())
         size, starts = 1 << len(loss), np.array(_STARTS) % (1 << len(loss))
         if isinstance(first.gate, LookupGate):
             if first not in self._by_block:
@@ -167,21 +180,23 @@ class Summer:
         moves = (state.integers(loss).reshape(len(starts), -1) - starts[:, None]) % size
         if (moves != moves[0]).any():
             raise NotASumError
-        # The register wraps round, but no stage's moves are more than half of it apart.
+        # The register wraps round, but no position's moves are more than half of it apart.
         moves = moves[0, 0] + (moves[0] - moves[0, 0] + size // 2) % size - size // 2
-        moves = moves.reshape(-1, 1 << len(stage.own))
+        moves = moves.reshape(-1, 1 << len(position.own))
         if not others:
             self._moves[id(first.gate)] = moves
         return moves
 
-    def _row_chances(self, loaders: Sequence[Block]) -> Floats:
+    def _row_probabilities(self, loaders: Sequence[Block]) -> Floats:
         weights = np.ones(1)
         for loader in loaders:
-            weights = np.outer(self._chances(loader, Stage((), loader.data, None)), weights).ravel()
+            weights = np.outer(
+                self._probabilities(loader, PositionBlocks((), loader.data, None)), weights
+            ).ravel()
         return weights
 
-    def _turns(self, rotation: Block) -> Floats:
-        """Return the chance that a flagged state turns the objective, by state of what is read."""
+    def _rotated(self, rotation: Block) -> Floats:
+        """Return the probability of the objective in a flagged state, by state of what is read."""
         *read, flag, objective = rotation.data
         state = _basis(read)
         state = self._evolver.apply(
@@ -192,45 +207,49 @@ class Summer:
 
     def _ending_probability(self, problem: SumProblem, weights: Floats) -> float:
         total = 0.0
-        for chances, values in self._terminals(problem):
-            if len(chances) > 1:
-                total += float(self._law.marginal(weights * chances) @ values)
+        for probabilities, values in self._terminals(problem):
+            if len(probabilities) > 1:
+                total += float(self._law.marginal(weights * probabilities) @ values)
                 continue
             if self._marginal[0] != weights.tobytes():
                 self._marginal = weights.tobytes(), self._law.marginal(weights)
-            total += float(chances[0] * (self._marginal[1] @ values))
+            total += float(probabilities[0] * (self._marginal[1] @ values))
         return total
 
-    def _hit_chances(self, problem: SumProblem) -> Floats:
-        """Return the chance of a hit by loss, but for a last rotation."""
-        return np.sum([chance[0] * found for chance, found in self._terminals(problem)], axis=0)
+    def _hit_probabilities(self, problem: SumProblem) -> Floats:
+        """Return the probability of a hit by loss, but for a last rotation."""
+        return np.sum(
+            [probability[0] * found for probability, found in self._terminals(problem)], axis=0
+        )
 
     def _terminals(self, problem: SumProblem) -> Iterator[tuple[Floats, Floats]]:
-        """Yield each state of the ending's own registers: its chance by row, a hit's by loss."""
+        """Yield for each state of the ending's registers its probability, and a hit's by loss."""
         assert self._chain
         ending, later = problem.ending, [*problem.ladder, *filter(None, [problem.rotation])]
         target = later[0].data[-2] if later else problem.objective_qubits[0]
-        rungs = [(rung.data[:-2], self._turns(rung)) for rung in problem.ladder]
+        rungs = [(rung.data[:-2], self._rotated(rung)) for rung in problem.ladder]
         common, loss = self._chain.common, self._chain.loss
         loaders = [block for block in ending if not set(block.data) & set(loss)]
         rest = [block for block in ending if block not in loaders]
         owns = [tuple(q for q in block.data if q not in common) for block in loaders]
         tables = [
-            self._chances(b, Stage((), own, None)) for b, own in zip(loaders, owns, strict=True)
+            self._probabilities(b, PositionBlocks((), own, None))
+            for b, own in zip(loaders, owns, strict=True)
         ]
         for states in np.ndindex(*(table.shape[1] for table in tables)):
-            chances, planes = np.ones(1), dict[int, int]()
+            probabilities, planes = np.ones(1), dict[int, int]()
             for table, own, value in zip(tables, owns, states, strict=True):
-                chances = chances * table[:, value]
+                probabilities = probabilities * table[:, value]
                 planes |= {q: self._losses.ones * (value >> i & 1) for i, q in enumerate(own)}
-            if not chances.any():
+            if not probabilities.any():
                 continue
             state = self._losses.updated(planes)
             for block in rest:
                 state = self._evolver.apply(state, block.gate, block.qubits)
             hits = state.unpack(state.planes.get(target, 0)).astype(float)
-            for (first, *others), turns in rungs:
-                # All qubits that a rung reads but its first are the ending's own.
-                start = sum(bool(planes[q]) << i for i, q in enumerate(others, 1))
-                hits *= turns[start:][state.unpack(state.planes.get(first, 0))]
-            yield chances, hits
+            for read, rotated in rungs:
+                # A rung reads qubits of the loss first, and then the ending's own.
+                varying = [q for q in read if q not in planes]
+                start = sum(bool(planes.get(q)) << i for i, q in enumerate(read))
+                hits *= rotated[start:][state.integers(varying)]
+            yield probabilities, hits

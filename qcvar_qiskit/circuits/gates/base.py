@@ -40,6 +40,10 @@ class RegisterGate(Gate):
         """Return the array that fixes the gate's parts, where they are too many to go through."""
         return None
 
+    def rotation_table(self) -> NDArray[Any] | None:
+        """Return the probabilities that fix a loader or a payload, which rotate fresh qubits."""
+        return None
+
     def positions(self) -> dict[str, list[int]]:
         """Return the positions of each register among the gate's qubits."""
         starts = accumulate(self.registers.values(), initial=0)

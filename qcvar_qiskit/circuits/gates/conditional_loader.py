@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qcvar_qiskit.checks import check_array
+from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate
 from qcvar_qiskit.circuits.gates.loader import fresh_rotation
 from qcvar_qiskit.errors import InputError
@@ -36,6 +36,9 @@ class ConditionalLoaderGate(RegisterGate):
             )
         given, index = (size.bit_length() - 1 for size in table.shape)
         super().__init__("loader", {"given": given, "index": index})
+
+    def rotation_table(self) -> Floats:
+        return self.probabilities
 
     def listed_parts(self) -> Iterator[Placed]:
         qubits = self.positions()

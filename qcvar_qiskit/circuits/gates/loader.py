@@ -30,6 +30,9 @@ class LoaderGate(RegisterGate):
         self.probabilities = padded(checked, width)
         super().__init__("loader", {"index": width})
 
+    def rotation_table(self) -> Floats:
+        return self.probabilities
+
     def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
         index, weights = qubits["index"], self.probabilities
         amplitudes = np.sqrt(weights)

@@ -28,6 +28,9 @@ class PayloadGate(RegisterGate):
         inputs = (len(self.values) - 1).bit_length()
         super().__init__("payload", {"inputs": inputs, "flag": 1, "objective": 1})
 
+    def rotation_table(self) -> Floats:
+        return self.values
+
     def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
         angles = np.zeros(2 ** (self.num_qubits - 1))
         angles[len(angles) // 2 :] = padded(rotation_angles(self.values), self.num_qubits - 2)

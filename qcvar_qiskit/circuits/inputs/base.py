@@ -1,21 +1,17 @@
 """What the circuits need to know of any market."""
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from qiskit import QuantumCircuit
-from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.encoding import (
-    Encoding,
-)
+from qcvar_qiskit.circuits.encoding import Encoding, QuantisedTable
 from qcvar_qiskit.circuits.gates.base import CircuitGate, RegisterGate
+from qcvar_qiskit.circuits.gates.lookup import LookupGate
 from qcvar_qiskit.circuits.gates.payload import PayloadGate
 from qcvar_qiskit.circuits.problem import Block, safe_preparation
 from qcvar_qiskit.circuits.summation import Chain
@@ -33,7 +29,7 @@ class Payload:
     Attributes:
         variable: Which of the market's variables it belongs to.
         gate: Its rotation; none if a loader puts it in the amplitudes, so that the flag will do.
-        source: Which addend's register it reads.
+        position: Which addend's register it reads.
         qubits: The qubits that it reads.
         loaders: The loaders of its circuit.
     """
@@ -41,7 +37,7 @@ class Payload:
     variable: int
     scale: float
     gate: PayloadGate | None
-    source: int
+    position: int
     qubits: tuple[int, ...]
     loaders: tuple[Block, ...]
 
@@ -51,21 +47,37 @@ def own_loader(circuit: QuantumCircuit) -> RegisterGate:
     return CircuitGate("loader", "index", safe_preparation(circuit))
 
 
+@dataclass(frozen=True, eq=False)
+class Lookup:
+    """A table whose row is picked by the qubits ``index``, and written on the qubits ``values``."""
+
+    table: QuantisedTable
+    index: tuple[int, ...]
+    values: tuple[int, ...]
+    work: tuple[int, ...]
+
+    @cached_property
+    def block(self) -> Block:
+        """In Toffoli gates. It is the same for all weights, so a simulator runs it once."""
+        gate = LookupGate(self.table.integers, self.table.bits)
+        return Block(gate, (*self.index, *self.values, *self.work))
+
+
 @dataclass(frozen=True)
 class Addend:
     """What one adder adds: the registers on some qubits, each times a whole number.
 
     Attributes:
         bits: The width of each of those registers.
-        lookup: The block that fills them, unless they are loaded.
+        lookup: Fills them, unless they are loaded.
         dropped: So many low bits of the sum are left out of the loss.
-        table: What it adds, by state of the parents and of its own risk, if it is a book's unit.
+        table: For a book's position, what it adds by row and outcome.
     """
 
     qubits: tuple[int, ...]
     multiples: list[int]
     bits: int = 1
-    lookup: Block | None = None
+    lookup: Lookup | None = None
     dropped: int = 0
     table: Integers | None = None
 
@@ -84,7 +96,6 @@ class Inputs(ABC):
 
     Attributes:
         registers: The size of each loaded register. They come first in every circuit.
-        sources: The qubits of each.
         names: Of the variables.
         centre: Mostly the mean of ``v``. Payloads measure from here, up and down apart,
             because the error of an amplitude estimate shrinks with the amplitude.
@@ -102,15 +113,10 @@ class Inputs(ABC):
     #: So many of the loaders are of registers that are common to all addends.
     common_loaders: int = 0
 
-    #: The class of market that a subclass is for.
-    serves: ClassVar[type[Market]]
-
     def __init__(self, market: Market, registers: dict[str, int]) -> None:
         self.market = market
         self.registers = registers
-        ends = np.cumsum([0, *registers.values()]).tolist()
-        self.sources = [tuple(range(ends[i], ends[i + 1])) for i in range(len(registers))]
-        self.num_qubits: int = ends[-1]
+        self.num_qubits = sum(registers.values())
 
     @property
     @abstractmethod
@@ -132,27 +138,9 @@ class Inputs(ABC):
     def radius(self) -> float:
         """A bound on the l2 distance of any scenario from the mean."""
 
+    @abstractmethod
     def radius_of(self, mass: float) -> float:
-        """Return a bound on the l2 distance from the mean of the mean of any set of this mass."""
-        spread = self._sub_gaussian_spread * math.sqrt(
-            2 * math.log(1 / min(max(mass, 1e-300), 0.3))
-        )
-        return min(self.radius, spread)
-
-    @cached_property
-    def _sub_gaussian_spread(self) -> float:
-        """The deviation of a normal law whose tail bounds the returns' in every direction."""
-        book = self.book
-        is_plain = book and all(not u.parents and u.values.shape[2] == 1 for u in book.units)
-        if not (book and is_plain and isinstance(book.loadings, np.ndarray)) or self.offset.any():
-            return math.inf
-        spreads = []
-        for unit, mean in zip(book.units, book.variable_means, strict=True):
-            moves, chances = unit.values[0, :, 0] - mean, unit.chances[0]
-            slopes = np.outer([1, -1], np.geomspace(0.01, 1e4, 200)).ravel() / (np.ptp(moves) or 1)
-            logs = logsumexp(np.outer(slopes, moves), axis=1, b=chances)
-            spreads.append(1.01 * math.sqrt(max((2 * logs / slopes**2).max(), 0)))
-        return float(np.linalg.norm(book.loadings * spreads, 2))
+        """Return a bound on the l2 distance of ``E[r | set]`` from the mean, for sets of a mass."""
 
     @abstractmethod
     def loss_terms(self, weights: Floats) -> tuple[LossTerms, float]:
@@ -184,22 +172,22 @@ class Inputs(ABC):
         """Return the most that a unit of each variable moves ``gradient @ w``, if |w| <= sizes."""
 
     @property
-    def book(self) -> GridBook | None:
-        """The market with one unit for each addend, unless its loaders must stay as they are."""
+    def tiltable(self) -> GridBook | None:
+        """The market, if it is a book whose loaders may be replaced."""
         return None
 
     @property
+    @abstractmethod
     def scenario_registers(self) -> Sequence[tuple[int, ...]]:
         """The registers whose states make a scenario."""
-        return self.sources
 
     @abstractmethod
     def priced(self, states: Integers) -> Floats:
         """Return the returns of scenarios, from states of shape ``(registers, scenarios)``."""
 
     @property
-    def favouring(self) -> tuple[tuple[Block, ...], Floats] | None:
-        """Loaders that favour wild scenarios, and each state's true over its loaded chance."""
+    def proposal(self) -> tuple[tuple[Block, ...], Floats] | None:
+        """Loaders of an importance proposal ``q``, with each state's weight ``p / q``."""
         return None
 
     @property
@@ -211,26 +199,31 @@ class Inputs(ABC):
         """Return the least rounding of a loss that the simulators can afford."""
         return 0.0
 
-    def chain(self, adders: Sequence[tuple[Block, ...]], loss: tuple[int, ...]) -> Chain | None:
-        """Return the stages of a loss with these blocks for each addend, if it has several."""
+    def chain(
+        self,
+        adders: Sequence[tuple[Block, ...]],
+        loss: tuple[int, ...],
+        in_gates: Callable[[Block], Block],
+    ) -> Chain | None:
+        """Return a book's blocks position by position, from each addend's adders."""
         return None
 
     def plain_payload(self, number: int) -> Payload:
         """Return the paper's payload: the variable, rescaled from its range to [0, 1]."""
-        source, qubits, values = self.variable(number)
+        position, qubits, values = self.variable(number)
         span = float(np.ptp(values))
         gate = PayloadGate(_at_least_two((values - values.min()) / (span or 1)))
-        return Payload(number, span, gate, source, qubits, self.loaders)
+        return Payload(number, span, gate, position, qubits, self.loaders)
 
     def _sides(
         self, number: int, deviations: Floats, loaders: tuple[Block, ...]
     ) -> Iterator[Payload]:
-        source, qubits, _ = self.variable(number)
+        position, qubits, _ = self.variable(number)
         for sign in (1, -1):
             part = np.maximum(sign * deviations, 0)
             if (largest := float(part.max())) > 0:
                 gate = PayloadGate(_at_least_two(part / largest))
-                yield Payload(number, sign * largest, gate, source, qubits, loaders)
+                yield Payload(number, sign * largest, gate, position, qubits, loaders)
 
 
 def _at_least_two(values: Floats) -> Floats:

@@ -5,13 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.encoding import QuantisedTable, encode_weights, quantise, value_bits
+from qcvar_qiskit.circuits.encoding import encode_weights, quantise, value_bits
 from qcvar_qiskit.circuits.gates.base import index_qubits
 from qcvar_qiskit.circuits.gates.loader import LoaderGate
-from qcvar_qiskit.circuits.gates.lookup import LookupGate
 from qcvar_qiskit.circuits.inputs.base import (
     Addend,
     Inputs,
+    Lookup,
     LossTerms,
     Payload,
     RippleSum,
@@ -27,29 +27,29 @@ class TableInputs(Inputs):
     """One index register. The variables are the assets' losses, ``-r``."""
 
     market: Scenarios
-    serves = Scenarios
     has_heavy_scenarios = True
 
     def __init__(self, market: Scenarios) -> None:
         super().__init__(market, {"index": index_qubits(market.scenario_count)})
         self.names = market.assets
         self.centre = -market.mean
-        self._lookups: dict[int, tuple[QuantisedTable, Block]] = {}
+        self._lookups: dict[int, Lookup] = {}
+        self._index = tuple(range(self.num_qubits))
 
     @cached_property
     def loaders(self) -> tuple[Block, ...]:
         own = self.market.loader
         gate = LoaderGate(self.market.probabilities) if own is None else own_loader(own)
-        return (Block(gate, self.sources[0]),)
+        return (Block(gate, self._index),)
 
     @cached_property
     def payloads(self) -> tuple[Payload, ...]:
         """Each payload's loader picks a row in proportion to one asset's move, up or down.
 
-        The flag's chance is then the tail's share of those moves. The cost goes by the mean move,
-        where a rotation's goes by the worst on record. A user's own loader is left as it is.
+        The flag's probability is then the tail's share of those moves. The cost goes by the mean
+        move, where a rotation's goes by the worst on record. A user's own loader is left as it is.
         """
-        index, found = self.sources[0], list[Payload]()
+        index, found = self._index, list[Payload]()
         for j, column in enumerate(self._deviations().T):
             if self.market.loader is not None:
                 found += self._sides(j, column, self.loaders)
@@ -62,11 +62,15 @@ class TableInputs(Inputs):
         return tuple(found)
 
     @cached_property
-    def favouring(self) -> tuple[tuple[Block, ...], Floats] | None:
+    def proposal(self) -> tuple[tuple[Block, ...], Floats] | None:
         if self.market.loader is not None:
             return None
         tilt = row_tilt(self.market)
-        return (Block(LoaderGate(self.market.probabilities * tilt), self.sources[0]),), 1 / tilt
+        return (Block(LoaderGate(self.market.probabilities * tilt), self._index),), 1 / tilt
+
+    @property
+    def scenario_registers(self) -> list[tuple[int, ...]]:
+        return [self._index]
 
     def priced(self, states: Integers) -> Floats:
         return self.market.returns[states[0]]
@@ -99,10 +103,10 @@ class TableInputs(Inputs):
 
     def loss_terms(self, weights: Floats) -> tuple[LossTerms, float]:
         columns = zip(weights, self.market.returns.T, strict=True)
-        return [(self.sources[0], -weight * column) for weight, column in columns], 0.0
+        return [(self._index, -weight * column) for weight, column in columns], 0.0
 
     def variable(self, number: int) -> tuple[int, tuple[int, ...], Floats]:
-        return 0, self.sources[0], -self.market.returns[:, number]
+        return 0, self._index, -self.market.returns[:, number]
 
     def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:
         return deviations
@@ -119,16 +123,12 @@ class TableInputs(Inputs):
 
     def ripple_sum(self, weights: Floats, resolution: float) -> RippleSum:
         bits = value_bits(self.market.spans, weights, resolution)
-        table, lookup = self._lookup(bits)
-        encoding, integers = encode_weights(table, weights, resolution)
-        values = lookup.qubits[self.num_qubits : -self.num_qubits]
-        registers = {"values": len(values), "lookup_work": self.num_qubits}
-        return RippleSum(encoding, [Addend(values, integers, bits, lookup)], registers)
-
-    def _lookup(self, bits: int) -> tuple[QuantisedTable, Block]:
-        """Return the table of ``-r`` at this many bits, and the block that looks it up."""
         if bits not in self._lookups:
+            end = self.num_qubits + bits * len(weights)
+            values, work = range(self.num_qubits, end), range(end, end + self.num_qubits)
             table = quantise(-self.market.returns, bits)
-            gate = LookupGate(table.integers, bits)
-            self._lookups[bits] = table, Block(gate, tuple(range(gate.num_qubits)))
-        return self._lookups[bits]
+            self._lookups[bits] = Lookup(table, self._index, tuple(values), tuple(work))
+        lookup = self._lookups[bits]
+        encoding, integers = encode_weights(lookup.table, weights, resolution)
+        registers = {"values": len(lookup.values), "lookup_work": self.num_qubits}
+        return RippleSum(encoding, [Addend(lookup.values, integers, bits, lookup)], registers)

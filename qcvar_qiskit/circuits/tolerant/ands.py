@@ -97,11 +97,11 @@ class AndReflectionGate(RegisterGate):
             steps, answer = ladder(bits[:size], [*free[1 : size - 1], free[0]])
             there += steps + undone(steps[:-1])
             bits, free = [*bits[size:], answer], free[1:]
-        turn: Placed = (ZGate(), (bits[0],))
+        sign: Placed = (ZGate(), (bits[0],))
         if len(bits) > 1:
             steps, answer = ladder(bits[:-1], free)
-            there, turn = there + steps, (CZGate(), (answer, bits[-1]))
-        return iter([*there, turn, *undone(there)])
+            there, sign = there + steps, (CZGate(), (answer, bits[-1]))
+        return iter([*there, sign, *undone(there)])
 
 
 class AndSelectorGate(RegisterGate):

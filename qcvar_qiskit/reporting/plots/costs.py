@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from qcvar_qiskit.reporting.text import QUANTITIES
+from qcvar_qiskit.reporting.text import quantity_name
 from qcvar_qiskit.vocabulary import ROTATION_COST, TOFFOLI_COST
 
 if TYPE_CHECKING:
@@ -27,9 +27,7 @@ def error_by_queries(result: SweepResult, axes: Axes) -> None:
         )
     if (summary.error > 0).any():
         axes.set(xscale="log", yscale="log")
-    axes.set(
-        title=f"Error of {QUANTITIES[result.quantity]}", xlabel="queries", ylabel="median error"
-    )
+    axes.set(title=f"Error of {quantity_name(result)}", xlabel="queries", ylabel="median error")
     if result.unit and result.quantity != "optimum":
         unit = "money" if result.unit == "money" else "share of capital"
         axes.set_ylabel(f"median error over {result.horizon} ({unit})")

@@ -20,7 +20,7 @@ def distribution(result: RiskResult, axes: Axes) -> None:
     assert result.losses
     edges, masses = np.array(result.losses.edges), np.array(result.losses.probabilities)
     axes.stairs(masses, edges, fill=True, color="0.75", label="exact distribution")
-    for name, found, colour in (("VaR", result.var, "C0"), ("CVaR", result.cvar, "C3")):
+    for name, found, colour in (("VaR", result.var, "C0"), (result.measure, result.cvar, "C3")):
         value, low, high = (amount(result, found, number) for number in vars(found).values())
         label = f"{name} {value}" + f"\n[{low}, {high}]" * (low != high)
         axes.axvline(found.value, color=colour, label=label)
@@ -34,7 +34,7 @@ def distribution(result: RiskResult, axes: Axes) -> None:
 
 
 def search(result: RiskResult | GradientResult, axes: Axes) -> None:
-    """Each threshold that was tried, and the chance of a loss beyond it, in percent."""
+    """Each threshold that was tried, and the probability of a loss beyond it, in percent."""
     steps, target = result.search, 100 * (1 - result.alpha)
     at = np.arange(len(steps))
     value, low, high = 100 * np.array([[*vars(s.probability).values()] for s in steps]).T
@@ -61,7 +61,7 @@ def search(result: RiskResult | GradientResult, axes: Axes) -> None:
         ylim=(len(steps) - 0.5, -0.5),
         title="The search for VaR, from the top down",
     )
-    axes.set_xlabel("chance of that loss or more (%)")
+    axes.set_xlabel("probability of that loss or more (%)")
     axes.set_ylabel(measure(result, "loss tried").replace(" (", "\n("))
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
 

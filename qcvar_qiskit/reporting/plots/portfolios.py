@@ -64,19 +64,19 @@ def contributions(result: Any, axes: Axes) -> None:
     parts, exact = gradient.contributions, gradient.exact
     errors = np.array([parts.value - parts.low, parts.high - parts.value])
     _bars(axes, parts.value, exact and exact.gradient * gradient.weights, errors)
-    axes.set_title("Contributions to CVaR")
+    axes.set_title(f"Contributions to {result.measure}")
     in_units(axes.yaxis, result, "loss")
 
 
 def convergence(result: OptimizationResult, axes: Axes) -> None:
     """The objective along the descent, against its proved bound and the optimum."""
-    history, exact, is_least = result.history, result.exact, result.quantity == "CVaR"
+    history, exact, is_least = result.history, result.exact, result.quantity == result.measure
     steps = [step.iteration for step in history]
     values = np.array([s.cvar if is_least else s.value for s in history], dtype=float)
     axes.plot(steps, values, ".", color="0.65", label="the step's own estimate")
     if exact and is_least:
         along = np.array([s.exact_cvar for s in history])
-        axes.plot(steps, along, label="exact CVaR of the iterate")
+        axes.plot(steps, along, label=f"exact {result.measure} of the iterate")
     if exact and (best := exact.optimum if is_least else exact.best_value) is not None:
         axes.axhline(best, color="0.2", linestyle=":", label="exact optimum")
     final = result.value or result.cvar
@@ -92,7 +92,7 @@ def convergence(result: OptimizationResult, axes: Axes) -> None:
         axes.set_ylim(low - margin * below, high + margin * (not below))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(title="Descent", xlabel="step", ylabel=result.quantity)
-    if result.quantity in ("CVaR", "mean return"):
+    if result.quantity in (result.measure, "mean return"):
         in_units(axes.yaxis, result, result.quantity)
     axes.legend(fontsize="small")
 
@@ -107,7 +107,7 @@ def frontier(result: FrontierResult, axes: Axes) -> None:
     means = [p.mean_return for p in points]
     axes.errorbar(value, means, xerr=[value - low, high - value], fmt="o", label="estimate")
     axes.set_title(f"Frontier at alpha {result.alpha:g}")
-    in_units(axes.xaxis, result, "CVaR, a loss")
+    in_units(axes.xaxis, result, f"{result.measure}, a loss")
     in_units(axes.yaxis, result, "mean gain")
     axes.legend(fontsize="small")
 

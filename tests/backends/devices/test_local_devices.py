@@ -60,8 +60,8 @@ def test_compiled_powers_fit_the_device_and_amplify(construction, table):
         assert compiled.price(power).two_qubit_gates == circuit.count_ops()["cz"]
         measured = circuit.data.pop().qubits
         circuit.save_probabilities(measured)
-        chance = AerSimulator().run(circuit).result().data()["probabilities"][1]
-        assert chance == pytest.approx(np.sin((2 * power + 1) * angle) ** 2, abs=1e-6)
+        probability = AerSimulator().run(circuit).result().data()["probabilities"][1]
+        assert probability == pytest.approx(np.sin((2 * power + 1) * angle) ** 2, abs=1e-6)
 
 
 def test_the_check_catches_qubits_that_are_not_coupled():

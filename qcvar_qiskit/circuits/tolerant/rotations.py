@@ -38,13 +38,13 @@ class GradientGate(RegisterGate):
             yield PhaseGate(-step_of(self.num_qubits) / 2 * 2**i), (i,)
 
 
-class TurnGate(RegisterGate):
+class GradientRotationGate(RegisterGate):
     """Rotates ``target`` about y by ``angle`` times :func:`step_of`, with one AND a bit."""
 
     def __init__(self, bits: int) -> None:
         self.step = step_of(bits)
         super().__init__(
-            "turn", {"angle": bits + 2, "target": 1, "gradient": bits, "scratch": bits}
+            "rotation", {"angle": bits + 2, "target": 1, "gradient": bits, "scratch": bits}
         )
 
     def listed_parts(self) -> Iterator[Placed]:
@@ -81,10 +81,12 @@ class GradientRotationsGate(RegisterGate):
             whole,
             lambda gate: isinstance(gate, MultiplexerGate) or not isinstance(gate, RegisterGate),
         ):
-            is_turn = isinstance(gate, MultiplexerGate) and gate.axis == "y"
-            self._parts += self._turn(gate, qubits, tolerance) if is_turn else [(gate, qubits)]
+            is_rotation = isinstance(gate, MultiplexerGate) and gate.axis == "y"
+            self._parts += (
+                self._rotation(gate, qubits, tolerance) if is_rotation else [(gate, qubits)]
+            )
 
-    def _turn(
+    def _rotation(
         self, gate: MultiplexerGate, qubits: tuple[int, ...], tolerance: float
     ) -> list[Placed]:
         kept, angles = relevant_controls(gate.angles)
@@ -111,13 +113,13 @@ class GradientRotationsGate(RegisterGate):
             steps, address, scratch[: bits + 2], free[: len(free) - bits]
         )
         on = (*scratch[: bits + 2], qubits[-1], *gradient[-bits:], *free[held:][:bits])
-        return [*load, (_turn_gate(bits), on), *unload]
+        return [*load, (_rotation_gate(bits), on), *unload]
 
     def listed_parts(self) -> Iterator[Placed]:
         return iter(self._parts)
 
 
-_turn_gate = cache(TurnGate)
+_rotation_gate = cache(GradientRotationGate)
 
 
 def _error(angles: Floats, bits: int) -> float:
