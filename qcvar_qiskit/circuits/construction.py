@@ -84,7 +84,7 @@ class TailCircuits(ABC):
     """
 
     #: The share of epsilon that rounding may take.
-    rounding_share: ClassVar[float] = 0.2
+    rounding_share: ClassVar[float]
 
     #: Whether a further bit of the loss is cheap enough to put every scenario in order.
     widens_cheaply: ClassVar[bool] = True

@@ -20,6 +20,7 @@ class RippleCircuits(ArithmeticCircuits):
     """
 
     gate_set: ClassVar[type[GateSet]] = GateSet
+    rounding_share = 0.05
     budget_resolution = 2e-4
     suits_statevectors = False
 

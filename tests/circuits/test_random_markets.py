@@ -51,5 +51,7 @@ def test_mass_and_excess_are_right_within_the_stated_rounding(draw, construction
         slack = 1e-6 + mass.truncation + 3 * mass.problem.angle_error
         assert probabilities @ (beyond >= rounding) - slack <= mean_of(mass)
         assert probabilities @ (beyond >= -rounding) + slack >= mean_of(mass)
-        slack = rounding + excess.truncation + (1e-6 + 3 * excess.problem.angle_error) * excess.scale
+        slack = (
+            rounding + excess.truncation + (1e-6 + 3 * excess.problem.angle_error) * excess.scale
+        )
         assert mean_of(excess) == pytest.approx(probabilities @ np.maximum(beyond, 0), abs=slack)

@@ -136,6 +136,7 @@ class FaultTolerantCircuits(RippleCircuits):
     """The blocks of ``ripple``, from :class:`FaultTolerantGates`."""
 
     gate_set = FaultTolerantGates
+    rounding_share = 0.15  # Each bit of the loss costs T gates.
 
     # A profile's rotation would look up an angle for each value of the loss.
     takes_profiles = False

@@ -84,7 +84,11 @@ class Measure(ABC):
         raise InputError(f'{self.name} has no method weigh. Add one, or use the estimator "exact".')
 
     def check(self, market: Market, weights: Floats) -> None:  # noqa: B027 - most are always finite
-        """Raise an ``InputError`` if the measure of a portfolio is infinite."""
+        """Raise an ``InputError`` if the measure of a continuous model's portfolio is infinite."""
+
+    def simplest(self, market: Market, alpha: float) -> "Measure":
+        """Return a cheaper measure that is equal to this one on a market, or else this one."""
+        return self
 
     def listed(self, losses: Floats, probabilities: Floats, alpha: float) -> tuple[float, Floats]:
         """Return what :meth:`of_losses` does, having checked that it is a law and its mean."""

@@ -11,6 +11,7 @@ that we need.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -25,14 +26,15 @@ from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.quantiles import Ranked
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.measures.base import Measure, Weighting
-from qcvar_qiskit.risk.questions import Questions
+from qcvar_qiskit.risk.measures.cvar import CVaR
+from qcvar_qiskit.risk.questions import OutOfQueriesError, Questions
 
 #: The search for the slope stops after so many, with the intervals that it then has.
 _MOST_SLOPES = 40
 
 #: A step changes the slope by at most this factor, and is measured this much more finely than the
 #: last one missed. They steer only the cost.
-_MOST_GROWTH, _REFINEMENT = 4.0, 16.0
+_MOST_GROWTH, _REFINEMENT = 2.0, 16.0
 
 
 @dataclass(frozen=True)
@@ -107,42 +109,64 @@ class EVaR(Measure):
         return math.sqrt(-2 * math.log1p(-alpha))
 
     def check(self, market: Market, weights: Floats) -> None:
-        is_continuous = isinstance(market, Model) and market.discrete is None
-        if is_continuous and (cause := outgrows_exponentials(market.structure, weights)):  # type: ignore[attr-defined]
+        if isinstance(market, Model) and (
+            cause := outgrows_exponentials(market.structure, weights)
+        ):
             raise InputError(
                 f"EVaR is infinite: through {cause}, the loss has a tail that is heavier than "
                 "exponential, as under Student-t factors. Use CVaR, or cap the loss."
             )
 
+    def simplest(self, market: Market, alpha: float) -> Measure:
+        # A tail that is thinner than any scenario makes both measures the worst loss.
+        return CVaR() if 1 - alpha <= market.smallest_probability * (1 + 1e-9) else self
+
     def weigh(self, ask: Questions) -> Weighting:
-        limit = -math.log1p(-ask.alpha)
-        # A normal loss has the slope sqrt(2 k) / volatility, and an entropy that grows as s^2.
-        slope = ask.memory.get("slope", math.sqrt(2 * limit)) / ask.volatility
-        rate, tolerance = ask.memory.get("rate", 2 * limit), limit / _REFINEMENT
-        tilts: list[_Tilt] = []
-        for number in range(_MOST_SLOPES):
-            tilts.append(_measure(ask, slope, tolerance, tilts[-1] if tilts else None))
-            found = _conclude(ask, tilts, limit)
-            is_narrow = found.value.high - found.value.low <= 2 * ask.epsilon
-            if is_narrow and found.distance <= ask.distance:
-                break
-            rate = _rate(tilts, rate)
-            # An error of e in the entropy costs the value e / s, and the law about e / sqrt(rate).
-            finest = min(slope * ask.epsilon, ask.distance * math.sqrt(rate)) / 3 / 1.1**number
-            miss = tilts[-1].entropy.value - limit
-            tolerance = min(max(abs(miss) / _REFINEMENT, finest), limit / _REFINEMENT)
-            aim = 2 * tolerance * (_side(tilts, limit) if math.isfinite(ask.distance) else -0.5)
-            slope = _within_bracket(slope, (aim - miss) / rate, tilts, limit)
-        ask.memory |= {"slope": min(slope * ask.volatility, 10 * limit), "rate": max(rate, 1.0)}
+        found = None
+        try:
+            for found in _ever_closer(ask, -math.log1p(-ask.alpha)):
+                is_narrow = found.value.high - found.value.low <= 2 * ask.epsilon
+                if is_narrow and found.distance <= ask.distance:
+                    break
+        except OutOfQueriesError:
+            if found is None:
+                raise
+        assert found
         return found
+
+
+def _ever_closer(ask: Questions, limit: float) -> Iterator[Weighting]:
+    """Yield the bounds after each step of Newton's method for the best slope."""
+    # An exponential tail has about twice this slope. One that is too steep is far dearer to
+    # measure.
+    slope = ask.memory.get("slope", limit / 2) / ask.scale
+    rate, tolerance = ask.memory.get("rate", 2 * limit), limit / _REFINEMENT
+    tilts: list[_Tilt] = []
+    for number in range(_MOST_SLOPES):
+        while not (tilt := _measure(ask, slope, tolerance, tilts[-1] if tilts else None)):
+            if tilts and slope < 1.01 * max(known.slope for known in tilts):
+                return
+            slope = math.sqrt(slope * tilts[-1].slope) if tilts else slope / _MOST_GROWTH
+        tilts.append(tilt)
+        rate = _rate(tilts, rate)
+        ask.memory |= {"slope": min(slope * ask.scale, 10 * limit), "rate": max(rate, 1.0)}
+        yield _conclude(ask, tilts, limit)
+        if slope * ask.rounding > 1:  # A steeper function would only measure the rounding.
+            return
+        # An error of e in the entropy costs the value e / s, and the law about e / sqrt(rate).
+        finest = min(slope * ask.epsilon, ask.distance * math.sqrt(rate)) / 3 / 1.1**number
+        miss = tilt.entropy.value - limit
+        tolerance = min(max(abs(miss) / _REFINEMENT, finest), limit / _REFINEMENT)
+        aim = tolerance * (2 * _side(tilts, limit) if math.isfinite(ask.distance) else -1)
+        slope = _within_bracket(slope, (aim - miss) / rate, tilts, limit)
 
 
 def _weight(slope: float, ceiling: float, losses: Floats) -> Floats:
     return np.exp(-slope * np.maximum(ceiling - losses, 0))
 
 
-def _measure(ask: Questions, slope: float, tolerance: float, last: _Tilt | None) -> _Tilt:
-    """Estimate a tilted law, with an error of about ``tolerance`` in its entropy."""
+def _measure(ask: Questions, slope: float, tolerance: float, last: _Tilt | None) -> _Tilt | None:
+    """Estimate a tilted law to about ``tolerance`` in its entropy, if the shots can show it."""
     beyond = tolerance / _REFINEMENT
     ceiling = ask.ceiling(slope, beyond)
     weight, guess, depth = partial(_weight, slope, ceiling), None, 1.0
@@ -151,10 +175,7 @@ def _measure(ask: Questions, slope: float, tolerance: float, last: _Tilt | None)
         guess = last.mass.low * math.exp(min(last.depth.value - depth, 0))
     mass = ask.mean(weight, tolerance / (2 * (1 + depth)), guess=guess)
     if not mass.low:
-        raise InputError(
-            "EVaR rests on outcomes that are too rare for these circuits to show. Raise the budget "
-            "or lower alpha."
-        )
+        return None
     sums = ask.mean(
         lambda losses: slope * np.maximum(ceiling - losses, 0) * weight(losses),
         absolute=tolerance / 2 * mass.low,
@@ -200,11 +221,11 @@ def _on_worst_loss(ask: Questions, tilt: _Tilt) -> tuple[_Tilt, float]:
     """Return a tilt with its distance from all steeper ones: its mass off the worst loss."""
     if tilt.depth.value > 1:
         return tilt, 1.0
-    mass = ask.mean(partial(_weight, tilt.slope, tilt.ceiling), ask.distance / 4, 0, tilt.mass.low)
+    mass = ask.mean(partial(_weight, tilt.slope, tilt.ceiling), ask.distance / 8, 0, tilt.mass.low)
     worst = ask.ceiling(1 / (ask.rounding or 1e-9 * ask.volatility), tilt.beyond) - 3 * ask.rounding
     weight = partial(_weight, tilt.slope, tilt.ceiling)
     top = ask.mean(
-        lambda loss: weight(loss) * (loss >= worst), absolute=ask.distance / 4 * mass.low
+        lambda loss: weight(loss) * (loss >= worst), absolute=ask.distance / 8 * mass.low
     )
     return replace(tilt, mass=mass), 1 - top.low / mass.high
 

@@ -149,9 +149,11 @@ class Amplitudes(Method):
 
     def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
         check_budget(request.budget, self.least_budget(request))
-        return self.measure.estimate(self.probe(self.setup, weights, request))
+        measure = self.measure.simplest(self.setup.inputs.market, request.alpha)
+        return measure.estimate(self.probe(self.setup, weights, request))
 
     def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
         plain = request.as_gradient()
         check_budget(plain.budget, self.least_budget(plain))
-        return self.measure.cut(self.probe(self.setup, weights, plain), request)
+        measure = self.measure.simplest(self.setup.inputs.market, request.alpha)
+        return measure.cut(self.probe(self.setup, weights, plain), request)

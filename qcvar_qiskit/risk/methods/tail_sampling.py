@@ -28,7 +28,7 @@ _PILOT_SHARE = 0.2
 
 #: The threshold aims at a mass that exceeds the tail's by this share, and by so many standard
 #: errors of a count of all draws. The tail then lies within the draws. Tuned.
-_MARGIN, _MARGIN_ERRORS = 0.05, 15.0
+_MARGIN, _MARGIN_ERRORS = 0.04, 15.0
 
 #: The sampler gives up at a threshold with so many times the mass that it aims at, or once it has
 #: spent so many times the expected queries and is still far from its accuracy.
@@ -42,7 +42,7 @@ _MOST_VALUES, _MOST_THRESHOLDS = 5 * 10**7, 60
 
 #: Draws are priced exactly, so the loss register only places the threshold. It is rounded by this
 #: share of the mean excess. Tuned.
-_ROUNDING = 0.02
+_ROUNDING = 0.01
 
 #: The fewest queries, times the root of the tail's mass: a first batch of shots at a few depths.
 _LEAST_QUERIES = 40
@@ -110,7 +110,9 @@ class Thresholds:
         self._encoding, self._weights = circuits.encoding, circuits.weights
         self._hint, self._tail = hint, tail
         error = 1 / math.sqrt(expected * math.sqrt(tail))
-        self.aim = tail * (1 + _MARGIN + min(_MARGIN_ERRORS * error, 1.5))
+        # Losses within the rounding error of the threshold may or may not be flagged.
+        self._least = tail + min(2 * self._encoding.rounding * hint.density, tail)
+        self.aim = self._least + tail * (_MARGIN + min(_MARGIN_ERRORS * error, 1.5))
         self._low, self._high, self._moves = -1, self._encoding.top + 1, 0
 
     def first(self) -> int:
@@ -121,7 +123,7 @@ class Thresholds:
         """Return the threshold to go on with, once this share of the queries is spent."""
         mass, low, high = draws.rough_mass()
         # The more has been spent here, the less another threshold is worth.
-        needed = self._tail + (self.aim - self._tail) * max(1 - 2 * progress, 0)
+        needed = self._least + (self.aim - self._least) * max(1 - 2 * progress, 0)
         if threshold and high < needed and may_lower:
             self._high, self._low = threshold, self._low if self._low < threshold else -1
             return self._toward_aim(self._encoding.loss(threshold), max(mass, high / 2))
