@@ -34,8 +34,17 @@ def table():
 
 @pytest.fixture
 def covers():
-    """Says whether a list of successes is consistent with a rate of 95% or more."""
-    return lambda held: sum(held) >= binom.ppf(0.005, len(held), 0.95)
+    """Says whether a list of successes is consistent with a rate of 95% or more.
+
+    It takes so many that a method with a rate of 75% fails 99 times in 100.
+    """
+
+    def check(held):
+        least = binom.ppf(0.005, len(held), 0.95)
+        assert binom.sf(least - 1, len(held), 0.75) < 0.01, "Too few cases. Pool more."
+        return sum(held) >= least
+
+    return check
 
 
 @pytest.fixture

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from qcvar_qiskit.sums import SumLaw, Term
+from qcvar_qiskit.sums import Term
+from qcvar_qiskit.sums.far_tail import FarTailLaw
+from qcvar_qiskit.sums.law import SumLaw
 
 OFFSET = 6000
 
@@ -92,3 +94,22 @@ def test_draws_from_a_rare_tail(name):
     np.add.at(counts, (rows, outcomes[term]), 1)
     expected = np.maximum(20_000 * joint / joint.sum(), 0)
     assert (np.abs(counts - expected) <= 4 * np.sqrt(expected) + 2).all()
+
+
+@pytest.mark.parametrize("name", [*SUMS][:6])
+def test_the_far_tail_under_a_steep_function(name):
+    terms, weights = SUMS[name](np.random.default_rng(0)), np.array([0.9, 0.1, 1e-18])
+    law = FarTailLaw(SumLaw(terms, 3), weights)
+    sums, truths = np.arange(3 * OFFSET) - OFFSET, [law_of(terms, row, {}) for row in range(3)]
+    truth = weights @ truths
+    last, mean = sums[truth > 1e-22 * truth.max()][-1], truth @ sums
+
+    def steep(sums):
+        return np.exp(50 * np.minimum(sums - last, 0) / (last - mean))
+
+    values = steep(law.low + np.arange(law.size))
+    assert law.marginal(weights) @ values == pytest.approx(truth @ steep(sums), rel=1e-6, abs=0)
+    term = terms[-1].inner[0] if terms[-1].inner else terms[-1]
+    joint = np.outer(weights, terms[-1].probabilities[0] if terms[-1].inner else 1).reshape(-1, 1)
+    found = (joint * term.probabilities * law.responses(values, weights)[term]).sum()
+    assert found == pytest.approx(truth @ steep(sums), rel=1e-5, abs=0)

@@ -14,7 +14,7 @@ from qcvar_qiskit.notes import note
 #: A user's Grover operator is checked on a statevector, up to this width.
 _MOST_CHECKED_QUBITS = 22
 
-#: Two steps show that Q turns the plane of the good and bad states, and a third that it does so
+#: Two steps show that Q rotates the plane of the good and bad states, and a third that it does so
 #: by the same phase each time.
 _CHECKED_STEPS = 3
 

@@ -8,7 +8,9 @@ import numpy as np
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.grid_book import GridBook
-from qcvar_qiskit.sums import SumLaw, Term, common_unit
+from qcvar_qiskit.sums import Term, common_unit
+from qcvar_qiskit.sums.far_tail import FarTailLaw
+from qcvar_qiskit.sums.law import SumLaw
 
 #: Losses are put on a lattice of at least and at most so many points. Between those, the points
 #: times the rows and the units stay below the third number.
@@ -19,13 +21,14 @@ class Distribution(NamedTuple):
     """Losses, their probabilities, and the map from a share of each to ``E[-r share]``.
 
     Attributes:
-        noise: The standard deviation of what a lattice adds to a loss in the tail, at most.
+        noise: The standard deviation of what a lattice adds to a loss in the tail, at most;
+            ``None`` where the losses are listed, and not convolved.
     """
 
     losses: Floats
     probabilities: Floats
     weighted_sum: Callable[[Floats], Floats]
-    noise: float = 0.0
+    noise: float | None = None
 
 
 def all_scenarios(book: GridBook) -> tuple[Floats, Floats]:
@@ -44,11 +47,14 @@ def least_work(book: GridBook) -> int:
     return rows * len(book.positions) * _LEAST_POINTS
 
 
-def convolved(book: GridBook, weights: Floats) -> Distribution:
+def convolved(book: GridBook, weights: Floats, far: bool = False) -> Distribution:
     """Return the distribution of a portfolio's loss, on a lattice.
 
     Unless all losses are multiples of one unit, each is shared between its two neighbours so that
     its mean stays. That moves CVaR by the square of the lattice's step only.
+
+    Args:
+        far: Whether probabilities below 1e-15 matter too.
     """
     tables = book.loss_tables(weights)
     least = [float(table.min()) for table in tables]
@@ -70,7 +76,8 @@ def convolved(book: GridBook, weights: Floats) -> Distribution:
             cells, own = np.hstack([cells, cells[:, split] + 1]), np.append(own, split)
         leaves.append(Term(masses, cells.astype(np.int64), book.table_rows(position)))
         outcomes.append(own)
-    law = SumLaw(book.terms(leaves), len(book.row_probabilities))
+    plain = SumLaw(book.terms(leaves), len(book.row_probabilities))
+    law = FarTailLaw(plain, book.row_probabilities) if far else plain
     probabilities = law.marginal(book.row_probabilities)
     offset = sum(least) - float(weights @ book.intercept)
 

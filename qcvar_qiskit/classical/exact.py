@@ -77,16 +77,26 @@ class ExactOracle(Oracle):
         found = self._distribution(weights)
         var, value, density = self._measured(found.losses, found.probabilities, request)
         answer = _answer(var, value, found.weighted_sum(density) if request.gradient else None)
-        if not found.noise:
+        if found.noise is None or not (error := self._lattice_error(found, value, request)):
             return answer
-        # The lattice adds noise of mean zero. As much again raises the measure by about as much.
-        losses = np.add.outer([-found.noise, found.noise], found.losses).ravel()
-        noisier = self._measured(losses, np.tile(found.probabilities, 2) / 2, request)[1]
-        error = 2 * abs(noisier - value) + found.noise * request.conditional
         spread = abs(value + float(weights @ self.market.mean)) or 1.0
         slopes = error / spread * np.abs(answer.gradient.value if answer.gradient else 0 * weights)
         lattice = Discretisation(3 * found.noise, error, slopes, float(np.linalg.norm(slopes)))
         return widened(answer, lattice, request.tail)
+
+    def _lattice_error(self, found: Distribution, value: float, request: Request) -> float:
+        """Return a bound on a convolution's error, by how much worse a worse one would do."""
+        losses, probabilities, error = found.losses, found.probabilities, 0.0
+        if found.noise:  # The lattice adds noise of mean zero, and here as much is added again.
+            noisier = np.add.outer([-found.noise, found.noise], losses).ravel()
+            error = 2 * abs(
+                self._measured(noisier, np.tile(probabilities, 2) / 2, request)[1] - value
+            )
+            error += found.noise * request.conditional
+        if not self.measure.is_tail_mean:  # It also drops what is rarer than about 1e-30.
+            usual = probabilities * (probabilities > 1e-22 * probabilities.max())
+            error += abs(self._measured(losses, usual, request)[1] - value)
+        return error
 
     def _measured(
         self, losses: Floats, probabilities: Floats, request: Request
@@ -104,7 +114,9 @@ class ExactOracle(Oracle):
 
     def _distribution(self, weights: Floats) -> Distribution:
         if (table := listed(self.market)) is None:
-            self.distribution = convolved(book_of(self.market), weights)
+            self.distribution = convolved(
+                book_of(self.market), weights, not self.measure.is_tail_mean
+            )
         else:
             returns, probabilities = table
             self.distribution = Distribution(

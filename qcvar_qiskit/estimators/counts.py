@@ -55,10 +55,10 @@ class CountsFit:
         ideal = np.sin(angles[..., None] * (2 * powers + 1)) ** 2
         probability = self._noise.observed(ideal, first * np.exp(-rate * powers))
         lost = 1 - first * np.exp(-rate * np.maximum(powers, 1))
-        worth = 1 / (1 + self._precision * ((_MODEL_ERROR * lost**2) ** 2 + self._deviation**2))
+        discount = 1 / (1 + self._precision * ((_MODEL_ERROR * lost**2) ** 2 + self._deviation**2))
         doubt = np.minimum(60 * np.maximum(LEAST_START - start, 0) ** 2, _START_NATS)
-        misfit = (worth * (self._saturated - self._binomial(probability))).sum(axis=-1)
-        return misfit, doubt - np.log(worth).sum(axis=-1) / 2
+        misfit = (discount * (self._saturated - self._binomial(probability))).sum(axis=-1)
+        return misfit, doubt - np.log(discount).sum(axis=-1) / 2
 
     def profile(self, angles: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each angle's log-likelihood at its best ``s`` and ``-log r``, and those two."""

@@ -44,8 +44,8 @@ def weighed(rounds: Iterable[Round], noise: Noise) -> Floats:
     powers, rows = np.unique(powers, return_inverse=True)
     shots, hits = (np.bincount(rows, column) for column in counts)
     share = (hits + 1) / (shots + 2)
-    worth = 1 / (1 + shots * model_error(noise, powers) ** 2 / (share * (1 - share)))
-    return np.column_stack([powers, worth * shots, worth * hits])
+    discount = 1 / (1 + shots * model_error(noise, powers) ** 2 / (share * (1 - share)))
+    return np.column_stack([powers, discount * shots, discount * hits])
 
 
 def log_likelihood(
@@ -82,13 +82,13 @@ def _noiseless_scores(angles: Floats, rounds: list[Round]) -> Floats:
 
 def profile_likelihood(angles: Floats, counts: Floats, noise: Noise) -> tuple[Floats, Floats]:
     """Return each angle's log-likelihood at its best decay per query, and that decay."""
-    exposure, rows = noise.depth(counts[:, 0]), np.arange(len(angles))
+    depths, rows = noise.depth(counts[:, 0]), np.arange(len(angles))
     # Zoom in on a logarithmic scale.
     greatest = math.log(_MOST_SURPRISE * noise.per_query) if noise.per_query else 2.0
     centres, reach = np.full(len(angles), greatest - 10), 10.0
     for _ in range(6):
         trials = np.minimum(centres[:, None] + np.linspace(-reach, reach, 9), greatest)
-        signal = np.exp(-np.exp(trials)[..., None] * exposure)
+        signal = np.exp(-np.exp(trials)[..., None] * depths)
         scores = log_likelihood(angles[:, None], counts, signal, noise)
         best = scores.argmax(axis=1)
         centres, reach = trials[rows, best], reach / 4

@@ -1,7 +1,7 @@
 """Lets any estimator of qiskit-algorithms' kind ask for powers of a circuit that it never sees.
 
-It is handed a problem on one qubit, whose A and Q turn by a small known angle. However it builds
-or compiles ``Q^k A``, the whole turn tells ``k``, and the shots come from the real problem.
+It is handed a problem on one qubit, whose A and Q rotate by a small known angle. However it builds
+or compiles ``Q^k A``, the whole angle tells ``k``, and the shots come from the real problem.
 """
 
 import math
@@ -20,8 +20,8 @@ from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.errors import QcvarError
 from qcvar_qiskit.estimators.base import Goal
 
-#: A's turn. It is large enough that no compiler drops it, and wraps round after 1e5 steps.
-_TURN = 2.0**-15
+#: A's angle. It is large enough that no compiler drops it, and wraps round after 1e5 steps.
+_ANGLE = 2.0**-15
 
 _MOST_ROUNDS = 10_000
 
@@ -35,15 +35,15 @@ class _Step(QuantumCircuit):
 
     def power(self, power: float, *_: Any, **__: Any) -> QuantumCircuit:
         circuit = QuantumCircuit(1)
-        circuit.ry(2 * _TURN * power, 0)
+        circuit.ry(2 * _ANGLE * power, 0)
         return circuit
 
 
 def stand_in_problem() -> EstimationProblem:
     """Return the problem that the estimator is handed."""
     prepare, step = QuantumCircuit(1), _Step(1)
-    prepare.ry(_TURN, 0)
-    step.ry(2 * _TURN, 0)
+    prepare.ry(_ANGLE, 0)
+    step.ry(2 * _ANGLE, 0)
     return EstimationProblem(prepare, 0, step)
 
 
@@ -53,13 +53,13 @@ def _power(circuit: QuantumCircuit) -> int | None:
         return None
     gates = circuit.remove_final_measurements(inplace=False)
     if gates.count_ops().keys() <= {"ry", "barrier"}:
-        turn = sum(sum(item.params) for item in gates.data)
+        angle = sum(sum(item.params) for item in gates.data)
     elif gates.count_ops().keys() & {"measure", "reset"}:
         return None
     else:
         zero, one = Statevector(gates).data
-        turn = 2 * math.atan2((one / zero).real, 1)
-    steps = (turn / _TURN - 1) / 2
+        angle = 2 * math.atan2((one / zero).real, 1)
+    steps = (angle / _ANGLE - 1) / 2
     return round(steps) if steps > -0.01 and abs(steps - round(steps)) < 0.01 else None
 
 

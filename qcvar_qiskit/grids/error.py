@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import fdtri, ndtr
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
@@ -63,9 +63,9 @@ class Question:
     def reach(self) -> float:
         """The probability that a grid has to reach well beyond.
 
-        The law that gives EVaR is centred beyond VaR, and is as wide as the loss's own.
+        Another measure may rest on any outcomes, so its grid reaches about as far as draws do.
         """
-        return min(self.tail, 0.1) ** (1 if self.measure is None else 3)
+        return min(self.tail, 0.1) if self.measure is None else float(ndtr(2 - REACH))
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,11 +78,11 @@ class GriddedOracle(Oracle):
         return self._inner.finest_epsilon(weights, alpha)
 
     def _question(self, weights: Floats, alpha: float, failure: float, **kind: bool) -> Question:
-        self.measure.check(self.market, weights)
         listed = None if self.measure.is_tail_mean else self.measure.listed
         return Question(weights, alpha, _GRID_FAILURE * failure, measure=listed, **kind)
 
     def _move(self, question: Question, need: Need) -> Discretisation:
+        unseen = self.measure.out_of_reach(self.market, question.weights, question.alpha)
         if question.alpha not in self._choosers:
             chooser = GridChooser(self.market, self._rng, self._effort, self.measure.is_tail_mean)
             self._choosers[question.alpha] = chooser
@@ -90,7 +90,7 @@ class GriddedOracle(Oracle):
         self.grid_effort = grid.effort
         if grid.market is not self._inner.market:
             self._inner.move_to(grid.market)
-        return grid.error
+        return grid.error + unseen
 
     def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
         conditional = request.conditional

@@ -74,7 +74,7 @@ class Guide:
         one = 1 / masses.count
         aim = masses.above + one / 2
         has_inner, has_outer = masses[high].value > aim - one, masses[low].value < aim + one
-        return aim + (has_inner - has_outer) * one / 2
+        return aim + (int(has_inner) - int(has_outer)) * one / 2
 
     def density(self, smallest: float) -> float:
         """Return the density of the loss near VaR: the hint's, unless the estimates show it.

@@ -24,7 +24,7 @@ def simulated(amplitude, seed, start=0.9, kept=0.8, readout=(0, 0), shots=4096):
 
 
 def test_a_floor_of_an_eighth(covers):
-    amplitudes = np.random.default_rng(0).uniform(0.01, 0.9, 60)
+    amplitudes = np.random.default_rng(0).uniform(0.01, 0.9, 80)
     found = [
         qcvar.estimate_from_counts(simulated(a, i), noisy=True, floor=1 / 8)
         for i, a in enumerate(amplitudes)

@@ -99,7 +99,7 @@ class Decaying(Backend):
 
 def test_noise_aware_intervals_hold(covers):
     options = {"budget": 30_000, "estimator": "mlae", "backend": Decaying(0.025)}
-    found = [qcvar.estimate_amplitude(problem(0.1), seed=s, **options) for s in range(40)]
+    found = [qcvar.estimate_amplitude(problem(0.1), seed=s, **options) for s in range(80)]
     assert covers([f.low <= 0.1 <= f.high for f in found])
     assert np.median([f.decay for f in found]) == pytest.approx(0.02, rel=0.2)
 

@@ -27,12 +27,12 @@ def test_the_evidence_against_the_truth_has_a_mean_of_at_most_one(angle, epsilon
 
 
 @pytest.mark.parametrize("amplitude", [0, 0.001, 0.25, 0.5, 1])
-def test_proved_intervals_hold_and_meet_epsilon(amplitude):
+def test_proved_intervals_hold_and_meet_epsilon(amplitude, covers):
     circuit = QuantumCircuit(1)
     circuit.ry(2 * np.arcsin(np.sqrt(amplitude)), 0)
     options = {"epsilon": 1e-3, "estimator": qcvar.IQAE(proved=True), "backend": "ideal"}
     problem = EstimationProblem(circuit, 0)
-    found = [qcvar.estimate_amplitude(problem, seed=seed, **options) for seed in range(40)]
-    assert sum(r.low <= amplitude <= r.high for r in found) >= 36
+    found = [qcvar.estimate_amplitude(problem, seed=seed, **options) for seed in range(80)]
+    assert covers([r.low <= amplitude <= r.high for r in found])
     assert max(r.high - r.low for r in found) <= 2e-3
     assert np.mean([r.queries for r in found]) < 18_000 and "proved" in found[0].estimator

@@ -102,7 +102,7 @@ def test_the_bound_for_a_table_of_factors_where_a_normal_law_fits_and_where_not(
     for seed in range(4):
         table = FactorTable(fitted(model, question, seed), model.assets, 1 / 16)
         bound = table.error(256, question).value
-        for _ in range(10):
+        for _ in range(20):
             found = exact_risk(table.market(256, (2, 2, 2), question), question.weights, 0.999)
             ratios.append(abs(found.cvar - truth) / bound)
     assert covers(np.array(ratios) <= 1) and bound < 0.15 * truth

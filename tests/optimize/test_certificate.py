@@ -61,10 +61,10 @@ def test_the_papers_steps_cope_with_a_bill(name, method, sp500):
     assert best.lower_bound <= best.exact.optimum and best.converged == (not best.notes)
 
 
-@pytest.mark.parametrize("options", [{}, {"budget": 3000, "iterations": 3}, {"estimator": "mc"}])
-def test_the_bound_holds_with_ties_and_short_positions(options, table, covers):
+def test_the_bound_holds_with_ties_and_short_positions(table, covers):
     held, limits = [], qcvar.Constraints(min_weight=-0.3)
-    for seed in range(20):
+    kinds = [{}, {"estimator": "iqae"}, {"budget": 3000, "iterations": 3}, {"estimator": "mc"}]
+    for seed, options in enumerate(20 * kinds):
         market = qcvar.Scenarios(table(30, seed=seed).returns.round(2))
         best = qcvar.minimize_cvar(market, alpha=0.8, constraints=limits, seed=seed, **options)
         held.append(

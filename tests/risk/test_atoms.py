@@ -8,7 +8,7 @@ import qcvar_qiskit as qcvar
 
 #: A loan that often defaults, and a hundred times larger one that hardly ever does.
 CHANCES, SIZES, ALPHA = np.array([0.3, 2e-5]), np.array([1.0, 100.0]), 0.99
-LOANS = qcvar.CreditPortfolio(CHANCES, [0, 0], SIZES)
+LOANS = qcvar.CreditPortfolio(CHANCES, [0, 0], SIZES, n_z=1)
 LOANS_CVAR = 1 + CHANCES[1] * (SIZES[1] + CHANCES[0] - 1) / (1 - ALPHA)
 
 
@@ -24,20 +24,19 @@ def runs(market, weights=None, seeds=12, **options):
 
 
 @pytest.mark.parametrize(
-    ("estimator", "budget"),
+    "cases",
     [
-        (None, 500),
-        (None, 3000),
-        ("amplified", 500),
-        ("mc", 5000),
-        ("sobol", 5000),
-        ("importance", 300),
+        [(None, 500), (None, 3000), ("amplified", 500), ("amplified", 1000)],
+        [("mc", 5000), ("sobol", 5000), ("importance", 300), ("importance", 1000)],
     ],
 )
-def test_a_sampler_allows_for_a_loss_that_it_never_drew(estimator, budget, covers):
-    found = runs(LOANS, alpha=ALPHA, estimator=estimator, budget=budget)
-    assert covers([contains(risk.cvar, LOANS_CVAR) for risk in found])
-    assert all(risk.queries <= budget for risk in found)
+def test_a_sampler_allows_for_a_loss_that_it_never_drew(cases, covers):
+    held = []
+    for estimator, budget in cases:
+        found = runs(LOANS, seeds=20, alpha=ALPHA, estimator=estimator, budget=budget)
+        held += [contains(risk.cvar, LOANS_CVAR) for risk in found]
+        assert sum(held[-20:]) >= 16 and all(risk.queries <= budget for risk in found)
+    assert covers(held)
 
 
 def test_tail_sampling_hands_an_atom_over_and_counts_both_parts():
@@ -59,7 +58,7 @@ def test_tail_sampling_hands_an_atom_over_and_counts_both_parts():
 
 def test_var_is_uncertain_where_an_atom_ends_near_the_tail(covers):
     market = qcvar.Scenarios([[-0.01], [0.01]], [0.51, 0.49])
-    found = runs(market, alpha=0.5, estimator="mc", budget=100, seeds=30)
+    found = runs(market, alpha=0.5, estimator="mc", budget=100, seeds=100)
     assert covers([contains(risk.var, 0.01) for risk in found])
 
 
@@ -67,7 +66,7 @@ def test_a_huge_gain_that_blurs_the_threshold_widens_the_interval_upward(covers)
     returns = 0.01 * np.random.default_rng(5).standard_t(3, (200, 2))
     returns[0] = 500
     truth = -np.sort(returns.mean(axis=1))[:10].mean()
-    found = runs(qcvar.Scenarios.of_returns(returns), estimator="amplified", budget=3000, seeds=6)
+    found = runs(qcvar.Scenarios.of_returns(returns), estimator="amplified", budget=3000, seeds=80)
     assert covers([contains(risk.cvar, truth) for risk in found])
 
 

@@ -17,6 +17,7 @@ from qcvar_qiskit.circuits.problem import BlockProblem
 from qcvar_qiskit.circuits.ripple import RippleCircuits
 from qcvar_qiskit.classical.books import all_scenarios
 from qcvar_qiskit.classical.exact import book_of
+from qcvar_qiskit.registry import CONSTRUCTIONS
 
 RNG = np.random.default_rng(5)
 TABLE = qcvar.Scenarios(0.01 * (RNG.standard_t(4, (1000, 4)) + RNG.normal(size=(1000, 1))))
@@ -64,7 +65,7 @@ def test_tilted_circuits_give_the_means_of_the_plain_ones(name):
     assert pairs[0][0].scale < 0.8 or name == "sectors"
 
 
-def test_a_tilted_grover_step_turns_by_twice_the_angle():
+def test_a_tilted_grover_step_rotates_by_twice_the_angle():
     market = qcvar.CreditPortfolio([0.02, 0.05], [0.1, 0.1], [1, 2], n_z=1)
     problem = tilted(market)[0].mass(Tail(2)).problem
     state = Statevector(problem.state_preparation).evolve(problem.grover_operator)
@@ -104,23 +105,23 @@ def test_hits_are_draws_from_the_tail(name, backend):
 
 @pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
 @pytest.mark.parametrize("estimator", ["amplified", "sobol", "importance"])
-@pytest.mark.parametrize(
-    ("market", "alpha", "budget", "tail"),
-    [
+def test_intervals_hold(estimator, covers):
+    held = []
+    for market, alpha, budget, tail in [
         (TIED, 0.95, 3000, "fractional"),
         (TABLE, 0.999, 20_000, "fractional"),
         (TABLE, 0.9, 3000, "conditional"),
         (LOANS.discrete, 0.999, 20_000, "fractional"),
-    ],
-)
-def test_intervals_hold(market, alpha, budget, tail, estimator):
-    options = {"alpha": alpha, "tail": tail, "gradient": True}
-    exact = qcvar.estimate_risk(market, estimator="exact", **options).exact
-    options |= {"budget": budget, "estimator": estimator, "reference": False}
-    found = [qcvar.estimate_risk(market, seed=seed, **options) for seed in range(30)]
-    assert sum(holds(risk, exact) for risk in found) >= 26
-    assert all(0.9 * budget < risk.queries <= budget for risk in found)
-    assert np.median([abs(risk.cvar.value / exact.cvar - 1) for risk in found]) < 0.08
+    ]:
+        options = {"alpha": alpha, "tail": tail, "gradient": True}
+        exact = qcvar.estimate_risk(market, estimator="exact", **options).exact
+        options |= {"budget": budget, "estimator": estimator, "reference": False}
+        found = [qcvar.estimate_risk(market, seed=seed, **options) for seed in range(30)]
+        held += [holds(risk, exact) for risk in found]
+        assert sum(held[-30:]) >= 26
+        assert all(0.9 * budget < risk.queries <= budget for risk in found)
+        assert np.median([abs(risk.cvar.value / exact.cvar - 1) for risk in found]) < 0.08
+    assert covers(held)
 
 
 @pytest.mark.parametrize("estimator", ["amplified", "sobol", "importance"])
@@ -200,3 +201,42 @@ def test_plain_bisection_halves_the_bracket_and_costs_more():
     )
     assert plain.search[0].threshold == pytest.approx(105, abs=1)
     assert abs(plain.cvar.value - guided.cvar.value) < 1 and guided.queries < plain.queries / 3
+
+
+def test_a_users_backend_reads_scenarios_from_its_counts():
+    class Textbook(qcvar.Backend):
+        measures_scenarios, construction = True, "shallow"
+
+        def run(self, job):
+            rounds, rng = [], job.rng()
+            for experiment in job.experiments:
+                circuit = experiment.circuit()
+                measured = [circuit.find_bit(i.qubits[0]).index for i in circuit if i.clbits]
+                state = Statevector(circuit.remove_final_measurements(inplace=False))
+                state.seed(rng)
+                rounds.append(experiment.tally(state.sample_counts(experiment.shots, measured)))
+            return rounds
+
+    class Older(qcvar.IdealBackend):
+        def run(self, job):
+            return [qcvar.Round(*found) for found in super().run(job)]
+
+    class Blind(Textbook):
+        def run(self, job):
+            return [qcvar.Round(*found) for found in super().run(job)]
+
+    small = qcvar.Scenarios(TABLE.returns[:8, :2])
+    options = {"alpha": 0.7, "budget": 3000, "estimator": "amplified", "gradient": True, "seed": 1}
+    for backend in (Textbook(), Older()):
+        risk = qcvar.estimate_risk(small, backend=backend, **options)
+        assert holds(risk, risk.exact) and risk.gradient.error < 0.01
+    with pytest.raises(qcvar.BackendError, match="did not read"):
+        qcvar.estimate_risk(small, backend=Blind(), **options)
+
+
+def test_a_name_is_registered_once(monkeypatch, as_json, returns_file):
+    monkeypatch.setitem(CONSTRUCTIONS.places, "wide", CONSTRUCTIONS.places["ripple"])
+    found = as_json("risk", returns_file(40), "--construction", "wide", "--no-gradient")
+    assert found["construction"] == "wide"
+    with pytest.raises(qcvar.InputError, match="wide"):
+        qcvar.estimate_risk(TIED, construction="nothing")

@@ -7,10 +7,10 @@ from qcvar_qiskit.backends.records import Records
 
 
 class Ledger:
-    """The books of one device. Until a charge is final, the whole allowance counts as spent.
+    """The books of one device. Until a charge is final, the whole time limit counts as spent.
 
     Attributes:
-        entries: By tag. ``seconds`` is the charge if ``final``, and else the allowance, or the
+        entries: By tag. ``seconds`` is the charge if ``final``, and else the time limit, or the
             prediction where there is none. A session has no ``job``, and its jobs name it.
     """
 

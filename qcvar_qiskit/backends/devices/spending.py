@@ -28,7 +28,7 @@ _PAUSES = (0.2, 0.5, 1.5)
 class Spender:
     """Submits to one device.
 
-    A submission's tag and allowance are journaled before it is sent, its id after, and its counts
+    A submission's tag and time limit are journaled before it is sent, its id after, and its counts
     before anything else is asked. Whatever the moment of a kill, the journal therefore says how to
     find the job, and the most that it can cost.
     """
@@ -72,7 +72,7 @@ class Spender:
             unsent = [part for part in range(len(submissions)) if part not in tags]
             predictions, jobs = [submissions[part].seconds for part in unsent], {}
             is_retry = any("limit of device time" in e.get("ended", "") for e in attempts.values())
-            for part, allowed in zip(unsent, self._allowances(predictions, is_retry), strict=True):
+            for part, allowed in zip(unsent, self._time_limits(predictions, is_retry), strict=True):
                 tag, submission = _new_tag(), submissions[part]
                 built, tags[part] = circuits(submission.members), tag
                 seconds = {
@@ -98,7 +98,7 @@ class Spender:
         self.ledger.settle(None)
         self.ledger.open(Records())
 
-    def _allowances(self, predictions: list[float], is_retry: bool) -> list[int | None]:
+    def _time_limits(self, predictions: list[float], is_retry: bool) -> list[int | None]:
         """Return the seconds that each new job may use, or refuse them all."""
         if not predictions:
             return []

@@ -18,10 +18,15 @@ from qcvar_qiskit.circuits.fingerprint import is_edited
 from qcvar_qiskit.circuits.gates.lookup import LookupGate
 from qcvar_qiskit.circuits.problem import Block, number_on
 from qcvar_qiskit.circuits.summation import Chain, PositionBlocks, SumProblem
-from qcvar_qiskit.sums import Integers, SumLaw, Term
+from qcvar_qiskit.sums import Integers, Term
+from qcvar_qiskit.sums.far_tail import FarTailLaw
+from qcvar_qiskit.sums.law import SumLaw
 
 #: A wider loss register is not held as an array.
 _MOST_LOSS_QUBITS = 27
+
+#: A profile's probability below this may come from losses that a plain transform cannot show.
+_LEAST_SURE = 1e-6
 
 #: An adder is tried from each of these losses, as bit patterns; it has to move them all alike.
 _STARTS = (0, -1, 0x5555_5555, 0x2AAA_AAAA)
@@ -53,12 +58,23 @@ class Summer:
         self._chain: Chain | None = None
         self._hits: tuple[Any, Floats] = None, np.zeros(0)
         self._sampler: tuple[Any, Any] = None, None
+        self._marginal: tuple[bytes, Floats] = b"", np.zeros(0)
 
     def probability(self, problem: SumProblem) -> float:
         """Return the objective's probability, or raise ``NotASumError``."""
         if problem.chain is not self._chain:
             self._take(problem.chain)
         weights = self._row_probabilities(problem.loaders)
+        if self._law is not self._plain and self._marginal[0] != weights.tobytes():
+            self._use(self._plain)
+        found = self._by_law(problem, weights)
+        if found < _LEAST_SURE and self._law is self._plain and len(problem.ladder) == 1:
+            self._use(FarTailLaw(self._plain, weights))
+            self._marginal = weights.tobytes(), self._law.marginal(weights)
+            found = self._by_law(problem, weights)
+        return found
+
+    def _by_law(self, problem: SumProblem, weights: Floats) -> float:
         if problem.position is None:
             return self._ending_probability(problem, weights)
         if self._hits[0] != (key := (problem.ending, problem.ladder)):
@@ -102,7 +118,7 @@ class Summer:
                 self._hit_probabilities(problem),
                 self._row_probabilities(problem.loaders),
             )
-            self._sampler = problem, self._law.sampler(hits, weights)
+            self._sampler = problem, self._plain.sampler(hits, weights)
         rows, outcomes = self._sampler[1].draw(count, rng)
         states = {position.own: outcomes[term] for position, term in self._terms.items()}
         return np.array(
@@ -121,12 +137,16 @@ class Summer:
         self._rows: dict[tuple[tuple[int, ...], ...], Integers] = {}
         self._moves: dict[int, Integers] = {}
         terms = [self._term(position, chain, chain.common, np.ones(1)) for position in chain.groups]
-        self._law = SumLaw(terms, 1 << len(chain.common))
-        self._hits = None, np.zeros(0)
-        self._sampler = None, None
-        self._marginal: tuple[bytes, Floats] = b"", np.zeros(0)
-        losses = (self._law.low + np.arange(self._law.size)) % (1 << len(chain.loss))
-        self._losses, self._chain = register(chain.loss, losses, np.ones(len(losses))), chain
+        self._plain, self._sampler = SumLaw(terms, 1 << len(chain.common)), (None, None)
+        self._chain = chain
+        self._use(self._plain)
+
+    def _use(self, law: SumLaw | FarTailLaw) -> None:
+        assert self._chain
+        self._law, self._hits, loss = law, (None, np.zeros(0)), self._chain.loss
+        self._marginal = b"", np.zeros(0)
+        losses = (law.low + np.arange(law.size)) % (1 << len(loss))
+        self._losses = register(loss, losses, np.ones(len(losses)))
 
     def _term(
         self, position: PositionBlocks, chain: Chain, within: tuple[int, ...], above: Floats

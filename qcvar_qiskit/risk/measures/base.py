@@ -20,8 +20,10 @@ import numpy as np
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats, check_array, check_choice
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.grids.error import Discretisation
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.laws import REACH, even_scores
+from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.registry import MEASURES
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget
@@ -83,8 +85,9 @@ class Measure(ABC):
         """Return the measure from the answers of circuits, to the accuracy that ``ask`` states."""
         raise InputError(f'{self.name} has no method weigh. Add one, or use the estimator "exact".')
 
-    def check(self, market: Market, weights: Floats) -> None:  # noqa: B027 - most are always finite
-        """Raise an ``InputError`` if the measure of a continuous model's portfolio is infinite."""
+    def out_of_reach(self, model: Model, weights: Floats, alpha: float) -> Discretisation:
+        """Return a bound on what outcomes too rare for any grid add, or raise an ``InputError``."""
+        return Discretisation.none(len(weights))
 
     def simplest(self, market: Market, alpha: float) -> "Measure":
         """Return a cheaper measure that is equal to this one on a market, or else this one."""

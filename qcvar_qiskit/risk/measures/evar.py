@@ -20,14 +20,18 @@ from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.grids.error import Discretisation
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.growth import outgrows_exponentials
+from qcvar_qiskit.markets.growth import beyond_reach, outgrows_exponentials
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.quantiles import Ranked
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.measures.base import Measure, Weighting
 from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.questions import OutOfQueriesError, Questions
+
+#: A model is refused if outcomes beyond the grids' reach add this share to ``E[exp(s L)]``.
+_MOST_FAR_SHARE = 0.2
 
 #: The search for the slope stops after so many, with the intervals that it then has.
 _MOST_SLOPES = 40
@@ -108,14 +112,22 @@ class EVaR(Measure):
     def of_normal(self, alpha: float) -> float:
         return math.sqrt(-2 * math.log1p(-alpha))
 
-    def check(self, market: Market, weights: Floats) -> None:
-        if isinstance(market, Model) and (
-            cause := outgrows_exponentials(market.structure, weights)
-        ):
+    def out_of_reach(self, model: Model, weights: Floats, alpha: float) -> Discretisation:
+        if cause := outgrows_exponentials(model.structure, weights):
             raise InputError(
                 f"EVaR is infinite: through {cause}, the loss has a tail that is heavier than "
                 "exponential, as under Student-t factors. Use CVaR, or cap the loss."
             )
+        if (far := beyond_reach(model.structure, weights, -math.log1p(-alpha))) is None:
+            return Discretisation.none(len(weights))
+        if far.share > _MOST_FAR_SHARE:
+            raise InputError(
+                "This portfolio's EVaR rests on outcomes rarer than 1 in 1e13, which no grid "
+                "reaches. Use CVaR, or a lower alpha."
+            )
+        # The ray stands for all directions, so it counts twice.
+        share, moves = 2 * far.share, 2 * far.share * far.moves
+        return Discretisation(0.0, share / far.slope, moves, float(np.linalg.norm(moves)))
 
     def simplest(self, market: Market, alpha: float) -> Measure:
         # A tail that is thinner than any scenario makes both measures the worst loss.

@@ -130,7 +130,9 @@ class Thresholds:
         may_raise = progress < _PILOT_SHARE and self._moves < _MOST_THRESHOLDS
         surplus = 1 + 2 * _MARGIN + 3 * progress
         if may_raise and low > self.aim * surplus and len(draws) >= _LEAST_DRAWS // 20:
+            # An upper limit from a few unlucky shots gives way once the threshold is up against it.
             self._low = threshold
+            self._high = self._high if threshold + 1 < self._high else self._encoding.top + 1
             aim = self.aim * (1 + 1 / math.sqrt(len(draws) * self.aim / mass))
             if aim * math.sqrt(surplus) < mass:
                 ranked = Ranked(-draws.returns @ self._weights, draws.masses())
