@@ -29,6 +29,7 @@ from .estimators.base import Estimator as Estimator
 from .estimators.base import Goal as Goal
 from .estimators.iqae import IQAE as IQAE
 from .estimators.mlae import MLAE as MLAE
+from .estimators.phase import Phase as Phase
 from .markets.book import Book as Book
 from .markets.book import Position as Position
 from .markets.credit import CreditPortfolio as CreditPortfolio

@@ -40,10 +40,18 @@ CONSTRUCTIONS = Registry(
 MEASURES = Registry({"cvar": "risk.measures.cvar:CVaR", "evar": "risk.measures.evar:EVaR"})
 
 #: Each estimates one amplitude at a time.
-ESTIMATORS = Registry({"iqae": "estimators.iqae:IQAE", "mlae": "estimators.mlae:MLAE"})
+ESTIMATORS = Registry(
+    {
+        "iqae": "estimators.iqae:IQAE",
+        "mlae": "estimators.mlae:MLAE",
+        "phase": "estimators.phase:Phase",
+    }
+)
 
 #: The other ways in which circuits answer.
-METHODS = Registry({"amplified": "risk.methods.tail_sampling:TailSampling"})
+METHODS = Registry(
+    {"amplified": "risk.methods.tail_sampling:TailSampling", "joint": "risk.methods.joint:Joint"}
+)
 
 #: The classical samplers.
 BASELINES = Registry(

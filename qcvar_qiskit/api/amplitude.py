@@ -1,5 +1,7 @@
 """Amplitude estimation of any ``EstimationProblem``."""
 
+import math
+
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.aliases import (
@@ -12,6 +14,7 @@ from qcvar_qiskit.backends.ideal.backend import IdealBackend
 from qcvar_qiskit.backends.protocol import problem_width
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.backends.select import BackendLike, predicted_aer_seconds, select_backend
+from qcvar_qiskit.circuits.any_problem import given_grover
 from qcvar_qiskit.estimators.base import DEFAULT_EPSILON, Amplitude, Goal
 from qcvar_qiskit.estimators.select import as_estimator, select_estimator
 from qcvar_qiskit.notes import collected_notes, note, notes_so_far
@@ -43,7 +46,8 @@ def estimate_amplitude(
         epsilon: The half-width of the interval; 0.001 if there is no budget either.
         budget: The most queries to spend.
         confidence: The probability that the interval holds.
-        estimator: "iqae" (the default), "mlae", "mc", "exact", or an ``AmplitudeEstimator``.
+        estimator: "phase", "iqae", "mlae", "mc", "exact", or an ``AmplitudeEstimator``. The default
+            is "phase" on the ideal backend, "iqae" on Aer, and "mlae" under noise.
         backend: "auto", "aer", "ideal", a backend of this package, an Aer ``NoiseModel``, or
             anything that :class:`DeviceBackend` takes.
         seed: An integer or a Generator.
@@ -63,6 +67,8 @@ def estimate_amplitude(
         steps = 0.3 / settings.epsilon if settings.epsilon else (settings.budget or 0) / 30
         seconds = predicted_aer_seconds(width, 20 * width, steps)
         own = as_estimator(estimator)
+        if settings.is_named("phase") or (own and own.name == "phase"):
+            seconds = math.inf  # A clock's qubits would multiply the statevector.
         chosen = select_backend(settings.backend, 0 if own and own.needs_every_step else seconds)
         runner = Runner(chosen, settings.seed, current_journal.get())
         with chosen.running():
@@ -70,7 +76,7 @@ def estimate_amplitude(
                 exact = IdealBackend().probability(checked)
                 found, names = Amplitude(exact, exact, exact), ("exact", "classical")
             else:
-                method = select_estimator(estimator, chosen)
+                method = select_estimator(estimator, chosen, given_grover(checked) is None)
                 goal = Goal(1 - settings.confidence, settings.epsilon, settings.budget)
                 (found,), names = method.run([checked], [goal], runner), (method.name, chosen.name)
         return AmplitudeResult(
@@ -79,6 +85,7 @@ def estimate_amplitude(
             **vars(found),
             processed=_processed(found, problem),
             queries=runner.queries,
+            law=runner.law,
             qubits=max(runner.qubits, width),
             notes=notes_so_far(),
         )

@@ -61,7 +61,7 @@ def shared_by_results(
     oracle: Oracle, settings: Settings, alpha: float, weights: Floats
 ) -> dict[str, Any]:
     """Return the fields that all results about a market share."""
-    names = ("queries", "estimator", "backend", "construction", "qubits", "grid_draws")
+    names = ("queries", "estimator", "backend", "construction", "qubits", "grid_draws", "law")
     return settings.fields(
         **{name: getattr(oracle, name) for name in names},
         market=oracle.subject.describe(),

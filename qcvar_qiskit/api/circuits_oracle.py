@@ -34,7 +34,9 @@ def quantum_oracle(
 ) -> Oracle:
     """Return the oracle for a discrete market; ``only`` is its one request, if it has no other."""
     inputs, seconds = inputs_of(market), math.inf
-    if only is not None and is_auto(settings.backend) and measure.is_tail_mean:
+    # Clocks, and the fine losses of other measures, would multiply a statevector.
+    has_clocks = getattr(settings.estimator, "name", settings.estimator) in ("phase", "joint")
+    if only is not None and is_auto(settings.backend) and measure.is_tail_mean and not has_clocks:
         seconds = _aer_seconds(inputs, *only, settings.construction)
     backend = select_backend(settings.backend, seconds)
     is_method = settings.is_named(*METHODS)

@@ -12,7 +12,9 @@ from qcvar_qiskit.aliases import (
 )
 from qcvar_qiskit.api.minimize import DESCENT_ARGUMENTS, minimize_cvar, refuse_unused
 from qcvar_qiskit.api.risk import estimate_gradient, estimate_risk
+from qcvar_qiskit.backends.protocol import ClockExperiment
 from qcvar_qiskit.checks import check_choice, check_fraction, check_positive
+from qcvar_qiskit.circuits.clocks.joint import JointCircuit
 from qcvar_qiskit.classical.exact import exact_risk
 from qcvar_qiskit.errors import InputError, MissingExtraError
 from qcvar_qiskit.grids.chooser import GridChooser
@@ -85,7 +87,7 @@ def estimate_resources(
     with collected_notes() as notes:
         arguments = (market,) if task == "optimize" else (market, weights)
         one, result = tally, call(*arguments, backend=tally, **options)
-        if tally.problem is None:
+        if tally.experiment is None:
             raise InputError(
                 "The run has no circuit to count: its estimator is classical, or its loss constant."
             )
@@ -106,8 +108,17 @@ def estimate_resources(
                 compared = _race(market, raced, found[frontier.index(fastest)], one, sample_seconds)
         except MissingExtraError as error:
             note(str(error))
-    problem, blocks = tally.problem, dict[str, GateCounts]()
-    for block in (*problem.setup, *problem.blocks, problem.grover_blocks[-len(problem.blocks) - 1]):
+    problem, blocks = tally.experiment.problem, dict[str, GateCounts]()
+    step = problem.grover_blocks
+    listed = [*problem.setup, *problem.blocks, problem.reflect(problem.reflected)]
+    if isinstance(tally.experiment, ClockExperiment):
+        step = (clocked := tally.experiment.clocked).step(0)
+        listed += (
+            clocked.phase[: len(clocked.phase) // 2 + 1]
+            if isinstance(clocked, JointCircuit)
+            else []
+        )
+    for block in listed:
         name = block.gate.label or block.gate.name
         blocks[name] = blocks.get(name, GateCounts()).then(counter.gate(block.gate))
     blocks.setdefault("payload", GateCounts())  # A loader may have taken its place.
@@ -116,9 +127,9 @@ def estimate_resources(
         **shared_fields([result]) | {"notes": tuple(notes)},
         task=task,
         shots=tally.shots,
-        power=tally.power,
+        power=tally.experiment.power,
         blocks=blocks,
-        step=counter.blocks(problem.grover_blocks),
+        step=counter.blocks(step),
         deepest=tally.deepest,
         total=tally.total,
         physical=next(iter(frontier), None),

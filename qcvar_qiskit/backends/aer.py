@@ -16,11 +16,19 @@ from qiskit_aer.library import SaveProbabilities, SaveStatevector, SetStatevecto
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.native import compile_for_aer
-from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Round, problem_width
-from qcvar_qiskit.backends.shots import draw_flagged
+from qcvar_qiskit.backends.protocol import (
+    Backend,
+    ClockExperiment,
+    Experiment,
+    Job,
+    Round,
+    problem_width,
+)
+from qcvar_qiskit.backends.shots import draw_flagged, draw_readings
 from qcvar_qiskit.checks import Floats, check_count
 from qcvar_qiskit.circuits.any_problem import safe_circuits
-from qcvar_qiskit.circuits.problem import hit_mask
+from qcvar_qiskit.circuits.clocks.base import ClockCircuit
+from qcvar_qiskit.circuits.problem import Block, hit_mask
 from qcvar_qiskit.errors import BackendError, InputError
 from qcvar_qiskit.sums import Integers
 
@@ -55,7 +63,7 @@ class AerBackend(Backend):
     """
 
     name = "aer"
-    measures_scenarios = True
+    measures_scenarios = runs_clocks = True
 
     def __init__(self, *, max_qubits: int = 26) -> None:
         self.max_qubits = check_count("max_qubits", max_qubits)
@@ -81,6 +89,9 @@ class AerBackend(Backend):
 
     def run(self, job: Job) -> list[Round]:
         """Simulate as far as the job's powers need, and draw the hits."""
+        if isinstance(job.experiments[0], ClockExperiment):
+            rng = job.rng()
+            return [run_clocks(experiment, rng, self.max_qubits) for experiment in job.experiments]
         probabilities = []
         for problem, power, _ in sorted(job.experiments, key=lambda e: -e.power):
             self._advance(self._evolution(problem), power)
@@ -157,6 +168,37 @@ def check_statevector(qubits: int, max_qubits: int = 26) -> None:
             "the ideal backend, which runs any size; or fewer scenarios, fewer assets or a larger "
             "epsilon with the compact construction."
         )
+
+
+def clock_probabilities(clocked: ClockCircuit, width: int) -> Floats:
+    """Return the probability that a shot is kept with each joint reading of its clocks."""
+    compiled: dict[Block, QuantumCircuit] = {}
+    circuit = QuantumCircuit(width, 1)
+    for block in clocked.blocks():
+        if block not in compiled:
+            one = QuantumCircuit(width)
+            one.append(block.gate, block.qubits, copy=False)
+            compiled[block] = compile_for_aer(one)
+        circuit.compose(compiled[block], inplace=True, copy=False)
+        if len(circuit) > _MOST_INSTRUCTIONS:
+            circuit.append(SaveStatevector(width), circuit.qubits)
+            state, circuit = _simulate(circuit)["statevector"], QuantumCircuit(width, 1)
+            circuit.append(SetStatevector(state), circuit.qubits)
+    read = [qubit for clock in clocked.clocks for qubit in clock]
+    circuit.append(SaveProbabilities(len(read) + len(clocked.checked)), [*read, *clocked.checked])
+    return _simulate(circuit)["probabilities"][: 1 << len(read)]
+
+
+def run_clocks(experiment: Experiment, rng: np.random.Generator, max_qubits: int) -> Round:
+    """Simulate every gate of a circuit with clocks, and draw its shot."""
+    assert isinstance(experiment, ClockExperiment)
+    clocks = sum(map(len, experiment.registers))
+    try:
+        check_statevector(experiment.num_qubits, max_qubits)
+    except InputError as error:
+        raise InputError(f"Its clocks take {clocks} qubits. {error}") from None
+    law = clock_probabilities(experiment.clocked, experiment.num_qubits)
+    return draw_readings(experiment, law, rng)
 
 
 def outcome_probabilities(circuit: QuantumCircuit, qubits: Sequence[int]) -> Floats:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from qiskit import QuantumCircuit
     from qiskit_algorithms import EstimationProblem
 
+    from qcvar_qiskit.circuits.clocks.base import ClockCircuit
+
 
 class Experiment(NamedTuple):
     """A request for ``shots`` measurements of ``Q^power A``."""
@@ -98,6 +100,45 @@ class ScenarioExperiment(Experiment):
         return found.queries + found.hits
 
 
+class ClockExperiment(Experiment):
+    """One shot of a circuit with clocks, whose registers they are. A hit is a shot that is kept.
+
+    Attributes:
+        clocked: That circuit.
+    """
+
+    clocked: "ClockCircuit"
+
+    def __new__(cls, clocked: "ClockCircuit") -> "ClockExperiment":
+        experiment = super().__new__(cls, clocked.problem, clocked.steps, 1)
+        experiment.clocked = clocked
+        return experiment
+
+    @property
+    def registers(self) -> Sequence[tuple[int, ...]]:
+        return self.clocked.clocks
+
+    @property
+    def digest(self) -> bytes:
+        return super().digest + self.clocked.digest
+
+    @property
+    def num_qubits(self) -> int:
+        return problem_width(self.problem) + sum(self.clocked.added.values())
+
+    def queries(self, found: "Round") -> int:
+        return found.shots * self.clocked.queries
+
+    def circuit(self) -> "QuantumCircuit":
+        """Return the whole circuit in standard gates, with its measurements."""
+        from qcvar_qiskit.circuits.export import in_standard_gates
+
+        return in_standard_gates(self.clocked)
+
+    def is_hit(self, bits: str) -> bool:
+        return "1" not in bits
+
+
 class Round(NamedTuple):
     """What an experiment gave. A device may take more shots than it was asked for."""
 
@@ -115,15 +156,26 @@ class Round(NamedTuple):
         """The number on each of the experiment's registers in each hit, ``(registers, hits)``."""
         return np.zeros((0, self.hits), dtype=np.int64)
 
-    def with_readings(self, readings: ArrayLike) -> "Round":
+    @property
+    def is_approximate(self) -> bool:
+        """Whether a simulator drew it from an approximation of the circuit's law."""
+        return False
+
+    def with_readings(self, readings: ArrayLike, is_approximate: bool = False) -> "Round":
         """Return the round with those numbers."""
         found = _ReadRound(*self)
         found.numbers = np.array(readings, dtype=np.int64, ndmin=2)
+        found.approximate = is_approximate
         return found
 
 
 class _ReadRound(Round):
     numbers: Integers
+    approximate: bool
+
+    @property
+    def is_approximate(self) -> bool:
+        return self.approximate
 
     @property
     def readings(self) -> Integers:
@@ -220,6 +272,8 @@ class Backend(ABC):
         runs_every_step: Whether deep circuits take long, so that default accuracies are modest.
         can_be_copied: Whether parallel workers may each take a copy.
         measures_scenarios: Whether it reads an experiment's ``registers``, as tail sampling needs.
+        runs_clocks: Whether it runs a :class:`ClockExperiment`, without noise. A subclass with a
+            ``run`` of its own has to say so again.
     """
 
     name: str = "custom"
@@ -228,6 +282,12 @@ class Backend(ABC):
     runs_every_step: bool = True
     can_be_copied: bool = True
     measures_scenarios: bool = False
+    runs_clocks: bool = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "run" in vars(cls) and "runs_clocks" not in vars(cls):
+            cls.runs_clocks = False
 
     def __repr__(self) -> str:
         return self.name
@@ -249,6 +309,10 @@ class Backend(ABC):
             "with experiment.tally, from the counts of experiment.circuit()."
         )
 
+    def has_exact_law(self, clock_qubits: int, scenarios: int) -> bool:
+        """Return whether the readings of a joint circuit of this size follow their true law."""
+        return True
+
     def running(self) -> AbstractContextManager[None]:
         """Return the context in which all jobs of one public call are made."""
         return nullcontext()
@@ -267,3 +331,18 @@ class Backend(ABC):
 def problem_width(problem: "EstimationProblem") -> int:
     """Return the qubits of A, without building a circuit that is assembled on demand."""
     return getattr(problem, "num_qubits", None) or problem.state_preparation.num_qubits
+
+
+def clock_refusal(backend: Backend) -> str | None:
+    """Return why a backend cannot run circuits with clocks, if it cannot."""
+    if backend.runs_clocks:
+        return None
+    if backend.prefers_fixed_schedule:
+        return (
+            f"Clocks run on aer and ideal, not on {backend.name}: all their depth is in one "
+            "shot, so one fault gives a wrong reading that nothing shows. Use the estimator mlae."
+        )
+    return (
+        f"The backend {backend.name} does not say that it runs clocks. Set "
+        "runs_clocks = True if its run method takes them, or use the estimator iqae."
+    )

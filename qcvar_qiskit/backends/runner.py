@@ -10,6 +10,7 @@ from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.protocol import (
     Backend,
+    ClockExperiment,
     Experiment,
     Job,
     Noise,
@@ -31,6 +32,7 @@ class Runner:
     Attributes:
         queries: Spent so far.
         qubits: The widest circuit so far.
+        law: "exact" once a clock has been read, or "first-order" if any reading was approximate.
         on_job: Called with the running total of queries after each job.
     """
 
@@ -40,6 +42,7 @@ class Runner:
         self.journal = journal
         self.queries = 0
         self.qubits = 0
+        self.law: str | None = None
         self.on_job: Callable[[int], None] | None = None
         self._jobs = 0
         self._predictions = 0
@@ -51,6 +54,10 @@ class Runner:
         self._jobs += 1
         self.queries += sum(e.queries(found) for e, found in zip(experiments, rounds, strict=True))
         self.qubits = max(self.qubits, *(experiment.num_qubits for experiment in experiments))
+        if any(found.is_approximate for found in rounds):
+            self.law = "first-order"
+        elif self.law is None and isinstance(experiments[0], ClockExperiment):
+            self.law = "exact"
         if self.on_job:
             self.on_job(self.queries)
         return rounds
@@ -69,11 +76,13 @@ class Runner:
             entry: dict[str, Any] = {"rounds": rounds}
             if any(experiment.registers for experiment in job.experiments):
                 entry["readings"] = [found.readings.tolist() for found in rounds]
+                entry["approximate"] = any(found.is_approximate for found in rounds)
             journal.record("counts", job.key, entry)
         entry = journal.entries("counts")[job.key]
         rounds = [Round(*counts) for counts in entry["rounds"]]
         for i, readings in enumerate(entry.get("readings", ())):
-            rounds[i] = rounds[i].with_readings(readings) if readings else rounds[i]
+            if readings:
+                rounds[i] = rounds[i].with_readings(readings, entry.get("approximate", False))
         return job.read(rounds, self.backend)
 
     def _run(self, job: Job) -> list[Round]:
@@ -86,6 +95,10 @@ class Runner:
             f"The backend {self.backend.name} must answer each experiment, in order, with a "
             "Round(power, shots, hits) of whole numbers. Mend its run method."
         )
+
+    def rng(self) -> np.random.Generator:
+        """Return a random stream for the choices that go into the next job's circuits."""
+        return np.random.default_rng([self.seed, 2, self._jobs])
 
     def noise(self, problem: EstimationProblem) -> Noise:
         """Return the predicted noise. It is journaled, since devices are recalibrated."""
@@ -109,4 +122,5 @@ def _checked(asked: Experiment, answer: Any) -> Round:
         raise ValueError
     if not len(readings := getattr(answer, "readings", ())):
         return found
-    return found.with_readings(np.reshape(readings, (len(asked.registers), found.hits)))
+    shape = len(asked.registers), found.hits
+    return found.with_readings(np.reshape(readings, shape), answer.is_approximate)

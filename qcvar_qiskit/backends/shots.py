@@ -6,6 +6,7 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit_algorithms import EstimationProblem
 
+from qcvar_qiskit.backends.protocol import Experiment, Round
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.sums import Integers
@@ -42,3 +43,14 @@ def draw_flagged(
         drawn, state = np.divmod(drawn, 1 << len(qubits))
         found.append(state)
     return np.array(found)
+
+
+def draw_readings(experiment: Experiment, law: Floats, rng: np.random.Generator) -> Round:
+    """Return one shot, from the probability of keeping it with each reading of its clocks."""
+    drawn, readings = int(np.searchsorted(law.cumsum(), rng.random(), "right")), []
+    if drawn == len(law):
+        return Round(experiment.power, 1, 0).with_readings(np.zeros((len(experiment.registers), 0)))
+    for clock in experiment.registers:
+        drawn, reading = divmod(drawn, 1 << len(clock))
+        readings.append([reading])
+    return Round(experiment.power, 1, 1).with_readings(readings)

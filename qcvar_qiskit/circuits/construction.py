@@ -125,6 +125,15 @@ class TailCircuits(ABC):
         """Return the cheapest problem for the probability that is flagged."""
         return Scaled(self.probability(region))
 
+    @property
+    def has_bands(self) -> bool:
+        """Whether a second comparator is cheap, so that it offers :meth:`band`."""
+        return False
+
+    def band(self, low: int, high: int) -> Scaled:
+        """Return the problem for ``P(low <= loss < high)``."""
+        raise NotImplementedError
+
     def moment(self, region: Region, payload: Payload) -> Scaled:
         """Return the cheapest problem for a payload's part of its variable's flagged sum."""
         return Scaled(self.payload(region, payload), abs(payload.scale))

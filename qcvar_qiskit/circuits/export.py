@@ -8,6 +8,7 @@ from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.checks import check_count
 from qcvar_qiskit.circuits.any_problem import safe_circuits
+from qcvar_qiskit.circuits.clocks.base import ClockCircuit
 from qcvar_qiskit.circuits.lowering import assemble, expand, is_standard, operations
 from qcvar_qiskit.circuits.tolerant.ands import UNAND, is_undoing, with_measurements
 
@@ -39,6 +40,17 @@ def amplified(problem: EstimationProblem, power: int) -> QuantumCircuit:
         circuit.compose(step, circuit.qubits, inplace=True)
     circuit = with_measurements(circuit)
     circuit.metadata = {"objective_qubits": list(problem.objective_qubits), "power": power}
+    return circuit
+
+
+def in_standard_gates(clocked: ClockCircuit) -> QuantumCircuit:
+    """Return a circuit with clocks in standard gates, with its measurements."""
+    whole = clocked.circuit()
+    measurements = [item for item in whole.data if item.clbits]
+    whole.data = [item for item in whole.data if not item.clbits]
+    circuit = assemble(whole, expand(operations(whole)))
+    for item in measurements:
+        circuit.append(item)
     return circuit
 
 

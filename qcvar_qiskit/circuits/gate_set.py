@@ -58,6 +58,10 @@ class GateSet:
         gate = RippleComparatorGate(len(loss), threshold, coin_threshold)
         return Block(gate, (*coin, *loss, *self._work[: len(loss) + 1]))
 
+    def subtractor(self, loss: Qubits, amount: int) -> Block:
+        """Return the block that raises the threshold of a comparator that has run."""
+        return self.comparator((), loss, 2 ** (len(loss) - 1) + amount, None)
+
     def selector(self, bits: int, qubits: Qubits) -> Block:
         """Return the payload that copies one selected bit of the loss to the objective."""
         return Block(SelectorPayloadGate(bits), qubits)

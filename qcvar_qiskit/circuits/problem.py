@@ -77,13 +77,13 @@ class BlockProblem(EstimationProblem):
         construction: That of a problem from ``tail_problem``, for results to name.
         angle_error: The most by which rounded angles move the root of the objective probability.
         setup: What A does first and Q never undoes, since every block leaves it as it is.
-        reflection: Makes another reflection than the usual one.
+        reflection: Makes another reflection than the usual one, from its qubits and idle ones.
     """
 
     construction: str | None = None
     angle_error: float = 0.0
     setup: tuple[Block, ...] = ()
-    reflection: Callable[[], Block] | None = None
+    reflection: Callable[[tuple[int, ...], list[int]], Block] | None = None
     _state_preparation: QuantumCircuit | None
 
     def __init__(
@@ -111,16 +111,21 @@ class BlockProblem(EstimationProblem):
     @cached_property
     def grover_blocks(self) -> tuple[Block, ...]:
         """The gates of Q, in order, but for its global phase of -1."""
-        reflected = set(self.reflected)
-        work = [qubit for qubit in range(self.num_qubits) if qubit not in reflected]
-        work = work[: max(len(reflected) - 3, 0)]
-        usual = Block(ZeroReflectionGate(len(reflected), len(work)), (*self.reflected, *work))
         return (
             Block(ZGate(), (self._objective,)),
             *(replace(block, gate=block.gate.inverse()) for block in reversed(self.blocks)),
-            self.reflection() if self.reflection else usual,
+            self.reflect(self.reflected),
             *self.blocks,
         )
+
+    def reflect(self, qubits: tuple[int, ...]) -> Block:
+        """Return the block that flips the sign of some qubits' zeros, after the inverse of A."""
+        busy = {*self.reflected, *(qubit for block in self.setup for qubit in block.qubits)}
+        idle = [qubit for qubit in range(self.num_qubits) if qubit not in busy]
+        if self.reflection:
+            return self.reflection(qubits, idle)
+        work = idle[: max(len(qubits) - 3, 0)]
+        return Block(ZeroReflectionGate(len(qubits), len(work)), (*qubits, *work))
 
     @property
     def state_preparation(self) -> QuantumCircuit:

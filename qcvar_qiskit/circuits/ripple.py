@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+from qiskit.circuit.library import CXGate
+
 from qcvar_qiskit.circuits.arithmetic import ArithmeticCircuits, Flagged
 from qcvar_qiskit.circuits.construction import Region, Scaled, Tail
 from qcvar_qiskit.circuits.gate_set import GateSet
@@ -101,6 +103,17 @@ class RippleCircuits(ArithmeticCircuits):
         if self._tilted and isinstance(region, Tail) and (found := self._tilted.mass(region)):
             return found
         return super().mass(region)
+
+    @property
+    def has_bands(self) -> bool:
+        return self._chain is None
+
+    def band(self, low: int, high: int) -> Scaled:
+        # The objective is the parity of the two tails' flags.
+        flagged = self.flagged(Tail(low))
+        copy = Block(CXGate(), (flagged.flag, flagged.num_qubits))
+        blocks = copy, self.gates.subtractor(self._loss, high - low), copy
+        return Scaled(self._problem(self.inputs.loaders, flagged, blocks, objective=1))
 
     def moment(self, region: Region, payload: Payload) -> Scaled:
         if self._tilted and isinstance(region, Tail):

@@ -16,6 +16,7 @@ from qcvar_qiskit.backends.protocol import Experiment, Noise, Round
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.backends.select import BackendLike, select_backend
 from qcvar_qiskit.checks import check_accuracy, check_fraction, check_seed
+from qcvar_qiskit.estimators.clock_shot import ClockShot
 from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
 #: The accuracy of an amplitude when neither an accuracy nor a budget is given.
@@ -36,11 +37,13 @@ class Goal(Accuracy):
         decide: A pair ``(above, below)``: stop once ``low > above`` or ``high < below``.
         enough: Stop once this returns true for the interval's ends. It only saves queries.
         earlier: Counts of the same problem, which an estimator may build on.
+        within: Where the amplitude is thought to lie. It only saves queries.
     """
 
     decide: tuple[float, float] | None = None
     enough: Callable[[float, float], bool] | None = None
     earlier: tuple[Round, ...] = ()
+    within: tuple[float, float] = (0.0, 1.0)
 
     def is_met(self, low: float, high: float) -> bool:
         """Return whether an interval is narrow enough, or on one side."""
@@ -69,6 +72,7 @@ class Amplitude:
     Attributes:
         decay: The fitted ``-log`` of the signal left by one query; 0 for a noiseless fit.
         noise: What the backend predicted, where a decay was fitted.
+        clocks: If a clock was read, the reading of each round.
     """
 
     value: float
@@ -77,6 +81,7 @@ class Amplitude:
     rounds: tuple[Round, ...] = ()
     decay: float = 0.0
     noise: Noise | None = None
+    clocks: tuple[ClockShot, ...] = ()
 
     def processed(self, function: Callable[[float], Any]) -> tuple[Any, Any, Any]:
         """Return a function of the value, and its least and greatest over the interval."""
@@ -93,10 +98,12 @@ class Estimator(AmplitudeEstimator, ABC):
     Attributes:
         name: What results call it.
         needs_every_step: Whether it needs a backend that really applies the Grover operator.
+        cost: Its usual queries, over those of IQAE.
     """
 
     name: str = "custom"
     needs_every_step: bool = False
+    cost: float = 1.0
 
     epsilon: float | None = None
     budget: int | None = None

@@ -21,12 +21,18 @@ def as_estimator(spec: object) -> Estimator | None:
     return None
 
 
-def select_estimator(spec: object, backend: Backend) -> Estimator:
-    """Return the estimator that ``spec`` names or is; ``None`` takes the backend's default."""
+def select_estimator(spec: object, backend: Backend, clocks: bool = True) -> Estimator:
+    """Return the estimator that ``spec`` names or is; ``None`` takes the backend's default.
+
+    Args:
+        clocks: Whether the default may read a clock.
+    """
     if (estimator := as_estimator(spec)) is not None:
         is_plain = getattr(estimator.estimate, "__func__", None) is Estimator.estimate
         return estimator if is_plain else Overridden(estimator)
     if spec is None:
-        spec = "mlae" if backend.prefers_fixed_schedule else "iqae"
+        # A clock takes the fewest queries, but its qubits are dear where every step is really run.
+        has_clocks = backend.runs_clocks and not backend.runs_every_step and clocks
+        spec = "phase" if has_clocks else "mlae" if backend.prefers_fixed_schedule else "iqae"
     name = check_choice("estimator", spec, [*ESTIMATORS, Sampling.name, "exact"])
     return Sampling() if name == Sampling.name else ESTIMATORS[name]()

@@ -128,7 +128,12 @@ class GridBook(Market):
         return rows.reshape(-1, 1) * self.by_row(position, position.probabilities)
 
     def returns_of(self, states: Integers) -> tuple[Floats, Floats]:
-        """Return the returns and probabilities of scenarios, from their registers' states.
+        """Return what :meth:`variables_of` does, with the returns in place of the variables."""
+        values, probabilities = self.variables_of(states)
+        return self.intercept + (self.loadings @ values.T).T, probabilities
+
+    def variables_of(self, states: Integers) -> tuple[Floats, Floats]:
+        """Return the variables and probabilities of scenarios, from their registers' states.
 
         Args:
             states: Shape ``(factors + positions, scenarios)``.
@@ -142,7 +147,7 @@ class GridBook(Market):
                 row, stride = row + stride * states[parent], stride * len(self.factors[parent])
             probabilities *= position.probabilities[row % len(position.probabilities), own]
             values.append(position.values[row % len(position.values), own])
-        return self.intercept + (self.loadings @ np.hstack(values).T).T, probabilities
+        return np.hstack(values), probabilities
 
     def exposures(self, weights: Floats) -> Floats:
         """Return the derivative of the loss in each variable."""

@@ -83,6 +83,8 @@ def cost_line(result: Any) -> str:
     cost = f"{result.queries:,} queries; estimator {result.estimator}; backend {result.backend}"
     if result.construction:
         cost += f"; {circuit_name(result.construction)} of {result.qubits} qubits"
+    if result.law == "first-order":
+        cost += ", whose clocks were simulated to first order"
     if draws := getattr(result, "grid_draws", 0):
         cost += f"; {draws:,} classical draws chose and checked the grid"
     return f"{cost}; seed {result.seed}"

@@ -32,6 +32,8 @@ class Result(Stored, Displayed):
         budget: The most queries allowed, or ``None``.
         notes: The warnings of the run.
         versions: Of the software that ran it.
+        law: Where clocks were read, the law of their readings: "exact", or "first-order" if the
+            simulator had to approximate it.
     """
 
     queries: int
@@ -45,6 +47,7 @@ class Result(Stored, Displayed):
     budget: int | None
     notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=software_versions, repr=False)
+    law: str | None = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -104,6 +107,9 @@ def shared_fields(results: Sequence[Result], base: Any = MarketResult) -> dict[s
         found
         | {name: sum(getattr(result, name) for result in results) for name in counts}
         | {
+            "law": max(
+                (result.law for result in results), key=[None, "exact", "first-order"].index
+            ),
             "qubits": max(result.qubits for result in results),
             "notes": tuple(dict.fromkeys(note for result in results for note in result.notes)),
         }

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from qcvar_qiskit.backends.protocol import Noise, Round
 from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.estimators.clock_shot import ClockShot
 from qcvar_qiskit.estimators.counts import CountsFit
 from qcvar_qiskit.estimators.likelihood import log_likelihood, profile_likelihood, weighed
 from qcvar_qiskit.results.base import MarketResult, Result
@@ -32,10 +33,11 @@ class AmplitudeResult(Result):
         value: The estimate, before the problem's ``post_processing``.
         low: The lower end of its interval.
         high: The upper end.
-        rounds: The power, shots and hits of every experiment.
+        rounds: The power, shots and hits of every experiment. A clock's shot counts as one hit.
         decay: The fitted ``-log`` of the signal left by one query; 0 for a noiseless fit.
         noise: What the backend predicted, where a decay was fitted.
         processed: The value and the interval after the problem's ``post_processing``.
+        clocks: If a clock was read, the reading of each round.
     """
 
     kind = "amplitude"
@@ -47,17 +49,24 @@ class AmplitudeResult(Result):
     decay: float = 0.0
     noise: Noise | None = None
     processed: Estimate | None = None
+    clocks: tuple[ClockShot, ...] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """Return the power, shots, hits and queries of every round."""
         rows = [(*result, result.queries) for result in self.rounds]
-        return pd.DataFrame(rows, columns=[*Round._fields, "queries"])
+        frame = pd.DataFrame(rows, columns=[*Round._fields, "queries"])
+        readings = [np.sin(shot.angle) ** 2 for shot in self.clocks]
+        return frame.assign(reading=readings) if readings else frame
 
     def likelihood(self, amplitudes: ArrayLike) -> Floats:
         """Return the log-likelihood of the counts at each amplitude, at its best decay if any."""
         if not self.rounds:
             raise InputError(f"The estimator {self.estimator} kept no counts. Use iqae or mlae.")
         angles = np.arcsin(np.sqrt(np.atleast_1d(check_array("amplitudes", amplitudes))))
+        if self.clocks:
+            powers = {found.power for found in self.rounds}
+            shots = [s for s in self.clocks if (s.levels << s.low_bits) - 1 in powers]
+            return np.sum([shot.log_likelihood(angles) for shot in shots], axis=0)
         if self.noise is None:
             return log_likelihood(angles, self.rounds)
         if not self.noise.is_predicted:

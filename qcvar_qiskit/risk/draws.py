@@ -25,16 +25,29 @@ _ROUGH = 1.5
 class Draws:
     """The shots of one region, and the scenarios of their hits.
 
+    Args:
+        priced: Whether to keep each hit's returns, or else the market's variables.
+
     Attributes:
+        row_weights: On a table, each row's weight ``p / q`` under the importance proposal.
         returns: Of each hit, shape ``(hits, assets)``.
         weights: The flagged probability is the hits' mean weight times the probability of a hit.
     """
 
-    def __init__(self, circuits: TailCircuits, region: Region, runner: Runner, failure: float):
+    def __init__(
+        self,
+        circuits: TailCircuits,
+        region: Region,
+        runner: Runner,
+        failure: float,
+        priced: bool = True,
+    ) -> None:
         self._inputs, self._runner = circuits.inputs, runner
-        self.mean, self._ratios = circuits.proposed(region)
+        self._price = self._inputs.priced if priced else self._inputs.variables_of
+        self.mean, self.row_weights = circuits.proposed(region)
         self.likelihood = Likelihood.for_failure(failure, stops_early=True)
-        self.returns, self.weights = np.zeros((0, len(circuits.weights))), np.zeros(0)
+        width = len(circuits.weights if priced else self._inputs.names)
+        self.returns, self.weights = np.zeros((0, width)), np.zeros(0)
         self.shots = 0
 
     def __len__(self) -> int:
@@ -60,8 +73,10 @@ class Draws:
         self.shots += shots
         if found.hits:
             states = found.readings
-            ratios = np.ones(found.hits) if self._ratios is None else self._ratios[states[0]]
-            self.returns = np.vstack([self.returns, self._inputs.priced(states)])
+            ratios = (
+                np.ones(found.hits) if self.row_weights is None else self.row_weights[states[0]]
+            )
+            self.returns = np.vstack([self.returns, self._price(states)])
             self.weights = np.append(self.weights, self.mean.scale * ratios)
         return True
 
@@ -74,7 +89,7 @@ class Draws:
         count = len(self)
         mean = float(self.weights.mean()) if count else self.mean.scale
         error = _ROUGH * float(self.weights.std()) / mean / math.sqrt(count) if count else 0.0
-        error += (self._ratios is not None) / (count + 1)
+        error += (self.row_weights is not None) / (count + 1)
         low, high = (math.sin(angle) ** 2 * mean for angle in self.likelihood.angles(_ROUGH))
         return self.likelihood.value() * mean, low * math.exp(-error), high * math.exp(error)
 

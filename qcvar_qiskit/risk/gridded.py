@@ -68,6 +68,10 @@ class GriddedOracle(Oracle):
         return self._inner.qubits
 
     @property
+    def law(self) -> str | None:
+        return self._inner.law
+
+    @property
     def grid(self) -> Market:
         return self._inner.market
 

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 from qcvar_qiskit.accuracy import failure_share
 from qcvar_qiskit.backends.protocol import Round
 from qcvar_qiskit.estimators.base import Amplitude, Goal
 from qcvar_qiskit.results.number import Estimate
 
-#: Estimates ``p(k)`` to a goal, and returns that with the queries that it took.
-Weigh = Callable[[int, Goal], tuple[Amplitude, int]]
+#: Estimates ``p(k)``, or for two thresholds ``p(k) - p(l)``, to a goal. It returns that with the
+#: queries that it took.
+Weigh = Callable[[int, int | None, Goal], tuple[Amplitude, int]]
 
 #: One estimate may spend this share of what is left of a budget. Tuned.
-_STEP_SHARE = 1 / 3
+_STEP_SHARE = 1 / 2
 
 #: Fewer queries than this decide nothing: at 99% it takes six shots that all agree.
 _LEAST_STEP_BUDGET = 12
@@ -25,6 +25,9 @@ class TailMasses:
     Two facts tighten them for free. ``p`` never rises with ``k``. And among ``n`` equally likely
     scenarios it is a multiple of ``1 / n``, so an error below ``1 / 2n`` makes it exact.
 
+    Once one tail is counted exactly, another is weighed by the band between the two. An amplitude
+    ``a`` costs ``sqrt(a) / epsilon``, and the band holds a few scenarios where a tail holds many.
+
     Args:
         top: The greatest encoded loss.
         target: The probability with which ``p`` is compared.
@@ -33,6 +36,7 @@ class TailMasses:
 
     Attributes:
         budget: The queries that are left, if limited.
+        has_bands: Whether ``weigh`` takes two thresholds.
         measured: The interval of each threshold that was tried.
         above: ``p(k) > target`` is shown by a lower end beyond this.
         below: ``p(k) < target`` is shown by an upper end short of this.
@@ -51,7 +55,8 @@ class TailMasses:
         self.top, self.target, self.count, self.budget = top, target, count, budget
         self.measured = {0: Estimate(1.0, 1.0, 1.0), top + 1: Estimate(0.0, 0.0, 0.0)}
         self._weigh, self._failure, self._usual, self._steps = weigh, failure, usual_steps, 0
-        self._rounds: dict[int, tuple[Round, ...]] = {}
+        self._rounds: dict[tuple[int, int | None], tuple[Round, ...]] = {}
+        self.has_bands = False
         self.above = self.below = target
         if count:
             self.above, self.below = self._floor(target), self._ceiling(target)
@@ -68,6 +73,12 @@ class TailMasses:
     def can_afford_step(self) -> bool:
         """Whether the budget allows another estimate."""
         return self.budget is None or _STEP_SHARE * self.budget >= _LEAST_STEP_BUDGET
+
+    @property
+    def anchors(self) -> list[int]:
+        """The thresholds whose tails are counted exactly, if bands can start from them."""
+        items = self.measured.items() if self.has_bands and self.count else ()
+        return [k for k, mass in items if mass.low == mass.high and 0 < k <= self.top]
 
     def __getitem__(self, threshold: int) -> Estimate:
         measured = self.measured
@@ -98,23 +109,45 @@ class TailMasses:
         if is_known or not self.can_afford_step:
             self.measured.setdefault(threshold, known)
             return None
+        low, high, base, sign = self._band(threshold, known)
+
+        def in_tail(*masses: float) -> list[float]:
+            return sorted(base + sign * mass for mass in masses)
+
+        def is_enough(*ends: float) -> bool:
+            return self._is_enough(known, near, *in_tail(*ends))
+
+        above, below = (sign * (mass - base) for mass in (self.above, self.below)[::sign])
+        least, most = (known.low, known.high)[::sign]
         goal = Goal(
             self._failure * failure_share(self._steps, self._usual),
             max(epsilon or 0, 0.49 / self.count) if self.count else epsilon,
             None if self.budget is None else int(_STEP_SHARE * self.budget),
-            (self.above, self.below) if decide else None,
-            partial(self._is_enough, known, near) if self.count or near else None,
-            self._rounds.get(threshold, ()),
+            (above, below) if decide else None,
+            is_enough if self.count or near else None,
+            self._rounds.get((low, high), ()),
+            (sign * (least - base), sign * (most - base)),
         )
-        found, spent = self._weigh(threshold, goal)
-        self._steps, self._rounds[threshold] = self._steps + 1, found.rounds
+        found, spent = self._weigh(low, high, goal)
+        self._steps, self._rounds[low, high] = self._steps + 1, found.rounds
         if self.budget is not None:
             self.budget -= spent
-        low, high = self._tightened(known, found.low, found.high)
-        if low > high:
-            low, high = found.low, found.high
-        self.measured[threshold] = Estimate(min(max(found.value, low), high), low, high)
+        ends = in_tail(found.low, found.high)
+        least, most = self._tightened(known, *ends)
+        least, most = ends if least > most else (least, most)
+        value = min(max(base + sign * found.value, least), most)
+        self.measured[threshold] = Estimate(value, least, most)
         return spent
+
+    def _band(self, threshold: int, known: Estimate) -> tuple[int, int | None, float, int]:
+        """Return the thresholds to weigh, and the mass and the sign that make ``p`` of that."""
+        if not (exact := self.anchors):
+            return threshold, None, 0.0, 1
+        other = min(exact, key=lambda k: abs(k - threshold))
+        base = self.measured[other].value
+        if max(known.high - base, base - known.low) > known.high / 2:
+            return threshold, None, 0.0, 1
+        return (threshold, other, base, 1) if threshold < other else (other, threshold, base, -1)
 
     def _tightened(self, known: Estimate, low: float, high: float) -> tuple[float, float]:
         low, high = max(low, known.low), min(high, known.high)

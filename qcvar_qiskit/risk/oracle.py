@@ -55,6 +55,11 @@ class Oracle(ABC):
         return 0
 
     @property
+    def law(self) -> str | None:
+        """That of the clocks' readings so far, if there were any."""
+        return None
+
+    @property
     def scenarios(self) -> int:
         """The number of scenarios that the last answer was about."""
         return self.grid.scenario_count

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.backends.runner import Runner
@@ -19,7 +19,7 @@ from qcvar_qiskit.risk.plan import allowed_angle_error, negligible_mass
 from qcvar_qiskit.risk.request import CutRequest, Request
 from qcvar_qiskit.risk.scaled import estimate_scaled
 from qcvar_qiskit.risk.search import VarSearch
-from qcvar_qiskit.risk.tail_set import TailFinder
+from qcvar_qiskit.risk.tail_set import TailFinder, TailSet
 
 #: The estimates that a search usually takes from a guess, and from an earlier search. Tuned.
 _USUAL_STEPS, _USUAL_WARM_STEPS = 12, 3
@@ -74,14 +74,11 @@ class Deviation(NamedTuple):
     Attributes:
         errors: By asset; they hold together.
         error: In the l2 norm.
-        is_own_mean: Whether the flagged set's own mean was measured, and then multiplied by the
-            mass over the divisor. If not, its sum was.
     """
 
     value: Floats
     errors: Floats
     error: float
-    is_own_mean: bool = False
 
 
 class Probe(ABC):
@@ -92,6 +89,9 @@ class Probe(ABC):
     """
 
     circuits: TailCircuits
+
+    #: The share of a budget that the search may use. Tuned.
+    search_share: ClassVar[float] = 0.45
 
     def __init__(self, setup: Setup, weights: Floats, request: Request) -> None:
         self.setup, self.weights, self.request = setup, weights, request
@@ -133,9 +133,10 @@ class Probe(ABC):
     def search(self, failure: float, budget: int | None, tail: float | None = None) -> VarSearch:
         """Return a new search for VaR; for the request's, unless another tail's mass is given."""
 
-        def weigh(threshold: int, goal: Goal) -> tuple[Amplitude, int]:
-            before = self.spent
-            (found,) = self.means([self.circuits.mass(Tail(threshold))], [goal])
+        def weigh(low: int, high: int | None, goal: Goal) -> tuple[Amplitude, int]:
+            before, circuits = self.spent, self.circuits
+            mean = circuits.mass(Tail(low)) if high is None else circuits.band(low, high)
+            (found,) = self.means([mean], [goal])
             return found, self.spent - before
 
         encoding, market, hint = self.circuits.encoding, self.market, None
@@ -144,6 +145,7 @@ class Probe(ABC):
         steps = _USUAL_WARM_STEPS if hint and hint.is_measured else _USUAL_STEPS
         target, count = tail or self.request.tail, market.equally_likely
         masses = TailMasses(weigh, encoding.top, target, failure, count, steps, budget)
+        masses.has_bands = self.circuits.has_bands
         return VarSearch(masses, encoding, hint, market.smallest_probability)
 
     def finder(self, search: VarSearch, epsilon: float | None, tie_width: int) -> TailFinder:
@@ -170,6 +172,10 @@ class Probe(ABC):
             accuracy: In the l2 norm.
             cut: If the answer is for a cut. An open accuracy then gives way to its sizes and slack.
         """
+
+    @abstractmethod
+    def tail_deviation(self, tail: TailSet, accuracy: Accuracy) -> Deviation:
+        """Estimate the same for CVaR's gradient, whose divisor is the tail's ``mass``."""
 
     @abstractmethod
     def deviation_cost(self) -> float:

@@ -60,6 +60,10 @@ class QuantumOracle(Oracle):
     def qubits(self) -> int:
         return self._setup.runner.qubits
 
+    @property
+    def law(self) -> str | None:
+        return self._setup.runner.law
+
     def move_to(self, market: Market) -> None:
         super().move_to(market)
         self._setup.inputs = inputs_of(market)
@@ -72,10 +76,12 @@ class QuantumOracle(Oracle):
     def _cheapest(self, request: Request, cost: Callable[[Method], float]) -> Method:
         """Return the cheapest method that the budget allows, or else the one that needs least."""
         budget = request.budget or math.inf
-        allowed = [method for method in self._methods if method.least_budget(request) <= budget]
-        if len(allowed) > 1:
-            allowed = [min(allowed, key=cost)]
-        (method,) = allowed or [min(self._methods, key=lambda m: m.least_budget(request))]
+        costs = {method: 0.0 if self._is_named else cost(method) for method in self._methods}
+        methods = [method for method in costs if costs[method] < math.inf]
+        if allowed := [method for method in methods if method.least_budget(request) <= budget]:
+            method = min(allowed, key=costs.__getitem__)
+        else:
+            method = min(methods, key=lambda method: method.least_budget(request))
         self.estimator = method.name
         return method
 

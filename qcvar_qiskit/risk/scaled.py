@@ -33,4 +33,7 @@ def _for_amplitude(goal: Goal, mean: Scaled) -> Goal:
         above, below = (math.sqrt(max(end / scale, 0)) for end in (decide[0], decide[1] - missed))
         decide = (above + angle_error) ** 2, max(below - angle_error, 0) ** 2
     is_enough = enough and (lambda low, high: enough(*mean.interval(low, high)))
-    return replace(goal, epsilon=epsilon, decide=decide, enough=is_enough)
+    within = goal.within
+    if within != (0.0, 1.0):
+        within = min(within[0] / scale, 1.0), min(within[1] / scale, 1.0)
+    return Goal(goal.failure, epsilon, goal.budget, decide, is_enough, goal.earlier, within)

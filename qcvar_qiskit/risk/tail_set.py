@@ -12,7 +12,7 @@ from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.search import VarSearch
 
 #: Under a budget, half of it is kept for weighing the bracket's ends, once the bracket is within
-#: this share of the loss's range. Tuned.
+#: this share of the loss's range; unless bands make that cheap. Tuned.
 _NARROW_ENOUGH = 1 / 64
 
 
@@ -94,7 +94,7 @@ class TailFinder:
             if top - search.low <= self._tie_width or self._holds_one_scenario(top):
                 return True
             is_spent = (masses.budget or math.inf) < reserve and search.high - search.low < narrow
-            if is_spent or (slack and self._shortfall() <= slack):
+            if (is_spent and not masses.anchors) or (slack and self._shortfall() <= slack):
                 break
             search.step(search.low, top, near=0 if conditional else self._epsilon or 0)
         return False

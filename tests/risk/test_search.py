@@ -18,11 +18,11 @@ def search_on(law, target, hint=None, count=0, budget=None, seed=0):
     """Returns a search whose estimates halve their width until the goal is met, and its goals."""
     rng, goals, beyond = np.random.default_rng(seed), [], np.append(law[::-1].cumsum()[::-1], 0)
 
-    def weigh(threshold, goal):
+    def weigh(threshold, higher, goal):
         goals.append(goal)
-        queries = 2
+        queries, mass = 2, beyond[threshold] - (0 if higher is None else beyond[higher])
         while True:
-            value = beyond[threshold] + rng.uniform(-1, 1) / queries
+            value = mass + rng.uniform(-1, 1) / queries
             low, high = max(value - 1 / queries, 0), min(value + 1 / queries, 1)
             if goal.is_met(low, high) or 2 * queries > (goal.budget or 2**50):
                 return Amplitude(value, low, high), queries
@@ -119,6 +119,16 @@ def test_a_tail_is_within_its_mismatch_of_the_true_one(name, epsilon):
         assert np.abs(flagged(law, found.tail) - truth).sum() <= found.mismatch + 1e-12
         assert found.flagged.low <= flagged(law, found.tail).sum() <= found.flagged.high
         assert found.mismatch <= 1.01 * epsilon
+
+
+def test_bands_count_the_same_tail():
+    losses = np.random.default_rng(0).permutation(TOP)[:1300]
+    for seed in range(10):
+        search, goals = search_on(table(losses), 0.051, HINTS[1], count=1300, seed=seed)
+        search.masses.has_bands = True
+        found = TailFinder(search, 1e-6, 1).fractional()
+        assert flagged(table(losses), found.tail).sum() == pytest.approx(0.051)
+        assert found.mismatch < 1e-12 and goals[-1].within[1] < 0.025
 
 
 def test_equally_likely_scenarios_are_counted_exactly():

@@ -13,15 +13,33 @@ from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.ideal.branches import Branches, register
 from qcvar_qiskit.backends.ideal.evolution import Evolver, InterferenceError
+from qcvar_qiskit.backends.ideal.joint_law import (
+    FlaggedStates,
+    exact_law,
+    first_order_readings,
+    is_exact,
+)
+from qcvar_qiskit.backends.ideal.phase_law import draw_reading
 from qcvar_qiskit.backends.ideal.summing import NotASumError, Summer
-from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Round, problem_width
-from qcvar_qiskit.backends.shots import draw_flagged
+from qcvar_qiskit.backends.protocol import (
+    Backend,
+    ClockExperiment,
+    Experiment,
+    Job,
+    Round,
+    problem_width,
+)
+from qcvar_qiskit.backends.shots import draw_flagged, draw_readings
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.any_problem import blocks_of, fixed
+from qcvar_qiskit.circuits.clocks.joint import JointCircuit
+from qcvar_qiskit.circuits.clocks.phase import PhaseCircuit
 from qcvar_qiskit.circuits.problem import (
     Block,
+    BlockProblem,
     ReloadedProblem,
     hit_mask,
+    number_on,
     qubit_mask,
     safe_preparation,
 )
@@ -33,6 +51,9 @@ from qcvar_qiskit.sums import Integers
 MOST_DENSE_QUBITS = 26
 
 _CACHE_BYTES = 2**28
+
+#: A book's flagged states are listed up to so many qubits, and beyond that so many are drawn.
+_MOST_LISTED_QUBITS, _MOMENT_DRAWS = 14, 2048
 
 
 class IdealBackend(Backend):
@@ -46,7 +67,7 @@ class IdealBackend(Backend):
     name = "ideal"
     construction = "ripple"
     runs_every_step = False
-    measures_scenarios = True
+    measures_scenarios = runs_clocks = True
 
     def __init__(self) -> None:
         self._forget()
@@ -54,6 +75,7 @@ class IdealBackend(Backend):
     def _forget(self) -> None:
         self._angles: WeakKeyDictionary[EstimationProblem, float] = WeakKeyDictionary()
         self._loaded: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
+        self._flagged: WeakKeyDictionary[EstimationProblem, FlaggedStates] = WeakKeyDictionary()
         self._evolver = Evolver()
         self._states: OrderedDict[Any, Branches] = OrderedDict()
         self._cached_bytes = 0
@@ -73,11 +95,72 @@ class IdealBackend(Backend):
 
     def run(self, job: Job) -> list[Round]:
         """Draw the hits of each experiment."""
+        if isinstance(job.experiments[0], ClockExperiment):
+            rng = job.rng()
+            return [self._run_clocks(experiment, rng) for experiment in job.experiments]
         probabilities = [
             math.sin((2 * power + 1) * self._angle(problem)) ** 2
             for problem, power, _ in job.experiments
         ]
         return job.read(job.draw(probabilities), self)
+
+    def has_exact_law(self, clock_qubits: int, scenarios: int) -> bool:
+        """Return whether it evolves every joint value of so many clock qubits."""
+        return is_exact(clock_qubits, scenarios)
+
+    def _run_clocks(self, experiment: Experiment, rng: np.random.Generator) -> Round:
+        assert isinstance(experiment, ClockExperiment)
+        clocked, kept = experiment.clocked, Round(experiment.power, 1, 1)
+        if clocked.is_edited():  # No law is known but that of its gates.
+            from qcvar_qiskit.backends.aer import run_clocks
+
+            return run_clocks(experiment, rng, MOST_DENSE_QUBITS)
+        if isinstance(clocked, PhaseCircuit):
+            return kept.with_readings([[draw_reading(clocked, self._angle(clocked.problem), rng)]])
+        assert isinstance(clocked, JointCircuit)
+        states = self.flagged_states(clocked)
+        if states.is_whole and is_exact(clocked.added["clocks"], len(states.masses)):
+            return draw_readings(experiment, exact_law(clocked, states), rng)
+        if (readings := first_order_readings(clocked, states, rng)) is None:
+            return kept._replace(hits=0).with_readings(np.zeros((len(clocked.clocks), 0)), True)
+        return kept.with_readings(readings[:, None], is_approximate=True)
+
+    def flagged_states(self, clocked: JointCircuit) -> FlaggedStates:
+        """Return what a joint circuit's A flags. No estimator sees it."""
+        problem, reads = clocked.problem, {m.qubits: m.position for m in clocked.multipliers}
+        if problem not in self._flagged or reads.keys() - self._flagged[problem].laws.keys():
+            self._flagged[problem] = self._find_flagged(problem, reads)
+        return self._flagged[problem]
+
+    def _find_flagged(
+        self, problem: BlockProblem, reads: dict[tuple[int, ...], int]
+    ) -> FlaggedStates:
+        qubits = sorted({qubit for read in reads for qubit in read})
+        if isinstance(problem, SumProblem) and len(problem.reflected) > _MOST_LISTED_QUBITS:
+            with suppress(NotASumError):
+                laws = {read: self._summer.hits_by(problem, i, read) for read, i in reads.items()}
+                # Second moments only scale the phases, so draws are enough for them.
+                drawn = self._summer.draw(
+                    problem, [*reads], _MOMENT_DRAWS, np.random.default_rng(0)
+                )
+                masses = np.full(_MOMENT_DRAWS, next(iter(laws.values())).sum() / _MOMENT_DRAWS)
+                return FlaggedStates(laws, dict(zip(reads, drawn, strict=True)), masses, False)
+        try:
+            state = self._run(problem.blocks, qubit_mask([*qubits, *problem.objective_qubits]))
+            masses = state.probabilities * state.integers(problem.objective_qubits)
+            states, inverse = np.unique(state.integers(qubits)[masses > 0], return_inverse=True)
+            masses = np.bincount(inverse, masses[masses > 0], len(states)).astype(float)
+        except InterferenceError:
+            masses = _dense_probabilities(
+                problem.state_preparation, [*qubits, *problem.objective_qubits]
+            )
+            masses = masses[len(masses) // 2 :]
+            masses = masses[states := np.flatnonzero(masses > 1e-24)]
+        numbers = {read: number_on(states, map(qubits.index, read)) for read in reads}
+        laws = {
+            read: np.bincount(numbers[read], masses, 1 << len(read)).astype(float) for read in reads
+        }
+        return FlaggedStates(laws, numbers, masses, True)
 
     def angle(self, problem: EstimationProblem) -> float:
         """Return theta, from which shots are drawn. No estimator sees it."""

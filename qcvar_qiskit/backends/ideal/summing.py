@@ -56,6 +56,7 @@ class Summer:
         self._evolver, self._load = evolver, load
         self._by_block: WeakKeyDictionary[Block, Any] = WeakKeyDictionary()
         self._chain: Chain | None = None
+        self._checked: SumProblem | None = None
         self._hits: tuple[Any, Floats] = None, np.zeros(0)
         self._sampler: tuple[Any, Any] = None, None
         self._marginal: tuple[bytes, Floats] = b"", np.zeros(0)
@@ -77,31 +78,37 @@ class Summer:
     def _by_law(self, problem: SumProblem, weights: Floats) -> float:
         if problem.position is None:
             return self._ending_probability(problem, weights)
+        read = problem.rotation.data[:-2] if problem.rotation else ()
+        law = self._hits_by(problem, weights, problem.position, read)
+        return float(law @ self._rotated(problem.rotation) if problem.rotation else law.sum())
+
+    def hits_by(self, problem: SumProblem, number: int, read: tuple[int, ...]) -> Floats:
+        """Return the probability of a hit with each number on some qubits that a position reads."""
+        if problem.chain is not self._chain or problem is not self._checked:
+            self.probability(problem)  # That picks the law which suits it.
+            self._checked = problem
+        weights = self._row_probabilities(problem.loaders)
+        return self._hits_by(problem, weights, problem.chain.positions[number], read)
+
+    def _hits_by(
+        self, problem: SumProblem, weights: Floats, position: PositionBlocks, read: tuple[int, ...]
+    ) -> Floats:
         if self._hits[0] != (key := (problem.ending, problem.ladder)):
             self._hits = key, self._hit_probabilities(problem)
-        position, term = problem.position, self._terms[problem.position]
-        within, above = self._context[position]
-        rows = np.arange(len(term.rows))
-        probabilities = (
-            term.probabilities
-            if problem.own_loader is None
-            else self._probabilities(problem.own_loader, position)
+        term, (within, above) = self._terms[position], self._context[position]
+        rows, law = np.arange(len(term.rows)), term.probabilities
+        if problem.own_loader is not None:
+            law = self._probabilities(problem.own_loader, position)
+        joint = np.outer(weights, above).reshape(-1, 1) * term.at(law, rows)
+        joint = joint * self._law.responses(self._hits[1], weights)[term]
+        own, given = (
+            [q for q in read if (q in position.own) == is_own] for is_own in (True, False)
         )
-        joint = (
-            np.outer(weights, above).reshape(-1, 1)
-            * term.at(probabilities, rows)
-            * self._law.responses(self._hits[1], weights)[term]
-        )
-        if problem.rotation is None:
-            return float(joint.sum())
-        read = problem.rotation.data[:-2]
-        rotated = self._rotated(problem.rotation)
-        given = [q for q in read if q not in position.own]
-        if list(read) != [*position.own, *given]:
-            outcomes = _select(np.arange(joint.shape[1]), position.own, read)
-            return float(joint.sum(axis=0) @ rotated[outcomes])
-        rotated = rotated.reshape(-1, joint.shape[1])
-        return float((joint * (rotated[_select(rows, within, given)] if given else rotated)).sum())
+        numbers = _select(np.arange(joint.shape[1]), position.own, own)
+        if not given:
+            return np.bincount(numbers, joint.sum(axis=0), 1 << len(read)).astype(float)
+        numbers = numbers | _select(rows, within, given)[:, None] << len(own)
+        return np.bincount(numbers.ravel(), joint.ravel(), 1 << len(read)).astype(float)
 
     def draw(
         self,
@@ -121,11 +128,15 @@ class Summer:
             self._sampler = problem, self._plain.sampler(hits, weights)
         rows, outcomes = self._sampler[1].draw(count, rng)
         states = {position.own: outcomes[term] for position, term in self._terms.items()}
+        states[problem.chain.common] = rows
+        places = {qubit: (part, i) for part in states for i, qubit in enumerate(part)}
+
+        def number(qubits: tuple[int, ...]) -> Integers:
+            bits = (states[places[q][0]] >> places[q][1] & 1 for q in qubits)
+            return sum((bit << i for i, bit in enumerate(bits)), 0 * rows)
+
         return np.array(
-            [
-                states[qubits] if qubits in states else _select(rows, problem.chain.common, qubits)
-                for qubits in registers
-            ]
+            [states[part] if part and part in states else number(part) for part in registers]
         )
 
     def _take(self, chain: Chain) -> None:

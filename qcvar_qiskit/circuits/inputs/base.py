@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -153,6 +154,19 @@ class Inputs(ABC):
     @abstractmethod
     def variable(self, number: int) -> tuple[int, tuple[int, ...], Floats]:
         """Return a variable's register, its qubits, and its value in each of their states."""
+
+    @abstractmethod
+    def marginal(self, number: int) -> Floats:
+        """Return the probability of each of :meth:`variable`'s values."""
+
+    @abstractmethod
+    def variables_of(self, states: Integers) -> Floats:
+        """Return ``v`` in some scenarios, shape ``(scenarios, variables)``."""
+
+    @property
+    @abstractmethod
+    def loadings(self) -> Any:
+        """The matrix that takes changes of ``v`` to changes of ``r``, dense or sparse."""
 
     @abstractmethod
     def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -25,7 +26,7 @@ from qcvar_qiskit.circuits.inputs.base import (
     own_loader,
 )
 from qcvar_qiskit.circuits.lowering import lower
-from qcvar_qiskit.circuits.problem import Block
+from qcvar_qiskit.circuits.problem import Block, number_on
 from qcvar_qiskit.circuits.summation import Chain, PositionBlocks
 from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.sums import Integers
@@ -164,6 +165,23 @@ class BookInputs(Inputs):
             kept, table = relevant_controls(table)  # One register may hold several variables.
             qubits = tuple(qubits[i] for i in kept)
         return position, qubits, table
+
+    def marginal(self, number: int) -> Floats:
+        index, qubits, values = self.variable(number)
+        position = self.market.positions[index]
+        joint, outcomes = self.market.joint_probabilities(position), position.probabilities.shape[1]
+        if len(position.values) == 1:
+            states = number_on(np.arange(outcomes), map(self.own[index].index, qubits))
+            return np.bincount(states, joint.sum(axis=0), len(values)).astype(float)
+        cells = self.market.table_rows(position)[:, None] * outcomes + np.arange(outcomes)
+        return np.bincount(cells.ravel(), joint.ravel(), len(values)).astype(float)
+
+    def variables_of(self, states: Integers) -> Floats:
+        return self.market.variables_of(states)[0]
+
+    @property
+    def loadings(self) -> Any:
+        return self.market.loadings
 
     @cached_property
     def _ranges(self) -> Floats:

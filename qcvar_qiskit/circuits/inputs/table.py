@@ -1,8 +1,10 @@
 """The circuit inputs of a table of scenarios."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.encoding import encode_weights, quantise, value_bits
@@ -107,6 +109,16 @@ class TableInputs(Inputs):
 
     def variable(self, number: int) -> tuple[int, tuple[int, ...], Floats]:
         return 0, self._index, -self.market.returns[:, number]
+
+    def marginal(self, number: int) -> Floats:
+        return self.market.probabilities
+
+    def variables_of(self, states: Integers) -> Floats:
+        return -self.priced(states)
+
+    @property
+    def loadings(self) -> Any:
+        return -sparse.eye_array(len(self.names), format="csr")
 
     def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:
         return deviations

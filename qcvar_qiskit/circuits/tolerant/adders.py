@@ -66,7 +66,7 @@ class AndAdderGate(RegisterGate):
         return iter(addition(qubits["addend"], qubits["total"], qubits.get("scratch", []), carry))
 
 
-_adder = cache(AndAdderGate)
+and_adder = cache(AndAdderGate)
 
 
 def adder_scratch(loss_bits: int) -> int:
@@ -85,7 +85,7 @@ def _add_rows(
     size = len(loss) - skipped
     load, unload, held = looked_up(rows >> skipped, address, scratch[:size], scratch[size:])
     carries = scratch[size + held :][: size - 1]
-    return [*load, (_adder(size), (*scratch[:size], *loss[skipped:], *carries)), *unload]
+    return [*load, (and_adder(size), (*scratch[:size], *loss[skipped:], *carries)), *unload]
 
 
 class WeightedAndAdderGate(RegisterGate):
@@ -117,7 +117,7 @@ class WeightedAndAdderGate(RegisterGate):
             value = qubits["values"][j * self._bits : (j + 1) * self._bits]
             for shift, sign in signed_digits(weight):
                 if size := len(total := loss[shift:]):
-                    gate = _adder(size) if sign > 0 else _adder(size).inverse()
+                    gate = and_adder(size) if sign > 0 else and_adder(size).inverse()
                     addend = (value + scratch[size - 1 :])[:size]
                     yield gate, (*addend, *total, *scratch[: size - 1])
 
@@ -134,7 +134,7 @@ def _add_signed(
     mirror: list[Placed] = [(X, (sign,)), *((CX, (sign, qubit)) for qubit in address)]
     negate = [(CX, (sign, qubit)) for qubit in addend]
     carries = [sign] * is_even + scratch[size + held :][: size - 1]
-    add = _adder(size, is_even), (*addend, *loss, *carries)
+    add = and_adder(size, is_even), (*addend, *loss, *carries)
     return [*mirror, *load, *negate, add, *negate, *unload, *mirror[::-1]]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cache, partial
+from functools import cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -112,6 +112,9 @@ class FaultTolerantGates(GateSet):
         offsets = [top - z for z in (threshold, coin_threshold) if z is not None]
         return self._with_scratch(AndComparatorGate(len(loss), offsets), (*coin, *loss))
 
+    def subtractor(self, loss: Qubits, amount: int) -> Block:
+        return super().subtractor(loss, amount + self._left_out[loss])
+
     def selector(self, bits: int, qubits: Qubits) -> Block:
         return self._with_scratch(AndSelectorGate(index_qubits(bits), bits), qubits)
 
@@ -123,13 +126,8 @@ class FaultTolerantGates(GateSet):
         else:
             error = _error(problem.blocks)
         problem.angle_error, problem.setup = math.sqrt(error), (self._setup,)
-        problem.reflection = partial(self._reflection, problem.reflected, problem.num_qubits)
+        problem.reflection = _reflection
         return problem
-
-    def _reflection(self, reflected: Qubits, width: int) -> Block:
-        busy = {*reflected, *self._gradient}
-        idle = [qubit for qubit in range(width) if qubit not in busy][: max(len(reflected) - 2, 0)]
-        return Block(AndReflectionGate(len(reflected), len(idle)), (*reflected, *idle))
 
 
 class FaultTolerantCircuits(RippleCircuits):
@@ -140,6 +138,11 @@ class FaultTolerantCircuits(RippleCircuits):
 
     # A profile's rotation would look up an angle for each value of the loss.
     takes_profiles = False
+
+
+def _reflection(qubits: Qubits, idle: list[int]) -> Block:
+    scratch = idle[: max(len(qubits) - 2, 0)]
+    return Block(AndReflectionGate(len(qubits), len(scratch)), (*qubits, *scratch))
 
 
 @cache

@@ -36,9 +36,8 @@ if TYPE_CHECKING:
 #: The share of the failure probability that goes to the search. Tuned.
 _SEARCH_FAILURE = 0.4
 
-#: The share of a budget that the search may use, and of the rest that CVaR gets if a gradient
-#: follows. Tuned.
-_SEARCH_BUDGET, _VALUE_BUDGET = 0.45, 0.2
+#: The share of what the search leaves of a budget that CVaR gets, if a gradient follows. Tuned.
+_VALUE_BUDGET = 0.2
 
 #: The search weighs the tail about so many times over, at the accuracy of its last step. Tuned.
 _SEARCH_COST = 3.0
@@ -131,8 +130,7 @@ class CVaR(Measure):
         rest = Accuracy((1 - _SEARCH_FAILURE) * accuracy.failure, accuracy.epsilon, probe.left)
         found = probe.deviation(tail.tail, mass, Estimate(divisor, divisor, divisor), rest, request)
         # Steps that go by the estimates alone are better served by the likeliest mass.
-        is_by_estimates = accuracy.budget and not found.is_own_mean
-        deviation = found.value * (divisor / max(mass.value, target) if is_by_estimates else 1)
+        deviation = found.value * (divisor / max(mass.value, target) if accuracy.budget else 1)
         gradient = deviation - probe.market.mean
         probe.remember(search, gradient)
         return CutEstimate(gradient, found.errors + np.abs(deviation - found.value))
@@ -140,7 +138,7 @@ class CVaR(Measure):
 
 def _search(probe: "Probe", failure: float) -> "VarSearch":
     budget = probe.request.budget
-    return probe.search(failure, budget and int(_SEARCH_BUDGET * budget))
+    return probe.search(failure, budget and int(probe.search_share * budget))
 
 
 def _may_misorder(probe: "Probe") -> bool:
@@ -269,22 +267,11 @@ def _gradient(
         mass * leverage * inputs.radius_of(mass / 2) for mass in (tail.mismatch, misordered)
     )
     epsilon = _left_for_sampling(accuracy.epsilon, tail.mass, threshold, rounding)
-    mass = Estimate(*[tail.mass.value] * 3) if probe.request.conditional else tail.mass
-    found = probe.deviation(tail.tail, mass, tail.mass, replace(accuracy, epsilon=epsilon))
+    found = probe.tail_deviation(tail, replace(accuracy, epsilon=epsilon))
     misplaced = (tail.mismatch + misordered) * leverage
     widths = found.errors + np.minimum(misplaced * inputs.reach, threshold + rounding)
-    gradient = found.value - probe.market.mean
-    estimate = GradientEstimate.around(
-        gradient, widths, ErrorBudget(rounding, threshold, found.error)
-    )
-    if accuracy.budget is None or probe.request.conditional or not tail.flagged.value:
-        return estimate
-    # A set's own mean changes far less with its mass than its sum does.
-    shift = (found.value - inputs.offset) * (target / tail.flagged.value - 1)
-    moved = np.clip(gradient + shift, estimate.low, estimate.high)
-    distance = float(np.linalg.norm(moved - gradient))
-    errors = replace(estimate.errors, threshold=threshold + distance)
-    return replace(estimate, value=moved, error=estimate.error + distance, errors=errors)
+    errors = ErrorBudget(rounding, threshold, found.error)
+    return GradientEstimate.around(found.value - probe.market.mean, widths, errors)
 
 
 def _cut_slack(probe: "Probe", request: CutRequest) -> float:

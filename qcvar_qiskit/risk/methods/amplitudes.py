@@ -19,6 +19,7 @@ from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.methods.base import Method
 from qcvar_qiskit.risk.probe import Deviation, Probe
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest, Request, RiskEstimate
+from qcvar_qiskit.risk.tail_set import TailSet
 
 #: A payload's amplitude is guessed as this many times larger if its side of the variable raises the
 #: loss than if it lowers it. Tuned.
@@ -111,6 +112,16 @@ class AmplitudeProbe(Probe):
         deviation = self._by_asset(signs * value[:-1]) + offset * value[-1]
         return Deviation(deviation, widths, float(np.linalg.norm(widths)))
 
+    def tail_deviation(self, tail: TailSet, accuracy: Accuracy) -> Deviation:
+        exact = Estimate(*[tail.mass.value] * 3)
+        found = self.deviation(tail.tail, exact, tail.mass, accuracy)
+        if accuracy.budget is None or not tail.flagged.value:
+            return found
+        # A set's own mean changes far less with its mass than its sum does.
+        shift = (found.value - self.inputs.offset) * (tail.mass.value / tail.flagged.value - 1)
+        error = found.error + float(np.linalg.norm(shift))
+        return Deviation(found.value + shift, found.errors + np.abs(shift), error)
+
 
 class Amplitudes(Method):
     """Leaves it to the measure what to ask, and answers with the setup's estimator."""
@@ -145,6 +156,7 @@ class Amplitudes(Method):
         is_small = self.setup.inputs.has_heavy_scenarios
         circuits = _SEARCH_CIRCUITS if is_small else _TILTED_SEARCH_CIRCUITS
         total = circuits + (self._circuits(request) if request.gradient else 0)
+        total *= self.setup.estimator.cost
         return _CIRCUIT_COST * total * self.precision(weights, request) / math.sqrt(request.tail)
 
     def estimate(self, weights: Floats, request: Request) -> RiskEstimate:

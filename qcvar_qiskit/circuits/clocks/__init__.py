@@ -1,0 +1,1 @@
+"""Circuits that read a phase from *clock* registers, after an inverse Fourier transform."""
