@@ -123,4 +123,4 @@ def _checked(asked: Experiment, answer: Any) -> Round:
     if not len(readings := getattr(answer, "readings", ())):
         return found
     shape = len(asked.registers), found.hits
-    return found.with_readings(np.reshape(readings, shape), answer.is_approximate)
+    return found.with_readings(np.asarray(readings).reshape(shape), answer.is_approximate)

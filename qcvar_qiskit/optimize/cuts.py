@@ -5,14 +5,13 @@ some errors, so the model takes off the most that those can amount to within the
 """
 
 from collections.abc import Iterable
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from qcvar_qiskit.accuracy import failure_share
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.optimize.problem import Problem, RiskModel
+from qcvar_qiskit.optimize.linear import Planes
+from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.parts import Cut
 
 #: The cuts of a usual descent, among which the failure probability is shared.
@@ -30,6 +29,8 @@ class Bundle:
         self._problem, self.cuts = problem, list(inherited)
         if (spent := sum(cut.failure for cut in self.cuts)) > 0.99 * failure:
             self.cuts, spent = [], 0.0
+        self._gradients = [np.array(cut.gradient) for cut in self.cuts]
+        self._errors = [np.array(cut.errors) for cut in self.cuts]
         # Half is left for the runs that may inherit these cuts.
         self._failure, self._measured = (failure - spent) / 2, 0
         # Within its bounds, |x| lies below the chord slope * x + offset, which keeps cuts linear.
@@ -47,33 +48,25 @@ class Bundle:
     def add(self, gradient: Floats, errors: Floats) -> None:
         """Take in the next cut."""
         self.cuts.append(Cut(tuple(gradient.tolist()), tuple(errors.tolist()), self.next_failure))
+        self._gradients.append(gradient)
+        self._errors.append(errors)
         self._measured += 1
 
     def sizes(self, weights: Floats) -> Floats:
         """Return what each of a cut's errors is multiplied by at some weights."""
         return np.maximum(self._slope * self._problem.active(weights) + self._offset, 0)
 
-    def _planes(self, caution: float) -> tuple[Floats, Floats]:
-        """Return the cuts' slopes and constants in the weights, less this share of their errors."""
+    def model(self, caution: float) -> Planes:
+        """Return the greatest of the cuts, less this share of their errors.
+
+        With ``caution`` 1 it lies below CVaR everywhere.
+        """
         # No tail's mean loss is below that of all scenarios, which is known exactly.
         mean = -self._problem.market.mean
-        gradients = np.array([mean, *(cut.gradient for cut in self.cuts)])
-        errors = caution * np.array([0 * mean, *(cut.errors for cut in self.cuts)])
-        slopes = gradients - errors * self._slope
-        return slopes, -slopes @ self._problem.feasible.benchmark - errors @ self._offset
-
-    def at(self, weights: Floats, caution: float) -> float:
-        """Return the value of :meth:`model` at some weights."""
-        slopes, constants = self._planes(caution)
-        return float((slopes @ weights + constants).max())
-
-    def model(self, caution: float) -> RiskModel:
-        """Return the greatest of the cuts. With ``caution`` 1 it lies below CVaR everywhere."""
-        slopes, constants = self._planes(caution)
-        unit = self._problem.unit
-
-        def risk(weights: cp.Expression, scale: Any) -> tuple[cp.Expression, list[Any]]:
-            top = cp.Variable()
-            return unit * top, [slopes / unit @ weights + scale * (constants / unit) <= top]
-
-        return risk
+        gradients, errors = (
+            np.vstack([mean, *self._gradients]),
+            np.vstack([0 * mean, *self._errors]),
+        )
+        slopes = gradients - caution * errors * self._slope
+        constants = -slopes @ self._problem.feasible.benchmark - caution * errors @ self._offset
+        return Planes(slopes, constants, self._problem.unit)

@@ -313,7 +313,7 @@ class Descent:
     def _level_step(self, standing: _Standing, share: float) -> Floats:
         problem, best, objective = self._problem, standing.best, standing.objective
         # The cuts' errors put the model below the best point's score. The level is below both.
-        seen = self.bundle.at(best.weights, self._caution)
+        seen = self.bundle.model(self._caution).at(best.weights)
         seen = objective.score(best.reward, seen + problem.feasible.trading_cost(best.weights))
         found, gap = None, min(seen, standing.score) - standing.model_bound
         if gap > 0:

@@ -179,6 +179,11 @@ class FeasibleSet:
         self._min_net_return = self._admit("the return after costs", -1, limit, most, self._unit)
 
     @property
+    def is_polyhedral(self) -> bool:
+        """Whether bounds and ``rows`` are all the constraints, and trading is free."""
+        return not (self._distances or self.cost.any())
+
+    @property
     def is_simplex(self) -> bool:
         """Whether the only constraint is that no weight is negative."""
         has_limits = len(self.rows) or self._distances or self._min_net_return is not None

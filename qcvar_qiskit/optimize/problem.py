@@ -7,11 +7,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import null_space
 
 from qcvar_qiskit.checks import Floats, check_fraction, check_positive
 from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import by_asset
+from qcvar_qiskit.optimize import linear
 from qcvar_qiskit.optimize.benchmarks import benchmark_weights, less_benchmark
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.feasible import FeasibleSet, total_weight
@@ -206,6 +208,11 @@ class Problem:
         A ratio is made linear by scaling the weights until the reward is fixed. A few rough cuts
         may allow a risk below zero, which would scale without end, so that score has a floor.
         """
+        if isinstance(model, linear.Planes) and self._is_linear(objective):
+            rise, fall = objective.slopes(0.0, 0.0)
+            costs = -fall * self.market.mean
+            if lowest := linear.lowest(self.feasible, model, rise, costs, objective.cap):
+                return objective.score(self.reward(lowest[0]), model.at(lowest[0])), *lowest
         weights = self.feasible.variable()
         scale: Any = cp.Variable(nonneg=True) if objective.is_ratio else 1.0
         risk, conditions = model(weights, scale)
@@ -237,6 +244,10 @@ class Problem:
         Args:
             reach: About how far that is, in the covariance norm.
         """
+        if isinstance(model, linear.Planes) and self._is_linear(objective):
+            found = self._nearest_below_planes(centre, objective, model, level, reach)
+            if found is not None:
+                return self.feasible.tidy(found)
         move = self.feasible.variable()
         weights = centre + move
         risk, conditions = model(weights, 1.0)
@@ -258,6 +269,33 @@ class Problem:
         if minimise(distance, conditions + self.feasible.conditions(weights)) is None:
             return None
         return self.feasible.tidy(centre + move.value)
+
+    def _is_linear(self, objective: Objective) -> bool:
+        return self.feasible.is_polyhedral and not objective.is_ratio
+
+    def _nearest_below_planes(
+        self,
+        centre: Floats,
+        objective: Objective,
+        planes: linear.Planes,
+        level: float,
+        reach: float,
+    ) -> Floats | None:
+        (rise, fall), idle = objective.slopes(0.0, 0.0), self.reward(0 * centre)
+        rows = rise * planes.slopes - fall * self.market.mean
+        limits = level + fall * idle - rise * planes.constants
+        if objective.cap is not None:
+            distinct = slice(None if rise else 1)
+            rows = np.vstack([rows[distinct], planes.slopes])
+            limits = np.append(limits[distinct], objective.cap - planes.constants)
+        return linear.nearest(self.feasible, centre, reach * self._moves, rows, limits)
+
+    @cached_property
+    def _moves(self) -> Floats:
+        """A basis of the moves that keep the total weight, orthonormal in the covariance norm."""
+        basis = null_space(np.ones((1, len(self._metric))))
+        variances, directions = np.linalg.eigh(basis.T @ self._metric @ basis)
+        return basis @ directions / np.sqrt(np.maximum(variances, (_RIDGE * self._asset_unit) ** 2))
 
     def proximal(self, centre: Floats, gradient: Floats, size: float) -> Floats:
         """Return a gradient step in the covariance metric, projected in that metric."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
-_HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 _CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
@@ -19,7 +19,7 @@ def minimise(objective: Any, conditions: Sequence[Any]) -> float | None:
     ]
     if problem.is_qp() and objective.is_pwl():
         # The simplex method ends on a vertex, where unused assets weigh exactly nothing.
-        attempts.insert(0, {"solver": cp.SCIPY, "scipy_options": {"method": "highs", **_HIGHS}})
+        attempts.insert(0, {"solver": cp.SCIPY, "scipy_options": {"method": "highs", **HIGHS}})
     for options in attempts:
         try:
             with warnings.catch_warnings():

@@ -34,6 +34,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.any_problem import blocks_of, fixed
 from qcvar_qiskit.circuits.clocks.joint import JointCircuit
 from qcvar_qiskit.circuits.clocks.phase import PhaseCircuit
+from qcvar_qiskit.circuits.gates.lookup import LookupGate
 from qcvar_qiskit.circuits.problem import (
     Block,
     BlockProblem,
@@ -237,14 +238,18 @@ class IdealBackend(Backend):
     def _sparse_probability(self, problem: EstimationProblem) -> float:
         objective, hits = problem.objective_qubits, hit_mask(problem)
         blocks, mask = _just_in_time(blocks_of(problem)), qubit_mask(objective)
+        # A table's index is kept, so that its payloads can reuse the sum.
+        is_table = len(blocks) > 1 and isinstance(blocks[1].gate, LookupGate)
         if hits.tolist() == [False, True] and any(blocks[-1].mask & b.mask for b in blocks[:-1]):
-            state = self._run(blocks[:-1], mask | (last := blocks[-1]).mask)
+            state = self._run(
+                blocks[:-1], mask | (last := blocks[-1]).mask | blocks[0].mask * is_table
+            )
             probability = self._evolver.flip_probability(
                 state, last.gate, last.qubits, objective[0]
             )
             if probability is not None:
                 return probability
-        state = self._run(blocks_of(problem), mask)
+        state = self._run(blocks_of(problem), mask | blocks[0].mask * is_table)
         return float(state.probabilities @ hits[state.integers(objective)])
 
     def _run(self, blocks: Sequence[Block], kept: int) -> Branches:

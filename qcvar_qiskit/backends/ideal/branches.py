@@ -14,6 +14,9 @@ MOST_BRANCHES = 2**26
 #: Probabilities below this are the residue of rounding, such as cos(pi / 2) squared.
 _NEGLIGIBLE = 1e-28
 
+#: Up to so many branches, a split keeps its empty ones too, which saves reordering the planes.
+_MOST_DOUBLED = 2**16
+
 
 def pack(bits: NDArray[np.bool_ | np.integer]) -> int:
     """Return the integer whose bit ``i`` says whether ``bits[i]`` is non-zero."""
@@ -119,14 +122,18 @@ class Branches:
 
     def split(self, target: int, probabilities: Floats) -> "Branches":
         """Flip ``target`` in each branch with its probability, which splits the branch in two."""
-        stay = np.flatnonzero(1 - probabilities > _NEGLIGIBLE)
-        flip = np.flatnonzero(probabilities > _NEGLIGIBLE)
+        count, factors = len(self), np.stack([1 - probabilities, probabilities])
+        masses = self.probabilities * np.where(factors > _NEGLIGIBLE, factors, 0)
+        if count < min(int(np.count_nonzero(masses)), _MOST_DOUBLED):
+            planes = {q: plane | plane << count for q, plane in self.planes.items()}
+            planes[target] = planes.get(target, 0) ^ self.ones << count
+            return Branches(masses.ravel(), planes, self.mergeable)
+        stay, flip = map(np.flatnonzero, masses)
         _check_size(len(stay) + len(flip))
         order = np.concatenate([stay, flip])
         planes = {q: pack(self.unpack(plane)[order]) for q, plane in self.planes.items()}
         planes[target] = planes.get(target, 0) ^ ((1 << len(flip)) - 1) << len(stay)
-        factors = np.concatenate([1 - probabilities[stay], probabilities[flip]])
-        return Branches(self.probabilities[order] * factors, planes, self.mergeable)
+        return Branches(masses[masses != 0], planes, self.mergeable)
 
 
 def register(qubits: Sequence[int], states: NDArray[np.intp], probabilities: Floats) -> Branches:

@@ -12,6 +12,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.fingerprint import is_edited
 from qcvar_qiskit.circuits.gates.lookup import FanOut, LookupGate
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate
+from qcvar_qiskit.circuits.gates.ripple_adder import RippleCarryGate
 from qcvar_qiskit.circuits.lowering import is_standard, parts
 from qcvar_qiskit.circuits.tolerant.ands import AndGate
 from qcvar_qiskit.circuits.tolerant.rotations import GradientRotationGate
@@ -54,7 +55,14 @@ class _ControlledX:
     state: int
 
 
-_Kernel = _Toffolis | _Rotation | _ControlledX | LookupGate
+@dataclass(frozen=True)
+class _Addition:
+    """A ripple-carry adder that nobody has edited: its MAJ and UMA gates, fused bit by bit."""
+
+    sign: int
+
+
+_Kernel = _Toffolis | _Addition | _Rotation | _ControlledX | LookupGate
 _Program = list[tuple[_Kernel, tuple[int, ...]]]
 
 _MOST_WALKED_ROWS = 2**10
@@ -73,7 +81,9 @@ class Evolver:
         program = self._program(gate)
         wires = [state.planes.get(qubit, 0) for qubit in qubits] + [state.ones]
         for kernel, positions in program:
-            if isinstance(kernel, _Toffolis):
+            if isinstance(kernel, _Addition):
+                _run_addition(kernel, positions, wires)
+            elif isinstance(kernel, _Toffolis):
                 _run_toffolis(kernel, positions, wires)
             elif isinstance(kernel, _ControlledX):
                 active = wires[-1]
@@ -143,6 +153,8 @@ def _kernels(gate: Operation) -> list[_Kernel] | None:
     if isinstance(gate, LookupGate):
         # Once its circuit has been built, and so could have been edited, that is what runs.
         return None if gate.is_built else [gate]
+    if isinstance(gate, RippleCarryGate) and not is_edited(gate):
+        return [_Addition(gate.sign)]
     if isinstance(gate, Reset):
         raise InterferenceError(gate.name)
     if isinstance(gate, MultiplexerGate) and not is_edited(gate):
@@ -172,12 +184,25 @@ def _run_toffolis(kernel: _Toffolis, positions: Sequence[int], wires: list[int])
         wires[position] = plane
 
 
+def _run_addition(kernel: _Addition, positions: Sequence[int], wires: list[int]) -> None:
+    bits, carry, subtracts = len(positions) // 2, wires[positions[-1]], kernel.sign < 0
+    for source, target in zip(positions[:bits], positions[bits:], strict=False):
+        if addend := wires[source]:
+            before, either = wires[target], addend ^ carry
+            wires[target] = after = before ^ either
+            carry ^= either & (carry ^ (after if subtracts else before))
+        elif carry:
+            before = wires[target]
+            wires[target] = after = before ^ carry
+            carry &= after if subtracts else before
+
+
 def _probabilities(state: Branches, rotation: _Rotation, qubits: Sequence[int]) -> Floats:
     """Return each branch's probability of a flip, having checked that no two branches can meet."""
     *controls, target = qubits
     probabilities = rotation.probabilities[state.integers(controls)]
     if plane := state.planes.get(target):
-        splitting = (probabilities > 1e-28) & (probabilities < 1)
+        splitting = (probabilities > 1e-28) & (probabilities < 1) & (state.probabilities > 0)
         if state.unpack(plane)[splitting].any():
             raise InterferenceError(rotation.name)
     return probabilities

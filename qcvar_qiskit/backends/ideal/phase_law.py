@@ -8,6 +8,7 @@ from qcvar_qiskit.circuits.clocks.phase import PhaseCircuit
 
 #: The readings nearest to the phase are tried first, from the nearest outward.
 _NEAR = np.array([0, 1, -1, 2, -2, 3, -3, 4, -4, 5, -5, 6, -6, 7, -7, 8])
+_NEAREST = 5
 
 #: Of the readings that share their low bits, so many on each side of the phase can be drawn.
 _MOST_ALIASES = 2**16
@@ -20,11 +21,12 @@ def draw_reading(clocked: PhaseCircuit, angle: float, rng: np.random.Generator) 
     centre = ((2 if side < 0.5 else -2) * angle + clocked.offset) * count / math.tau
     nearest, near = math.floor(centre), _NEAR[:count]
     spacing = math.pi * window.size / count
-    masses = spacing * window.density((near - (centre - nearest)) * spacing)
-    if (index := int(masses.cumsum().searchsorted(uniform, "right"))) < len(near) or count <= len(
-        near
-    ):
-        return (nearest + int(near[min(index, len(near) - 1)])) % count
+    for tried in (near[:_NEAREST], near):
+        masses = spacing * window.density((tried - (centre - nearest)) * spacing)
+        if (index := int(masses.cumsum().searchsorted(uniform, "right"))) < len(tried):
+            return (nearest + int(tried[index])) % count
+    if count <= len(near):
+        return (nearest + int(near[-1])) % count
     return (nearest + _far(clocked, centre - nearest, masses, rng)) % count
 
 

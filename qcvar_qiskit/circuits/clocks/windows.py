@@ -19,6 +19,8 @@ from qcvar_qiskit.checks import Floats
 _NODES, MOST_ARGUMENT = 32, 30.0
 _CHEBYSHEV_ANGLES = np.pi * (np.arange(_NODES) + 0.5) / _NODES
 _TIMES = np.cos(_CHEBYSHEV_ANGLES / 2)
+_TO_SERIES = np.cos(np.outer(np.arange(_NODES), _CHEBYSHEV_ANGLES)) * 2 / _NODES
+_TO_SERIES[0] /= 2
 _POINTS, _WEIGHTS = legendre.leggauss(48)
 
 #: No failure probability is taken as less than this, since doubles could not show it.
@@ -75,14 +77,14 @@ class Prolate:
     @property
     def probabilities(self) -> Floats:
         """Of each stair, on either side."""
-        return _stairs(self.levels, self.bandwidth)[0]
+        return _stairs(self.levels, self.bandwidth) ** 2
 
     def density(self, errors: Floats) -> Floats:
         """Return the density of the error in ``theta``, in units of ``1 / size``.
 
         The phase is ``2 theta``. Arguments must lie within ``MOST_ARGUMENT``.
         """
-        weights = _stairs(self.levels, self.bandwidth)[1]
+        weights = _node_weights(self.levels, self.bandwidth)
         transform = np.cos(np.multiply.outer(errors, _TIMES)) @ weights
         if self.low_bits:
             halves = errors / (2 * self.levels) + 1e-100
@@ -92,29 +94,44 @@ class Prolate:
     def half_width(self, failure: float) -> float:
         """Return an error in ``theta`` that a reading exceeds with at most this probability."""
         # The widest stairs leak the most, so one bound serves all.
-        wide = Prolate(self.levels, 40 * bool(self.low_bits), self.bandwidth)
-        return _least_argument(wide, _rounded_down(failure)) / self.size
+        wide = self.levels, 40 * bool(self.low_bits), self.bandwidth
+        return _least_argument(*wide, _rounded_down(failure)) / self.size
 
 
-@lru_cache(maxsize=512)
-def _stairs(levels: int, bandwidth: float) -> tuple[Floats, Floats]:
-    """Return the stairs' probabilities, and the weights of the nodes that stand for them."""
-    times = (np.arange(levels) + 0.5) / levels
-    nodes = np.abs(legendre.legval(_TIMES, _prolate(bandwidth)))
-    to_series = np.cos(np.outer(np.arange(_NODES), _CHEBYSHEV_ANGLES)) * 2 / _NODES
-    to_series[0] /= 2
-    basis = chebyshev.chebvander(2 * times**2 - 1, _NODES - 1)
-    amplitudes = np.abs(basis @ (to_series @ nodes))
-    amplitudes /= np.linalg.norm(amplitudes)
-    return amplitudes**2, amplitudes @ basis @ to_series
+def _basis(levels: int) -> Floats:
+    """Return the even Chebyshev polynomials at the middle of each stair."""
+    return chebyshev.chebvander(2 * ((np.arange(levels) + 0.5) / levels) ** 2 - 1, _NODES - 1)
+
+
+@cache
+def _series(bandwidth: float) -> Floats:
+    return _TO_SERIES @ np.abs(legendre.legval(_TIMES, _prolate(bandwidth)))
+
+
+def _stairs(levels: int, bandwidth: float) -> Floats:
+    """Return the stairs' amplitudes."""
+    amplitudes: Any = _basis(levels) @ _series(bandwidth)
+    return amplitudes / np.linalg.norm(amplitudes)
+
+
+@lru_cache(maxsize=256)
+def _gram(levels: int) -> Floats:
+    return (basis := _basis(levels)).T @ basis
 
 
 @lru_cache(maxsize=4096)
-def _least_argument(window: Prolate, failure: float) -> float:
+def _node_weights(levels: int, bandwidth: float) -> Floats:
+    """Return the weights with which a sum over the nodes stands for one over the stairs."""
+    sums = _gram(levels) @ (series := _series(bandwidth))
+    return sums @ _TO_SERIES / math.sqrt(series @ sums)
+
+
+@lru_cache(maxsize=4096)
+def _least_argument(levels: int, low_bits: int, bandwidth: float, failure: float) -> float:
     """Return about the least ``x`` beyond which a window's density has at most this mass."""
     # The mass beyond x is convex up to the main lobe's edge, so Newton's steps rise toward the
     # root.
-    argument = window.bandwidth - 0.15
+    window, argument = Prolate(levels, low_bits, bandwidth), bandwidth - 0.15
     while argument < min(math.pi * window.levels, 2 * window.bandwidth + 1):
         densities = window.density(argument * np.append(_POINTS, 1))
         if (surplus := 1 - argument * _WEIGHTS @ densities[:-1] - failure) <= 0:
@@ -123,6 +140,7 @@ def _least_argument(window: Prolate, failure: float) -> float:
     return math.pi / 2 * window.size  # Only the whole range will do.
 
 
+@lru_cache(maxsize=64)
 def _rounded_down(failure: float) -> float:
     """Return a failure probability with few digits, so that windows are used again."""
     if failure >= 1e-3:

@@ -1,16 +1,14 @@
 """The distribution loader."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from qiskit import QuantumCircuit
-from qiskit.circuit import Qubit
-from qiskit.circuit.library import CXGate
+from qiskit.circuit.library import CXGate, HGate
 
 from qcvar_qiskit.checks import Floats, check_probabilities
-from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate, index_qubits, place
+from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate, index_qubits
 from qcvar_qiskit.circuits.gates.multiplexer import MultiplexerGate, padded, relevant_controls
 
 
@@ -33,8 +31,8 @@ class LoaderGate(RegisterGate):
     def rotation_table(self) -> Floats:
         return self.probabilities
 
-    def _build(self, circuit: QuantumCircuit, qubits: Mapping[str, list[Qubit]]) -> None:
-        index, weights = qubits["index"], self.probabilities
+    def listed_parts(self) -> Iterator[Placed]:
+        index, weights = self.positions()["index"], self.probabilities
         amplitudes = np.sqrt(weights)
         mirrored = np.abs(amplitudes - amplitudes[::-1]).max() < 1e-12 < np.ptp(amplitudes)
         if mirrored:
@@ -43,12 +41,10 @@ class LoaderGate(RegisterGate):
         for bit in reversed(range(len(index))):
             split = np.sqrt(weights.reshape(-1, 2, 2**bit).sum(axis=2))
             angles = 2 * np.arctan2(split[:, 1], split[:, 0])
-            for gate, wires in fresh_rotation(angles, index[bit + 1 :], index[bit]):
-                place(circuit, gate, wires)
+            yield from fresh_rotation(angles, index[bit + 1 :], index[bit])
         if mirrored:
-            circuit.h(mirror)
-            for qubit in index:
-                circuit.cx(mirror, qubit)
+            yield HGate(), (mirror,)
+            yield from ((CXGate(), (mirror, qubit)) for qubit in index)
 
 
 def fresh_rotation(angles: Floats, controls: Sequence[Any], target: Any) -> Iterator[Placed]:

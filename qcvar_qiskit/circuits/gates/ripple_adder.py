@@ -76,7 +76,7 @@ def signed_digits(number: int) -> Iterator[tuple[int, int]]:
         shift += 1
 
 
-class _RippleCarryGate(RegisterGate):
+class RippleCarryGate(RegisterGate):
     """Adds ``addend`` to ``total``, modulo its size; with the sign -1 it subtracts."""
 
     def __init__(self, bits: int, sign: int) -> None:
@@ -88,7 +88,7 @@ class _RippleCarryGate(RegisterGate):
     def listed_parts(self) -> Iterator[Placed]:
         return iter(_carry_gates(self.registers["total"])[:: self.sign])
 
-    def inverse(self, annotated: bool = False) -> "_RippleCarryGate":
+    def inverse(self, annotated: bool = False) -> "RippleCarryGate":
         return _adder(self.registers["total"], -self.sign)
 
 
@@ -98,4 +98,4 @@ def _carry_gates(bits: int) -> list[Placed]:
     return list(expand(operations(adder_ripple_c04(bits, kind="fixed"))))
 
 
-_adder = cache(_RippleCarryGate)
+_adder = cache(RippleCarryGate)
