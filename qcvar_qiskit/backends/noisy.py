@@ -10,9 +10,10 @@ from qiskit_algorithms import EstimationProblem
 from qcvar_qiskit.backends.aer import check_statevector
 from qcvar_qiskit.backends.noise_models import gate_decays
 from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_width
-from qcvar_qiskit.backends.shots import count_hits, measured_power
+from qcvar_qiskit.backends.shots import count_hits
 from qcvar_qiskit.checks import check_fraction
 from qcvar_qiskit.circuits.any_problem import elementary_circuits
+from qcvar_qiskit.circuits.export import measured_power
 from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError
 

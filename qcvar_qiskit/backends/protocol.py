@@ -53,8 +53,8 @@ class Experiment(NamedTuple):
 
     def circuit(self) -> "QuantumCircuit":
         """Return ``Q^power A`` in standard gates, with the objective and the registers measured."""
-        from qcvar_qiskit.backends.shots import measured_power
         from qcvar_qiskit.circuits.any_problem import elementary_circuits
+        from qcvar_qiskit.circuits.export import measured_power
 
         prepare, grover = elementary_circuits(self.problem)
         measured = [*self.problem.objective_qubits, *(q for part in self.registers for q in part)]

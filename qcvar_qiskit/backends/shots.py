@@ -3,28 +3,12 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.protocol import Experiment, Round
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.sums import Integers
-
-#: The classical register of every circuit that is measured.
-OUTCOME = "outcome"
-
-
-def measured_power(
-    prepare: QuantumCircuit, grover: QuantumCircuit, power: int, objective: Sequence[int]
-) -> QuantumCircuit:
-    """Return ``Q^power A`` from compiled parts, with the objective qubits measured."""
-    circuit = prepare.copy()
-    for _ in range(power):
-        circuit.compose(grover, inplace=True, copy=False)
-    circuit.add_register(outcome := ClassicalRegister(len(objective), OUTCOME))
-    circuit.measure(objective, outcome)
-    return circuit
 
 
 def count_hits(problem: EstimationProblem, counts: Mapping[int, int]) -> int:

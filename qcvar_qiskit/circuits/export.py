@@ -1,8 +1,9 @@
 """Circuits for other tools: OpenQASM 3 and QPY."""
 
 import io
+from collections.abc import Sequence
 
-from qiskit import QuantumCircuit, qasm3, qpy
+from qiskit import ClassicalRegister, QuantumCircuit, qasm3, qpy
 from qiskit.circuit import Gate, Operation
 from qiskit_algorithms import EstimationProblem
 
@@ -11,6 +12,9 @@ from qcvar_qiskit.circuits.any_problem import safe_circuits
 from qcvar_qiskit.circuits.clocks.base import ClockCircuit
 from qcvar_qiskit.circuits.lowering import assemble, expand, is_standard, operations
 from qcvar_qiskit.circuits.tolerant.ands import UNAND, is_undoing, with_measurements
+
+#: The classical register of every circuit that is measured.
+OUTCOME = "outcome"
 
 _STEP = "grover"
 
@@ -90,3 +94,15 @@ def to_qpy(circuit: QuantumCircuit) -> bytes:
     buffer = io.BytesIO()
     qpy.dump(circuit, buffer, version=_QPY_VERSION)
     return buffer.getvalue()
+
+
+def measured_power(
+    prepare: QuantumCircuit, grover: QuantumCircuit, power: int, objective: Sequence[int]
+) -> QuantumCircuit:
+    """Return ``Q^power A`` from compiled parts, with the objective qubits measured."""
+    circuit = prepare.copy()
+    for _ in range(power):
+        circuit.compose(grover, inplace=True, copy=False)
+    circuit.add_register(outcome := ClassicalRegister(len(objective), OUTCOME))
+    circuit.measure(objective, outcome)
+    return circuit

@@ -59,7 +59,7 @@ def test_the_whole_run_is_counted(table):
                 counted.append((shots, a.toffolis + power * q.toffolis))
             return super().run(job)
 
-    options = SMALL | {"budget": 400}
+    options = SMALL | {"budget": 400, "estimator": "iqae"}
     run = qcvar.estimate_risk(
         table(8, 2), backend=Counting(), construction="fault-tolerant", **options
     )

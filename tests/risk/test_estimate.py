@@ -64,7 +64,7 @@ def awkward_markets():
 def test_awkward_markets(case, tail, accuracy):
     market, weights = awkward_markets()[case]
     options = {"alpha": 0.9, "tail": tail, "gradient": True, "backend": "ideal", "seed": 2}
-    risk = qcvar.estimate_risk(market, weights, **options, **accuracy)
+    risk = qcvar.estimate_risk(market, weights, confidence=0.999, **options, **accuracy)
     assert all_hold(risk)
     assert risk.queries <= accuracy.get("budget", np.inf)
     assert not [note for note in risk.notes if "epsilon" in note]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.circuit.library import ZGate
 from qiskit_algorithms import EstimationProblem
 
 import qcvar_qiskit as qcvar
@@ -116,13 +117,12 @@ def test_a_journal_that_cannot_be_followed_is_left_as_it_is(old, new, message, b
 def test_counts_of_another_circuit_are_kept_and_not_used(broken, monkeypatch):
     """Another release's loader would ask for the same powers and shots at first."""
     journal = broken["run_dir"] / "journal.jsonl"
-    before, build = journal.read_text(), qcvar.circuits.LoaderGate._build
+    before, build = journal.read_text(), qcvar.circuits.LoaderGate.listed_parts
 
-    def build_another(gate, circuit, qubits):
-        build(gate, circuit, qubits)
-        circuit.z(0)
+    def build_another(gate):
+        return iter([*build(gate), (ZGate(), (0,))])
 
-    monkeypatch.setattr(qcvar.circuits.LoaderGate, "_build", build_another)
+    monkeypatch.setattr(qcvar.circuits.LoaderGate, "listed_parts", build_another)
     whole, rest = Interrupted(), Interrupted()
     unbroken = qcvar.estimate_risk(backend=whole, **broken | {"run_dir": None})
     with warnings.catch_warnings(), pytest.raises(qcvar.QcvarWarning, match="are not used"):

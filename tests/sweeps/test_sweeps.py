@@ -81,7 +81,7 @@ def test_a_trial_is_a_run_of_its_own(quantity, history):
     )
     assert len({trial.seed for trial in found.trials}) == 4 and found.backend == "ideal"
     trial = found.trials[-1]
-    options |= {"budget": 4000, "seed": trial.seed}
+    options |= {"budget": 4000, "seed": trial.seed, "estimator": "iqae"}
     if quantity == "optimum":
         exact = qcvar.minimize_cvar(history, **options).exact
         error = exact.cvar - exact.optimum

@@ -10,7 +10,7 @@ from qiskit.transpiler import Target
 from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.devices.routing import instructions, route, touched
-from qcvar_qiskit.backends.shots import measured_power
+from qcvar_qiskit.circuits.export import measured_power
 from qcvar_qiskit.errors import BackendError, InputError
 
 #: Calibrations drift, so among layouts each two-qubit gate counts as this much more decay.

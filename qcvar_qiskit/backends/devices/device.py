@@ -21,9 +21,10 @@ from qcvar_qiskit.backends.devices.samplers import Connection, Queue, Simulator,
 from qcvar_qiskit.backends.devices.spending import Spender, Tallies
 from qcvar_qiskit.backends.protocol import Backend, Job, Noise, Round, problem_width
 from qcvar_qiskit.backends.records import Records
-from qcvar_qiskit.backends.shots import OUTCOME, count_hits
+from qcvar_qiskit.backends.shots import count_hits
 from qcvar_qiskit.checks import check_choice, check_positive
 from qcvar_qiskit.circuits.any_problem import fixed
+from qcvar_qiskit.circuits.export import OUTCOME
 from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError, InputError, import_extra
 from qcvar_qiskit.notes import note

@@ -10,8 +10,8 @@ from qiskit.transpiler import CouplingMap, Target
 from qiskit.transpiler.passes.routing.algorithms import ApproximateTokenSwapper
 from qiskit_algorithms import EstimationProblem
 
-from qcvar_qiskit.backends.shots import measured_power
 from qcvar_qiskit.circuits.any_problem import elementary_circuits
+from qcvar_qiskit.circuits.export import measured_power
 from qcvar_qiskit.circuits.problem import BlockProblem
 
 #: So many layouts are tried for circuits of up to so many gates, and fewer for longer ones.

@@ -98,7 +98,7 @@ class Prolate:
         return _least_argument(*wide, _rounded_down(failure)) / self.size
 
 
-def _basis(levels: int) -> Floats:
+def _basis(levels: int) -> Any:
     """Return the even Chebyshev polynomials at the middle of each stair."""
     return chebyshev.chebvander(2 * ((np.arange(levels) + 0.5) / levels) ** 2 - 1, _NODES - 1)
 
@@ -110,8 +110,8 @@ def _series(bandwidth: float) -> Floats:
 
 def _stairs(levels: int, bandwidth: float) -> Floats:
     """Return the stairs' amplitudes."""
-    amplitudes: Any = _basis(levels) @ _series(bandwidth)
-    return amplitudes / np.linalg.norm(amplitudes)
+    amplitudes = _basis(levels) @ _series(bandwidth)
+    return amplitudes / math.sqrt(amplitudes @ amplitudes)
 
 
 @lru_cache(maxsize=256)

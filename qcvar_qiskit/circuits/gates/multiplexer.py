@@ -43,7 +43,8 @@ def relevant_controls(angles: Floats) -> tuple[list[int], Floats]:
     kept = []
     for bit in reversed(range(len(angles).bit_length() - 1)):
         halves = angles.reshape(-1, 2, 2**bit)
-        if np.abs(halves[:, 0] - halves[:, 1]).max() < 1e-13:
+        is_possible = abs(angles[0] - angles[2**bit]) < 1e-13
+        if is_possible and np.abs(halves[:, 0] - halves[:, 1]).max() < 1e-13:
             angles = halves[:, 0].ravel()
         else:
             kept.append(bit)
