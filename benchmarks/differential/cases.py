@@ -13,7 +13,8 @@ from benchmarks.differential.models import FAMILIES, Array, Model
 from benchmarks.differential.simulation import Simulation, Truth
 
 ENTRY_POINTS = ["estimate_risk", "estimate_gradient", "CVaROracle", "minimize_cvar"]
-ESTIMATORS = [None, "iqae", "mlae", "amplified", "mc", "sobol", "importance", "exact"]
+ESTIMATORS = [None, "iqae", "mlae", "phase", "joint", "amplified"]
+ESTIMATORS += ["mc", "sobol", "importance", "exact"]
 
 #: The optimiser is tried on models of up to so many assets.
 _MOST_OPTIMISED = 8
@@ -68,16 +69,17 @@ def _options(rng: np.random.Generator, entry: str, model: Model, truth: Truth) -
     estimator = ESTIMATORS[rng.integers(len(ESTIMATORS))]
     options: dict[str, Any] = {"estimator": estimator, "seed": int(rng.integers(2**31))}
     size = np.linalg.norm(truth.gradient) if entry != "estimate_risk" else abs(truth.cvar[1])
-    # Plain sampling and tail sampling take the square of the accuracy.
-    is_slow = estimator in ("mc", "sobol", "amplified")
-    is_vast = is_slow and model.dimensions / (1 - model.alpha) > 2000 * (
-        1 + 20 * (estimator == "amplified")
-    )
-    match rng.integers(3 - (is_vast or (is_slow and entry == "minimize_cvar"))):
+    # Samplers take the square of the accuracy, so they get easier requests.
+    is_slow = estimator in ("mc", "sobol", "amplified", "importance")
+    draws = model.dimensions / (1 - model.alpha) ** (1 if estimator in ("mc", "sobol") else 0.5)
+    is_vast = is_slow and (draws > 1000 or entry == "minimize_cvar")
+    match rng.integers(3 - is_vast):
         case 0:
-            options["budget"] = int(10 ** rng.uniform(3, 4.5) / (1 - model.alpha) ** 0.5)
+            budget = 10 ** rng.uniform(3, 3.7 if is_vast else 4.5) / (1 - model.alpha) ** 0.5
+            options["budget"] = int(budget)
         case 1 if size > 0:
-            options["epsilon"] = float(size * 10 ** rng.uniform(-1.7 if is_slow else -2.7, -1))
+            finest = -1.3 if is_vast else -1.7 if is_slow else -2.7
+            options["epsilon"] = float(size * 10 ** rng.uniform(finest, -1))
     return options
 
 

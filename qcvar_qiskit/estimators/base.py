@@ -98,12 +98,10 @@ class Estimator(AmplitudeEstimator, ABC):
     Attributes:
         name: What results call it.
         needs_every_step: Whether it needs a backend that really applies the Grover operator.
-        cost: Its usual queries, over those of IQAE.
     """
 
     name: str = "custom"
     needs_every_step: bool = False
-    cost: float = 1.0
 
     epsilon: float | None = None
     budget: int | None = None

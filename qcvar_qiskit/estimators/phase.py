@@ -45,7 +45,6 @@ class Phase(Estimator):
     """
 
     name = "phase"
-    cost = 0.5
 
     def run(
         self, problems: Sequence[EstimationProblem], goals: Sequence[Goal], runner: Runner

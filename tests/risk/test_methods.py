@@ -158,7 +158,9 @@ def test_the_default_picks_and_says_what():
         return qcvar.estimate_gradient(TABLE, seed=1, **options).estimator
 
     assert name(budget=2000) == name(epsilon=0.02) == "amplified"
-    assert name(budget=10**6) == name(epsilon=1e-4) == name(budget=2000, estimator="iqae") == "iqae"
+    assert name(budget=10**6) == name(epsilon=1e-4) == "phase"
+    assert name(budget=2000, estimator="iqae") == "iqae"
+    assert name(epsilon=1e-3, backend=qcvar.IdealBackend()) != "joint"  # Its law is not exact here.
 
 
 @pytest.mark.parametrize("estimator", [None, "amplified", "iqae", "mc", "sobol", "importance"])

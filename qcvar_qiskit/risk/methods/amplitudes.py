@@ -156,7 +156,6 @@ class Amplitudes(Method):
         is_small = self.setup.inputs.has_heavy_scenarios
         circuits = _SEARCH_CIRCUITS if is_small else _TILTED_SEARCH_CIRCUITS
         total = circuits + (self._circuits(request) if request.gradient else 0)
-        total *= self.setup.estimator.cost
         return _CIRCUIT_COST * total * self.precision(weights, request) / math.sqrt(request.tail)
 
     def estimate(self, weights: Floats, request: Request) -> RiskEstimate:

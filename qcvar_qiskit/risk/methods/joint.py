@@ -22,7 +22,7 @@ from qcvar_qiskit.risk.tail_set import TailSet
 
 #: The clocks cost as much as so many single amplitudes, and so many more for the root of each
 #: variable. Tuned.
-_FIXED_CIRCUITS, _CIRCUITS_A_ROOT = 2.0, 1.2
+_FIXED_CIRCUITS, _CIRCUITS_A_ROOT = 3.0, 1.5
 
 #: Their queries for a unit of l2 error, in the unit of ``Probe.deviation_cost``, over the sum of
 #: the assets' volatilities. Tuned.
@@ -145,8 +145,7 @@ class Joint(Amplitudes):
         )
 
     def _circuits(self, request: Request) -> float:
-        circuits = _FIXED_CIRCUITS + _CIRCUITS_A_ROOT * math.sqrt(len(self.setup.inputs.names))
-        return circuits / self.setup.estimator.cost
+        return _FIXED_CIRCUITS + _CIRCUITS_A_ROOT * math.sqrt(len(self.setup.inputs.names))
 
     def cost(self, weights: Floats, request: Request) -> float:
         inputs, backend = self.setup.inputs, self.setup.runner.backend
