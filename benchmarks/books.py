@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 import qcvar_qiskit as qcvar
-from benchmarks.charts import print_table
+from benchmarks.charts import ROOT, print_table
 from benchmarks.peers.row import timed
 
 
@@ -21,6 +21,11 @@ def loans(count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     exposures = np.ceil(rng.lognormal(1.2, 0.9, count)).astype(int)
     probabilities = np.exp(rng.uniform(np.log(3e-4), np.log(0.05), count))
     return probabilities, rng.uniform(0.12, 0.24, count), exposures
+
+
+def sample_tape(count: int) -> Any:
+    """Return the invented book of 100 or of 1,000 loans that the tests keep."""
+    return qcvar.load_credit(ROOT / "tests" / "markets" / f"credit_{count}.csv")
 
 
 def quadrature(

@@ -1,13 +1,34 @@
 """What the benchmarks' figures and tables share."""
 
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-FIGURES = Path(__file__).parent.parent / "docs" / "figures"
+ROOT = Path(__file__).parent.parent
+
+#: With this flag, a benchmark replaces the figure in the docs.
+FIGURES_FLAG = "--figures"
+
+
+def chosen_parts(parts: Iterable[str]) -> list[str]:
+    """Return the parts that the command line names, or else all."""
+    named = [word for word in sys.argv[1:] if word != FIGURES_FLAG]
+    if unknown := set(named) - set(parts):
+        sys.exit(f"Unknown part {unknown.pop()}. Choose from: {', '.join(parts)}.")
+    return named or list(parts)
+
+
+def keep_figure(figure: Figure, name: str, dpi: int = 100) -> None:
+    """Write a figure to ``build/figures``; to the docs only if the command line asks for that."""
+    folder = ROOT / ("docs" if FIGURES_FLAG in sys.argv else "build") / "figures"
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / name, dpi=dpi)
+    print(f"Wrote {(folder / name).relative_to(ROOT)}")
 
 
 def band(axes: Axes, x: Any, runs: Any, label: str, **style: Any) -> np.ndarray:

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 import qcvar_qiskit as qcvar
-from benchmarks.charts import FIGURES, band, print_table
+from benchmarks.charts import band, keep_figure, print_table
 
 RUNS = 200
 BUDGET = 30_000
@@ -66,7 +66,7 @@ def main() -> None:
     axes.set_xticks(levels, [f"{p:.1e}\n({s:.0%})" for p, s in zip(levels, SIGNALS, strict=True)])
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.legend()
-    figure.savefig(FIGURES / "noise.png", dpi=110)
+    keep_figure(figure, "noise.png", dpi=110)
     coverage = [[f"{run[1]:.1%}, {run[2]:.2g}" for run in runs] for runs in found.values()]
     print_table(
         [

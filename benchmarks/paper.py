@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 import qcvar_qiskit as qcvar
-from benchmarks.charts import FIGURES, band, crossover, print_table, slope
+from benchmarks.charts import band, crossover, keep_figure, print_table, slope
 
 SEEDS = range(20)
 ESTIMATORS = ["iqae", "mlae", "mc"]
@@ -163,7 +163,7 @@ def main() -> None:
         panels[3:], ([0.0005, 0.002, 0.008], [2, 6, 18], [2, 4, 8, 16]), strict=True
     ):
         axes.set_xticks(ticks, map(str, ticks))
-    figure.savefig(FIGURES / "paper.png", dpi=100)
+    keep_figure(figure, "paper.png")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 The part ``blocks`` needs Qualtran, which nothing else does: ``pip install qualtran``.
 """
 
-import sys
 import warnings
 from typing import Any
 
@@ -12,7 +11,7 @@ from matplotlib.figure import Figure
 
 import qcvar_qiskit as qcvar
 from benchmarks.books import loans, option_book
-from benchmarks.charts import FIGURES, print_table
+from benchmarks.charts import chosen_parts, keep_figure, print_table
 from benchmarks.peers.row import Row
 from qcvar_qiskit.circuits.tolerant.adders import AndAdderGate, AndComparatorGate
 from qcvar_qiskit.circuits.tolerant.lookups import CopyLookupGate, UnaryLookupGate
@@ -57,7 +56,7 @@ def targets() -> None:
     _print_rows("beside the first release", rows)
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     iqae.plot("frontier", ax=figure.subplots())
-    figure.savefig(FIGURES / "machines.png", dpi=110)
+    keep_figure(figure, "machines.png", dpi=110)
 
 
 def blocks() -> None:
@@ -123,5 +122,5 @@ def races() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["targets", "blocks", "races"]:
+    for part in chosen_parts(["targets", "blocks", "races"]):
         {"targets": targets, "blocks": blocks, "races": races}[part]()

@@ -15,6 +15,9 @@ from qcvar_qiskit.files import read_stored, write_atomically
 
 FORMAT, VERSION = "qcvar-result", 3
 
+#: The metadata of a field that a file leaves out.
+NOT_STORED = {"stored": False}
+
 _BY_KIND: dict[str, type["Stored"]] = {}
 
 
@@ -67,7 +70,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 def encode(value: Any) -> Any:
     """Return a value in plain JSON. Numbers that are not finite become "inf", "-inf" or "nan"."""
     if is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name)) for field in fields(value)}
+        names = [field.name for field in fields(value) if field.metadata != NOT_STORED]
+        return {name: encode(getattr(value, name)) for name in names}
     if isinstance(value, dict | pd.Series):
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, tuple) and hasattr(value, "_asdict"):

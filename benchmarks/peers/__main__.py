@@ -1,9 +1,8 @@
 """Our costs beside the peers': ``python -m benchmarks.peers [PART ...]``. Times are CPU times."""
 
-import sys
 import warnings
 
-from benchmarks.charts import print_table
+from benchmarks.charts import chosen_parts, print_table
 from benchmarks.peers import amplitude, baselines, circuit, portfolio
 
 PARTS = {
@@ -22,9 +21,7 @@ PARTS = {
 if __name__ == "__main__":
     # The stock assembly is built from deprecated classes.
     warnings.simplefilter("ignore")
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"Unknown part {unknown.pop()}. Choose from: {', '.join(PARTS)}.")
-    for name in sys.argv[1:] or PARTS:
+    for name in chosen_parts(PARTS):
         print_table(
             [name, "ours", "peer", "peer / ours", "target"], (r.cells() for r in PARTS[name]())
         )

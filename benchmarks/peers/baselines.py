@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 import qcvar_qiskit as qcvar
 from benchmarks.books import loans
-from benchmarks.charts import FIGURES, band, crossover
+from benchmarks.charts import band, crossover, keep_figure
 from benchmarks.peers.portfolio import sp500
 from benchmarks.peers.row import Row
 
@@ -100,7 +100,7 @@ def compare() -> Iterator[Row]:
     for part, axes in zip((_stocks, _model, _credit), figure.subplots(1, 3), strict=True):
         yield from part(axes)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
-    figure.savefig(FIGURES / "crossover.png", dpi=100)
+    keep_figure(figure, "crossover.png")
 
 
 def coverage() -> Iterator[Row]:

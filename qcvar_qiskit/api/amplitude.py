@@ -10,6 +10,7 @@ from qcvar_qiskit.aliases import (
     SeedLike,
 )
 from qcvar_qiskit.backends.checking import checked_problem
+from qcvar_qiskit.backends.executed import logged_circuits
 from qcvar_qiskit.backends.ideal.backend import IdealBackend
 from qcvar_qiskit.backends.protocol import problem_width
 from qcvar_qiskit.backends.runner import Runner
@@ -71,7 +72,7 @@ def estimate_amplitude(
             seconds = math.inf  # A clock's qubits would multiply the statevector.
         chosen = select_backend(settings.backend, 0 if own and own.needs_every_step else seconds)
         runner = Runner(chosen, settings.seed, current_journal.get())
-        with chosen.running():
+        with chosen.running(), logged_circuits() as log:
             if settings.is_named("exact"):
                 exact = IdealBackend().probability(checked)
                 found, names = Amplitude(exact, exact, exact), ("exact", "classical")
@@ -86,6 +87,7 @@ def estimate_amplitude(
             processed=_processed(found, problem),
             queries=runner.queries,
             law=runner.law,
+            executed=tuple(log),
             qubits=max(runner.qubits, width),
             notes=notes_so_far(),
         )

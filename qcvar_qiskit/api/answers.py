@@ -8,6 +8,7 @@ import pandas as pd
 
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.api.choosing import shared_by_results
+from qcvar_qiskit.backends.executed import logged_circuits
 from qcvar_qiskit.checks import Floats, check_choice, check_fraction
 from qcvar_qiskit.classical.exact import as_reference, exact_risk, histogram
 from qcvar_qiskit.classical.reference import LEAST_EFFORT, reference_oracle, whole_request
@@ -75,7 +76,7 @@ def _ask(
     note(*market.cautions(alpha))
     request = oracle.defaults.completed(request, market, weights)
     is_exact, name = oracle.estimator == "exact", oracle.measure.name
-    with progress_bar("Estimating") as show, oracle.running(show):
+    with progress_bar("Estimating") as show, oracle.running(show), logged_circuits() as log:
         whole = whole_request(request)
         found = oracle.estimate(weights, whole if is_exact and reference else request)
     _warn_if_short(found, request, name)
@@ -96,6 +97,7 @@ def _ask(
         "var": found.var,
         "tail": "conditional" if request.conditional else "fractional",
         "search": found.search,
+        "executed": tuple(log),
         "exact": exact,
         "notes": notes_so_far(),
     }

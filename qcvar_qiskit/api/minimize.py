@@ -17,6 +17,7 @@ from qcvar_qiskit.api.optimum_notes import (
     risk_in_words,
     shortfall,
 )
+from qcvar_qiskit.backends.executed import Executed, logged_circuits
 from qcvar_qiskit.backends.select import BackendLike
 from qcvar_qiskit.checks import Floats, check_count, check_fraction, check_positive
 from qcvar_qiskit.classical.exact import exact_oracle
@@ -72,6 +73,10 @@ def refuse_unused(arguments: dict[str, Any], optimising: bool) -> None:
         raise InputError("An optimisation finds its own weights. Drop them.")
     if not optimising and (unused := given & DESCENT_ARGUMENTS):
         raise InputError(f"{min(unused)} has no use without an optimisation. Drop it.")
+
+
+#: A long descent runs a million circuits. Its result keeps this many of the last.
+_KEPT_CIRCUITS = 1000
 
 
 @resumable
@@ -148,12 +153,14 @@ def minimize_cvar(
         if settings.is_named("exact"):
             oracle = exact_oracle(problem.market, chosen, finest=effort.tolerance.relative / 2)
             name, cuts, proof = "exact", inherited, solve(oracle, problem, start, effort)
+            executed: tuple[Executed, ...] = ()
         else:
             descent = Descent(oracle, problem, rule, effort, inherited)
             along = cache(lambda: reference_oracle(oracle) if reference else None)
             with (
                 progress_bar("Descending", iterations) as show,
                 oracle.running(lambda queries: show(queries, len(history))),
+                logged_circuits(_KEPT_CIRCUITS) as log,
             ):
 
                 def listen(iteration: int, point: Point, queries: int, bound: float) -> None:
@@ -163,7 +170,7 @@ def minimize_cvar(
                         callback(history[-1])
 
                 proof = descent.run(start, listen)
-            name, cuts = rule.name, tuple(descent.bundle.cuts)
+            name, cuts, executed = rule.name, tuple(descent.bundle.cuts), tuple(log)
         if problem.is_held_back(proof.weights):
             note(HELD_BACK)
         elif not proof.converged:
@@ -198,6 +205,7 @@ def minimize_cvar(
             if feasible.current is None
             else float(abs(weights - feasible.current).sum()),
             cuts=cuts,
+            executed=executed,
             cuts_of=cuts_of,
             notes=notes_so_far(),
         )

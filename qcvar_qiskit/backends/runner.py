@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from qiskit_algorithms import EstimationProblem
 
+from qcvar_qiskit.backends.executed import Executed, current_log
 from qcvar_qiskit.backends.protocol import (
     Backend,
     ClockExperiment,
@@ -58,6 +59,8 @@ class Runner:
             self.law = "first-order"
         elif self.law is None and isinstance(experiments[0], ClockExperiment):
             self.law = "exact"
+        if (log := current_log.get()) is not None:
+            log.extend(map(Executed, experiments, rounds))
         if self.on_job:
             self.on_job(self.queries)
         return rounds

@@ -47,14 +47,26 @@ def amplified(problem: EstimationProblem, power: int) -> QuantumCircuit:
     return circuit
 
 
+def by_blocks(problem: EstimationProblem, power: int) -> QuantumCircuit:
+    """Return ``Q^power A`` with one gate for each block."""
+    circuit = problem.state_preparation.copy()
+    for _ in range(power):
+        circuit.compose(problem.grover_operator, inplace=True)
+    return circuit
+
+
 def in_standard_gates(clocked: ClockCircuit) -> QuantumCircuit:
     """Return a circuit with clocks in standard gates, with its measurements."""
-    whole = clocked.circuit()
-    measurements = [item for item in whole.data if item.clbits]
-    whole.data = [item for item in whole.data if not item.clbits]
-    circuit = assemble(whole, expand(operations(whole)))
-    for item in measurements:
-        circuit.append(item)
+    ends = clocked.circuit(steps=0)
+    circuit, lowered = ends.copy_empty_like(), dict[int, tuple[Operation, QuantumCircuit]]()
+    for block in clocked.blocks():
+        if id(gate := block.gate) not in lowered:  # Most gates come back in every step.
+            parts = expand([(gate, tuple(range(gate.num_qubits)))])
+            lowered[id(gate)] = gate, assemble(QuantumCircuit(gate.num_qubits), parts)
+        circuit.compose(lowered[id(gate)][1], block.qubits, inplace=True, copy=False)
+    for item in ends.data:
+        if item.clbits:
+            circuit.append(item)
     return circuit
 
 

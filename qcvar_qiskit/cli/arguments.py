@@ -121,10 +121,17 @@ def _add_resume(parser: ArgumentParser) -> None:
 
 def _add_circuit(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--threshold", type=float, required=True, metavar="LOSS", help="where the tail starts")
+    add("--threshold", type=float, metavar="LOSS", help="where the tail starts (default: VaR)")
+    add("--alpha", type=float, help="the level of that VaR (default: 0.95)")
+    add("--seed", type=int, help="repeats the search for it")
+    add(
+        "--estimator",
+        choices=["phase", "joint"],
+        help="in place of Q^k A, the last circuit with clocks that this estimator runs",
+    )
+    add("--epsilon", type=float, help="what it aims at (default: a rough estimate)")
     add(
         "--payload",
-        default="probability",
         help="probability (default), excess, or an asset or factor",
     )
     add(

@@ -66,8 +66,15 @@ class Machine:
         )
 
 
-def machines(qubits: int, deepest: GateCounts, hardware: str, error_budget: float) -> list[Machine]:
-    """Return, for each kind of factory, the machines that none beats in both qubits and time."""
+def machines(
+    qubits: int, deepest: GateCounts, hardware: str, error_budget: float, yoked: int = 0
+) -> list[Machine]:
+    """Return, for each kind of factory, the machines that none beats in both qubits and time.
+
+    Args:
+        yoked: So many of the qubits rest in a yoked surface code (arXiv:2312.04522). The time to
+            move them in and out is not counted.
+    """
     qre = import_estimator()
     from qdk.qre import instruction_ids, models, property_keys
 
@@ -78,11 +85,15 @@ def machines(qubits: int, deepest: GateCounts, hardware: str, error_budget: floa
         "cultivation": models.GSJ24Factory.q(),
         "distillation": models.Litinski19Factory.q() + models.RoundBasedFactory.q(use_cache=False),
     }
-    circuit, device = _application(qre, qubits, deepest), models.GateBased(**HARDWARE[hardware])
+    circuit = _application(qre, qubits - yoked, yoked, deepest)
+    device = models.GateBased(**HARDWARE[hardware])
     found = []
     for kind, factory in factories.items():
+        parts = code * factory
+        if yoked:
+            parts *= models.TwoDimensionalYokedSurfaceCode.q(source=code)
         with redirect_stdout(io.StringIO()):  # QDK prints why one kind has no machine.
-            table = qre.estimate(circuit, device, code * factory, layout, max_error=error_budget)
+            table = qre.estimate(circuit, device, parts, layout, max_error=error_budget)
         for entry in table:
             distance = entry.source[instruction_ids.LATTICE_SURGERY].transform.distance
             in_factories = entry.properties.get(property_keys.PHYSICAL_FACTORY_QUBITS, 0)
@@ -102,11 +113,13 @@ def machines(qubits: int, deepest: GateCounts, hardware: str, error_budget: floa
     return sorted(found, key=lambda machine: (machine.size.qubits, machine.size.seconds))
 
 
-def _application(qre: Any, qubits: int, counts: GateCounts) -> Any:
+def _application(qre: Any, qubits: int, resting: int, counts: GateCounts) -> Any:
     """Return a circuit of these counts in QDK's terms."""
     from qdk.qre import instruction_ids as gates
 
     trace, layers = qre.Trace(max(qubits, 3)), max(counts.rotation_depth, 1)
+    if resting:
+        trace.increment_memory_qubits(resting)
     each, extra = divmod(counts.rotations, layers)
     for width, repetitions in ((each + 1, extra), (each, layers - extra)):
         if width and repetitions:

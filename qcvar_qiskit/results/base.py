@@ -8,10 +8,11 @@ from typing import Any
 
 import pandas as pd
 
+from qcvar_qiskit.backends.executed import Executed
 from qcvar_qiskit.display import Displayed
 from qcvar_qiskit.files import write_atomically
 from qcvar_qiskit.results.parts import PRECOMPUTED
-from qcvar_qiskit.storage import Stored
+from qcvar_qiskit.storage import NOT_STORED, Stored
 from qcvar_qiskit.versions import software_versions
 
 
@@ -34,6 +35,8 @@ class Result(Stored, Displayed):
         versions: Of the software that ran it.
         law: Where clocks were read, the law of their readings: "exact", or "first-order" if the
             simulator had to approximate it.
+        executed: Each circuit that was run, in order, with its counts. An optimisation keeps its
+            last 1,000. They are not saved or pickled, and a sweep of many runs keeps none.
     """
 
     queries: int
@@ -48,6 +51,10 @@ class Result(Stored, Displayed):
     notes: tuple[str, ...] = ()
     versions: dict[str, str] = field(default_factory=software_versions, repr=False)
     law: str | None = None
+    executed: tuple[Executed, ...] = field(default=(), repr=False, metadata=NOT_STORED)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"executed": ()}
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -110,6 +117,7 @@ def shared_fields(results: Sequence[Result], base: Any = MarketResult) -> dict[s
             "law": max(
                 (result.law for result in results), key=[None, "exact", "first-order"].index
             ),
+            "executed": (),
             "qubits": max(result.qubits for result in results),
             "notes": tuple(dict.fromkeys(note for result in results for note in result.notes)),
         }

@@ -130,10 +130,10 @@ class ClockCircuit(ABC):
     def end(self) -> list[Block]:
         """The last blocks, the readouts among them."""
 
-    def blocks(self) -> Iterator[Block]:
-        """Yield all blocks, in order."""
+    def blocks(self, steps: int | None = None) -> Iterator[Block]:
+        """Yield all blocks in order; for a drawing, with only so many of the steps."""
         yield from self.start
-        for number in range(self.steps):
+        for number in range(self.steps if steps is None else steps):
             yield from self.step(number)
         yield from self.end
 
@@ -144,13 +144,13 @@ class ClockCircuit(ABC):
         ]
         return any(is_edited(block.gate) for block in built if isinstance(block, Block))
 
-    def circuit(self) -> QuantumCircuit:
+    def circuit(self, steps: int | None = None) -> QuantumCircuit:
         """Return it with one gate for each block. It measures the checked qubits and clocks."""
         sizes = dict(self.prepare.registers) | self.added
         circuit = QuantumCircuit(
             *(QuantumRegister(size, key) for key, size in sizes.items() if size)
         )
-        for block in self.blocks():
+        for block in self.blocks(steps):
             place(circuit, block.gate, [circuit.qubits[i] for i in block.qubits])
         measured = [*self.checked, *(qubit for clock in self.clocks for qubit in clock)]
         circuit.add_register(outcome := ClassicalRegister(len(measured), "outcome"))
