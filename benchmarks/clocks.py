@@ -203,7 +203,7 @@ def first_order() -> Iterator[Row]:
                 row += np.array([spread, 1 - law.sum(), law @ is_wild / law.sum()]) / 6
         for what, ours, exact in zip(("spread", "lost shots", "wild"), *found, strict=True):
             # The slack is the sampling error of this comparison.
-            slack = {"spread": 0.02 * exact, "lost shots": 0.01, "wild": 3e-4}[what]
+            slack = {"spread": 0.02 * exact, "lost shots": 0.01, "wild": 0.0}[what]
             yield Row(f"{assets} assets, {what}", ours, exact, least=exact - slack)
 
 

@@ -30,7 +30,7 @@ ANGLE_SHARE = 0.4
 _ORDERING_RESOLUTION = 1e-9
 
 #: Under a budget ``N``, CVaR comes within about this over ``N sqrt(t)`` of the loss's scale, and a
-#: gradient within that times its payloads. Tuned.
+#: gradient likewise by clocks, or else within that times its payloads. Tuned.
 _ERROR_TIMES_QUERIES = 100
 
 #: A loss is never rounded by more than this share of its scale, or the tail would be one value.
@@ -60,7 +60,8 @@ def plan_resolution(
     if request.gradient:
         # Rounding moves the gradient by about the same share of its size as it moves the loss.
         size = float(np.linalg.norm(market.std)) or 1.0
-        epsilon = request.gradient.epsilon or relative * len(inputs.payloads) * size
+        payloads = 1 if construction.widens_cheaply else len(inputs.payloads)
+        epsilon = request.gradient.epsilon or relative * payloads * size
         allowed.append(scale * epsilon / size / 2)
     # A budget promises no accuracy, so a large one need not widen the registers without end.
     return max(min(allowed), scale * construction.budget_resolution * (budget is not None))

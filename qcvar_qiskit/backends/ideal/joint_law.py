@@ -91,10 +91,9 @@ def first_order_readings(
     u = rng.choice(window.values, count, p=window.amplitudes**2)
     ys = xs @ u
     divisor = 1 + masses @ ys**2
-    # G's other eigenvectors lie one near each flagged state, with a weight of about p y^2. They
-    # return with phases that look random, and then make every reading wild.
-    shares = masses * ys**2 / (1 + ys**2)
-    wild, uniform = (shares @ shares if states.is_whole else 3 * shares.max() ** 2), rng.random()
+    # G's other eigenvectors lie one near each flagged state, with a weight of about p y^2. What
+    # returns from them makes every reading wild. They are taken to return in phase, at worst.
+    wild, uniform = float(masses @ (ys**2 / (1 + ys**2))) ** 2, rng.random()
     if uniform < wild:
         return rng.integers(len(window.values), size=count)
     if uniform > wild + divisor**-2:
