@@ -99,8 +99,10 @@ def credit() -> Iterator[Row]:
     ours = np.median([found.queries for found in gradients(book, "joint", **options)])
     (theirs,) = gradients(book, "iqae", range(1), **options)
     yield Row("queries", ours, theirs.queries, 2.7e5)
-    (sampled,) = gradients(book, "importance", range(1), **options)
-    yield Row("the same, beside importance sampling", ours, sampled.queries)
+    # So many draws would not fit in memory. A third of the accuracy takes a ninth of them.
+    (sampled,) = gradients(book, "importance", range(1), alpha=0.999, epsilon=3 * 0.49)
+    scaled = sampled.queries * (sampled.error / 0.49) ** 2
+    yield Row("the same, beside importance sampling (scaled)", ours, scaled)
 
 
 def t_gates() -> Iterator[Row]:

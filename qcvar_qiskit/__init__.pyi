@@ -37,6 +37,7 @@ from .markets.factor import FactorModel as FactorModel
 from .markets.factor import gaussian_model as gaussian_model
 from .markets.finance import from_distribution as from_distribution
 from .markets.loaded import from_circuit as from_circuit
+from .markets.migration import MigrationPortfolio as MigrationPortfolio
 from .markets.options import Option as Option
 from .markets.options import with_options as with_options
 from .markets.scenarios import Scenarios as Scenarios

@@ -15,6 +15,10 @@ from qcvar_qiskit.files import read_stored, write_atomically
 
 FORMAT, VERSION = "qcvar-result", 3
 
+#: Other languages read no larger whole number exactly. A count of scenarios beyond it is a power of
+#: two, and is stored as "2^n". No market has as many qubits as the second number.
+MOST_EXACT, _MOST_QUBITS = 2**53, 2**20
+
 #: The metadata of a field that a file leaves out.
 NOT_STORED = {"stored": False}
 
@@ -78,6 +82,8 @@ def encode(value: Any) -> Any:
         return encode(value._asdict())
     if isinstance(value, tuple | list):
         return [encode(item) for item in value]
+    if isinstance(value, int) and value > MOST_EXACT and not value & value - 1:
+        return f"2^{value.bit_length() - 1}"
     if isinstance(value, np.ndarray | np.generic):
         return encode(value.tolist())
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
@@ -98,6 +104,8 @@ def decode(value: Any, kind: Any) -> Any:
         return pd.Series([float(item) for item in value.values()], list(value))
     if kind is float:
         return float(value)
+    if kind is int and isinstance(value, str) and value.startswith("2^"):
+        return 1 << min(int(value[2:]), _MOST_QUBITS)
     if kind in (bool, int, str):
         if not isinstance(value, kind):
             raise TypeError(f"{value!r} is no {kind.__name__}")

@@ -47,6 +47,11 @@ SUMS = {
     "rare coins, on a short period": lambda rng: [
         leaf(rng, 3, 2, 20, rare=1e-4) for _ in range(150)
     ],
+    "rare coins by their series, beside others": lambda rng: [
+        *(leaf(rng, 3, 2, 100, rare=0.02) for _ in range(120)),
+        leaf(rng, 3, 4, 50),
+        FAIR,
+    ],
     "many outcomes": lambda rng: [leaf(rng, 3, 32, 300) for _ in range(25)],
     "one row for all": lambda rng: [leaf(rng, 1, 256, 900) for _ in range(3)],
     "shifts by row": lambda rng: [leaf(rng, 3, n, 50, n > 3) for n in (8, 1, 3, 4, 2)],

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from pandas import DataFrame
 from scipy import stats
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import betaincinv, ndtr, ndtri, stdtrit
 
 import qcvar_qiskit as qcvar
 
@@ -81,6 +82,88 @@ def sectors(rng: np.random.Generator, size: float) -> Model:
 def copula(rng: np.random.Generator, size: float) -> Model:
     """Loans under a t-copula."""
     return _loans(rng, round(300 * size), 1, rng.uniform(3, 12))
+
+
+def _asset_values(rng: np.random.Generator, count: int, size: float) -> tuple[dict, Callable, int]:
+    """Return the arguments of random loadings, the asset values' ranks, and the factors' number."""
+    factors = int(rng.choice([1, 2, 4, 9, 25] if size >= 1 else [1, 2, 7]))
+    mix = np.c_[rng.uniform(0, 1.5, factors), np.eye(factors)]
+    mix /= np.linalg.norm(mix, axis=1, keepdims=True)
+    root = np.linalg.cholesky(correlation := mix @ mix.T)
+    loadings = np.eye(factors)[rng.integers(factors, size=count)]
+    loadings = loadings + rng.choice([0, 0.3]) * rng.normal(size=loadings.shape)
+    shares = rng.uniform(0.05, rng.choice([0.3, 0.7]), (count, 1))
+    loadings *= np.sqrt(shares) / np.linalg.norm(loadings @ root, axis=1, keepdims=True)
+    dof = rng.uniform(4, 12) if rng.random() < 0.2 * size else None
+
+    def below(x: Array, probabilities: Array) -> Array:
+        values = x[:, 1 : 1 + factors] @ (loadings @ root).T
+        values = values + np.sqrt(1 - shares.T) * x[:, 1 + factors : 1 + factors + count]
+        if dof is None:
+            return values < ndtri(probabilities)
+        scale = np.sqrt(stats.chi2.ppf(ndtr(x[:, :1].clip(max=8)), dof) / dof)
+        return values < scale * np.where(probabilities > 0, stdtrit(dof, probabilities), -np.inf)
+
+    return {"loadings": loadings, "factor_correlation": correlation, "dof": dof}, below, 1 + factors
+
+
+def loadings(rng: np.random.Generator, size: float) -> Model:
+    """Loans on any correlated factors, at times several to a borrower or with a random LGD."""
+    count = round(np.exp(rng.uniform(np.log(2), np.log(100 * size))))
+    arguments, below, leading = _asset_values(rng, count, size)
+    owner = np.append(np.arange(count), rng.integers(count, size=rng.choice([0, count // 2 + 1])))
+    pd, exposure = 10 ** rng.uniform(-3, -1.2, count), rng.lognormal(1, 1, len(owner))
+    lgd, deviation = rng.choice([0.3, 0.45, 0.7], len(owner)), rng.choice([0, 0, 0.15, 0.3])
+
+    def losses(x: Array) -> Array:
+        found = below(x, pd)[:, owner] * 1.0
+        if not deviation:
+            return found * exposure * lgd
+        (draw, loan), total = np.nonzero(found), lgd * (1 - lgd) / deviation**2 - 1
+        ranks = ndtr(x[draw, leading + count + owner[loan]])
+        found[draw, loan] = betaincinv((lgd * total)[loan], ((1 - lgd) * total)[loan], ranks)
+        return found * exposure
+
+    arguments |= {"loadings": arguments["loadings"][owner], "lgd_std": deviation or None}
+    return Model(
+        lambda: qcvar.CreditPortfolio.from_loadings(
+            pd[owner], losses=exposure, lgd=lgd, borrowers=owner, **arguments
+        ),
+        losses,
+        leading + count * (1 + bool(deviation)),
+        leading,
+        np.ones(len(owner)),
+        rng.choice([0.95, 0.99, 0.999]),
+    )
+
+
+def migration(rng: np.random.Generator, size: float) -> Model:
+    """Bonds whose ratings move, some of them held short."""
+    count, states = round(np.exp(rng.uniform(0, np.log(60 * size)))), int(rng.integers(3, 9))
+    arguments, below, leading = _asset_values(rng, count, size)
+    steps = np.abs(np.arange(states - 1)[:, None] - np.arange(states))
+    moves = rng.uniform(0.5, 1.5, steps.shape) * rng.uniform(0.08, 0.3) ** steps
+    moves = np.maximum(moves, 3e-4) * (rng.random(steps.shape) > 0.1 * (steps > 1))
+    moves /= moves.sum(axis=1, keepdims=True)
+    rating, prices = rng.integers(states - 1, size=count), 1 - 0.6 * np.linspace(0, 1, states) ** 3
+    values, each = np.outer(rng.lognormal(1, 0.8, count), prices), np.arange(count)
+
+    def losses(x: Array) -> Array:
+        worse = (moves[rating, k:].sum(axis=1).clip(max=1 - 1e-16) for k in range(1, states))
+        return values[each, rating] - values[each, sum(below(x, share) for share in worse)]
+
+    names = [f"R{k}" for k in range(states)]
+    transitions = DataFrame(moves, names[:-1], names)
+    return Model(
+        lambda: qcvar.MigrationPortfolio(
+            [names[k] for k in rating], values, transitions, **arguments
+        ),
+        losses,
+        leading + count,
+        leading,
+        rng.choice([1.0, -1.0], count, p=[0.8, 0.2]) if rng.random() < 0.3 else np.ones(count),
+        rng.choice([0.95, 0.99, 0.999]),
+    )
 
 
 def _stocks(rng: np.random.Generator, most: int) -> tuple[Array, Array, Any, Callable]:
@@ -212,4 +295,7 @@ def own_losses(rng: np.random.Generator, size: float) -> Model:
     )
 
 
-FAMILIES = {f.__name__: f for f in (credit, sectors, copula, factors, options, own_losses)}
+FAMILIES = {
+    f.__name__: f
+    for f in (credit, sectors, copula, factors, options, own_losses, loadings, migration)
+}

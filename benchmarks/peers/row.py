@@ -1,5 +1,6 @@
 """One line of the comparison."""
 
+import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,7 +24,11 @@ class Row:
             target = f"<= {self.most:.3g}: {'met' if self.ours <= self.most else 'MISSED'}"
         if self.least is not None:
             target = f">= {self.least:.3g}: {'met' if self.ours >= self.least else 'MISSED'}"
-        peer = ["", ""] if self.peer is None else [float(self.peer), self.peer / self.ours]
+        peer = (
+            ["", ""]
+            if self.peer is None
+            else [float(self.peer), self.peer / (self.ours or math.nan)]
+        )
         return [self.what, float(self.ours), *peer, target]
 
 

@@ -1,5 +1,6 @@
 """From an oracle's estimate to a result, with the classical reference beside it."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -14,9 +15,11 @@ from qcvar_qiskit.classical.exact import as_reference, exact_risk, histogram
 from qcvar_qiskit.classical.reference import LEAST_EFFORT, reference_oracle, whole_request
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.loan_book import LoanBook
 from qcvar_qiskit.notes import note, notes_so_far
 from qcvar_qiskit.reporting.progress import progress_bar
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
+from qcvar_qiskit.results.loans import Loans
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget, ExactRisk
 from qcvar_qiskit.risk.measures.base import Measure
@@ -26,6 +29,10 @@ from qcvar_qiskit.runs.settings import Settings
 
 #: A fixed grid's error gets a warning from this share of an interval's half-width.
 _NOTICEABLE = 0.2
+
+#: An error of this share of CVaR less the mean loss is rough; for a gradient, so many times that.
+_ROUGH, _GRADIENT_ROUGHNESS = 0.025, 4
+
 _REMEDY = (
     "Leave qubits, n_z, z_max and approximation at their defaults, or use FactorModel, to have "
     "the grid chosen."
@@ -55,6 +62,7 @@ def risk_result(
         cvar=found.value,
         errors=_with_grid(found.errors, grid_error),
         gradient=gradient,
+        expected_loss=-float(weights @ oracle.subject.mean),
     )
 
 
@@ -74,11 +82,14 @@ def _ask(
     market, alpha, before = oracle.subject, request.alpha, oracle.queries
     drawn = oracle.grid_draws
     note(*market.cautions(alpha))
+    is_default = request.parts[0].is_open
     request = oracle.defaults.completed(request, market, weights)
     is_exact, name = oracle.estimator == "exact", oracle.measure.name
     with progress_bar("Estimating") as show, oracle.running(show), logged_circuits() as log:
         whole = whole_request(request)
         found = oracle.estimate(weights, whole if is_exact and reference else request)
+    if is_default:
+        request = _within_reach(request, found, market, weights)
     _warn_if_short(found, request, name)
 
     exact, losses = None, {"losses": None} if request.value else dict[str, Any]()
@@ -99,6 +110,7 @@ def _ask(
         "search": found.search,
         "executed": tuple(log),
         "exact": exact,
+        "loans": _loans(market, weights, alpha),
         "notes": notes_so_far(),
     }
     gradient = None
@@ -112,6 +124,14 @@ def _ask(
             errors=_with_grid(slope.errors, grid_errors[1] if grid_errors else None),
         )
     return found, fields | losses, gradient, grid_errors[0] if grid_errors else None
+
+
+def _loans(market: Market, weights: Floats, alpha: float) -> Loans | None:
+    if not isinstance(market, LoanBook) or (exposures := market.exposures) is None:
+        return None
+    sizes = (pd.Series(weights * x, list(market.assets)) for x in (exposures, -market.mean))
+    labels = {str(name): tuple(column) for name, column in market.labels.items()}
+    return Loans(next(sizes), next(sizes), labels, market.basel_var(weights, alpha))
 
 
 def _with_grid(errors: ErrorBudget, error: float | None) -> ErrorBudget:
@@ -187,6 +207,31 @@ def _warn_if_contradicted(
             f"The classical {name}, {exact.cvar:.6g}, lies far outside the interval [{low:.6g}, "
             f"{high:.6g}]. Do not rely on either: check the backend's noise, or the model."
         )
+
+
+def _within_reach(
+    request: Request, found: RiskEstimate, market: Market, weights: Floats
+) -> Request:
+    """Return a default request with the epsilon that a model's finest grid allows, if that is fair.
+
+    The user asked for no accuracy, so only a really rough answer is worth a warning.
+    """
+
+    def reached(part: Accuracy | None, error: float, parts: ErrorBudget, size: float) -> Any:
+        is_fair = (parts.discretisation or 0) > error / 5 and error < _ROUGH * size
+        if not (part and part.epsilon and is_fair and error > part.epsilon):
+            return part
+        step = 10.0 ** math.floor(math.log10(error))
+        return replace(part, epsilon=float(f"{math.ceil(error / step) * step:.1g}"))
+
+    value, gradient = request.value, request.gradient
+    if found.value and found.errors:
+        error, size = (found.value.high - found.value.low) / 2, found.value + weights @ market.mean
+        value = reached(value, error, found.errors, size)
+    if slope := found.gradient:
+        size = _GRADIENT_ROUGHNESS * float(np.linalg.norm(slope.value + market.mean))
+        gradient = reached(gradient, slope.error, slope.errors, size)
+    return replace(request, value=value, gradient=gradient)
 
 
 def _warn_if_short(found: RiskEstimate, request: Request, name: str) -> None:

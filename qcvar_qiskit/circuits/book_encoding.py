@@ -13,7 +13,13 @@ import numpy as np
 from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.circuits.encoding import Encoding, QuantisedTable, Rounding, choose_encoding
+from qcvar_qiskit.circuits.encoding import (
+    Encoding,
+    ErrorMoments,
+    QuantisedTable,
+    Rounding,
+    choose_encoding,
+)
 from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.sums import Integers
 
@@ -100,10 +106,9 @@ def encode_book(
         worst = Rounding.of(tables, integers, unit)
         if worst.high - worst.low < 6 * unit:  # Too few terms to cancel.
             return worst
-        low, high = _bounds(
-            book, [t - unit * n for t, n in zip(tables, integers, strict=True)], unit
-        )
-        return worst._replace(low=max(low, worst.low), high=min(high, worst.high))
+        errors = [t - unit * n for t, n in zip(tables, integers, strict=True)]
+        low, high = (moments := _moments(book, errors, unit)).bounds(_RARITY)
+        return worst._replace(low=max(low, worst.low), high=min(high, worst.high), moments=moments)
 
     count = sum(1 if i in lookups else int(np.count_nonzero(rise)) for i, rise in enumerate(rises))
     exact = () if lookups else rises
@@ -111,10 +116,10 @@ def encode_book(
     return BookSum(encoding, *rounded(encoding.unit), dropped)
 
 
-def _bounds(book: GridBook, errors: Sequence[Floats], unit: float) -> tuple[float, float]:
-    """Return Chernoff's bounds on the sum of the positions' rounding errors."""
+def _moments(book: GridBook, errors: Sequence[Floats], unit: float) -> ErrorMoments:
+    """Return those of the sum of the positions' rounding errors."""
     slopes = np.geomspace(0.1, 8, 7) / unit
     by_row = book.log_mgf(errors, np.append(slopes, -slopes))
-    moments = logsumexp(by_row, 0, book.row_probabilities[:, None]).reshape(2, -1)
-    above, below = ((moments - math.log(_RARITY)) / slopes).min(axis=1)
-    return -float(below), float(above)
+    return ErrorMoments(
+        slopes, logsumexp(by_row, 0, book.row_probabilities[:, None]).reshape(2, -1)
+    )

@@ -24,6 +24,23 @@ _MOST_BITS = 48
 _FINER = 2**-0.25
 
 
+@dataclass(frozen=True, eq=False)
+class ErrorMoments:
+    """``log E[exp(s e)]`` and ``log E[exp(-s e)]`` of a rounding error ``e``, at some slopes."""
+
+    slopes: Floats
+    logs: Floats
+
+    def bounds(self, mass: float) -> tuple[float, float]:
+        """Return Chernoff's bounds on ``e``. They also bound its mean over any set of this mass."""
+        above, below = ((self.logs - math.log(mass)) / self.slopes).min(axis=1)
+        return -float(below), float(above)
+
+    def less(self, centre: float) -> "ErrorMoments":
+        """Return those of ``e - centre``."""
+        return ErrorMoments(self.slopes, self.logs - centre * np.outer([1, -1], self.slopes))
+
+
 @dataclass(frozen=True)
 class Encoding:
     """The integers 0 to ``top`` stand for the losses ``origin + unit * integer``.
@@ -31,6 +48,7 @@ class Encoding:
     Attributes:
         rounding: The most by which an encoded loss differs from the true one.
         shift: What the adder's sum exceeds the integer by; the comparator takes it off.
+        moments: Of the true loss less the encoded one, where many errors cancel.
     """
 
     origin: float
@@ -38,6 +56,15 @@ class Encoding:
     top: int
     rounding: float
     shift: int = 0
+    moments: ErrorMoments | None = None
+
+    def tail_error(self, mass: float) -> tuple[float, float]:
+        """Return bounds on the true CVaR less the encoded one, for a tail of this mass.
+
+        CVaR is subadditive, so they are the mean errors over the worst sets of that mass.
+        """
+        low, high = self.moments.bounds(mass) if self.moments else (-math.inf, math.inf)
+        return max(low, -self.rounding), min(high, self.rounding)
 
     def loss(self, integer: float) -> float:
         """Return the loss that an integer stands for."""
@@ -56,12 +83,14 @@ class Rounding(NamedTuple):
         most: The greatest.
         low: A lower bound on the true sum less the rounded one.
         high: An upper bound.
+        moments: Of that difference, if the bounds rest on them.
     """
 
     least: int
     most: int
     low: float
     high: float
+    moments: ErrorMoments | None = None
 
     @classmethod
     def of(cls, tables: Sequence[Floats], integers: Sequence[Integers], unit: float) -> "Rounding":
@@ -99,8 +128,10 @@ def choose_encoding(
         if unit < safe * _FINER:
             break
         unit *= min(_FINER, 2 * resolution / error)
-    origin = constant + unit * found.least + (found.low + found.high) / 2
-    return Encoding(float(origin), float(unit), found.most - found.least, error, found.least)
+    centre = (found.low + found.high) / 2
+    origin, top = float(constant + unit * found.least + centre), found.most - found.least
+    moments = found.moments and found.moments.less(centre)
+    return Encoding(origin, float(unit), top, error, found.least, moments)
 
 
 def encode_terms(

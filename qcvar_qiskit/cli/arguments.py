@@ -81,6 +81,8 @@ def _add_risk(parser: ArgumentParser) -> None:
         help="count a share of the atom at VaR (default), or all of it as the paper does",
     )
     parser.add_argument("--no-gradient", action="store_true", help="estimate VaR and CVaR only")
+    parser.add_argument("--by", metavar="A,B", help="a loan tape's columns to total by")
+    parser.add_argument("--output", metavar="FILE", help="write all contributions as CSV or JSON")
 
 
 def _add_optimize(parser: ArgumentParser) -> None:
@@ -192,6 +194,14 @@ def _add_models(parser: ArgumentParser) -> None:
     add("--size", type=int, metavar="N", help="assets of the gaussian model (default: 10)")
     add("--factors", type=int, metavar="K", help="common factors to fit (default: 3)")
     add("--dof", type=float, help="makes the fitted factors, or the credit copula, Student-t")
+    add("--rho", metavar="X", help="the asset correlation of a tape's loans: 0.2, or basel")
+    add("--lgd", type=float, metavar="X", help="the share lost on default, if the tape has none")
+    add("--lgd-std", type=float, metavar="X", help="makes that share random, with a beta law")
+    add("--ratings", metavar="FILE", help="each rating's pd; with --transitions, its spread")
+    add("--transitions", metavar="FILE", help="a matrix of rating migration")
+    add("--factor-correlation", metavar="FILE", help="a matrix for a tape's sectors or loadings")
+    add("--columns", metavar="FIELD=HEADER,...", help="a tape's own headers, as borrower=Parent")
+    add("--ignore", metavar="A,B", help="columns of a tape that are to be mere labels")
     add("--obligor", action="append", metavar="NAME:P_ZERO:RHO:LOSS", help="one of a credit model")
     add("--z-max", type=float, metavar="X", help="fixes the cut-off of the credit factor")
     add("--sector-correlation", type=float, metavar="X", help="of sectors' factors (default: 0.5)")

@@ -19,10 +19,12 @@ from qcvar_qiskit.cli.runs import keep_command, stored_command
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import check_writable
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.reading.weights import write_weights
-from qcvar_qiskit.reporting.summary import summarise
+from qcvar_qiskit.markets.loan_book import LoanBook
+from qcvar_qiskit.reading.weights import write_table, write_weights
+from qcvar_qiskit.reporting.summary import contribution_table, summarise
 from qcvar_qiskit.reporting.terminal import show
 from qcvar_qiskit.reporting.text import say
+from qcvar_qiskit.results.loans import label_named
 from qcvar_qiskit.runs.journal import RESULT_FILE, has_begun, has_unproven_counts, unused_counts
 
 
@@ -40,6 +42,8 @@ def run(args: Namespace) -> None:
         from qcvar_qiskit.cli.circuit import run_circuit
 
         return run_circuit(args, market)
+    if args.command == "risk":
+        _check_contributions(args, market)
     result = _compute(args, market)
     try:
         _write(args, market, result)
@@ -53,6 +57,9 @@ def _check_outputs(args: Namespace) -> None:
     for flag in ("weights", "current", "benchmark", "risk_budgets"):
         if weights := getattr(args, flag, None):
             taken[os.path.realpath(weights)] = "the weights"
+    for flag in ("shares", "ratings", "transitions", "factor_correlation"):
+        if path := getattr(args, flag, None):
+            taken[os.path.realpath(path)] = "an input"
     for flag in ("output", "save", "report"):
         if (path := getattr(args, flag, None)) is not None:
             check_writable(path)
@@ -96,7 +103,10 @@ def _write(args: Namespace, market: Market, result: Any) -> None:
     if args.save is not None:
         result.save(args.save)
     if getattr(args, "output", None) is not None and not args.dry_run:
-        write_weights(result.weights, args.output)
+        if args.command == "risk":
+            write_table(contribution_table(result), args.output)
+        else:
+            write_weights(result.weights, args.output)
     if args.report is not None:
         command = shlex.join(["qcvar", *args.arguments])
         result.report(
@@ -108,7 +118,24 @@ def _print(args: Namespace, market: Market, result: Any) -> None:
     if args.json:
         reading = getattr(market, "reading", None)
         print(
-            json.dumps(summarise(result) | {"input": reading and asdict(reading)}, allow_nan=False)
+            json.dumps(
+                summarise(result, _by(args)) | {"input": reading and asdict(reading)},
+                allow_nan=False,
+            )
         )
     else:
-        show(result)
+        show(result, by=_by(args))
+
+
+def _by(args: Namespace) -> list[str] | None:
+    return None if getattr(args, "by", None) is None else [*map(str.strip, args.by.split(","))]
+
+
+def _check_contributions(args: Namespace, market: Market) -> None:
+    """Refuse, before the run, what could not be shown or written after it."""
+    if args.no_gradient and (args.by or args.output):
+        raise InputError("--by and --output are about contributions. Drop --no-gradient.")
+    if args.by is not None and not isinstance(market, LoanBook):
+        raise InputError("--by names a column of a loan tape. Drop it, or give --model credit.")
+    for name in _by(args) or ():
+        label_named(name, [*getattr(market, "labels", ())])

@@ -20,7 +20,8 @@ _READING += ["table", "column", "date_column", "missing", "abs_prices", "date_or
 _READING += ["decimal", "encoding", "sheet"]
 
 _OPTIONS = ["option", "volatility_shock", "shock_correlation"]
-_CREDIT = ["dof", "z_max", "sector_correlation", "approximation"]
+_CREDIT = ["dof", "z_max", "sector_correlation", "approximation", "lgd", "lgd_std"]
+_TAPE = ["rho", "ratings", "transitions", "factor_correlation", "columns", "ignore", *_READING[-3:]]
 
 #: The flags that each model takes; no model, those of a table.
 _FLAGS: dict[str | None, list[str]] = {
@@ -29,14 +30,16 @@ _FLAGS: dict[str | None, list[str]] = {
     "factor": ["files", "factors", "dof", "qubits", *_OPTIONS, *_READING],
     "normal": ["files", "qubits", *_OPTIONS, *_READING],
     "lognormal": ["files", "qubits", *_READING],
-    "credit": ["files", "obligor", "qubits", *_CREDIT, *_READING[-3:]],
+    "credit": ["files", "obligor", "qubits", *_CREDIT, *_TAPE],
 }
 
 
 def build_market(args: Namespace) -> Market:
     """Return the table or model that the flags describe."""
     names = {name for flags in _FLAGS.values() for name in flags}
-    given = {name: value for name in names if is_given(value := getattr(args, name))}
+    given: dict[str, Any] = {
+        name: value for name in names if is_given(value := getattr(args, name, None))
+    }
     for name in sorted(given.keys() - _FLAGS[args.model]):
         flag = "A file" if name == "files" else f"--{name.replace('_', '-')}"
         used = f"with --model {args.model}" if args.model else "without its --model"
@@ -85,12 +88,22 @@ def _held(args: Namespace) -> Any:
 
 
 def _credit(args: Namespace, given: dict[str, Any]) -> Market:
-    options = {name: given[name] for name in _CREDIT if name in given} | {"n_z": args.qubits}
+    options = {name: given[name] for name in _CREDIT if name in given}
+    options |= {"n_z": args.qubits} if "qubits" in given else {}
+    reading = {name: given[name] for name in _TAPE if name in given}
     if len(args.files) + bool(args.obligor) != 1:
         raise InputError("Give one loan tape, or each obligor as --obligor NAME:P_ZERO:RHO:LOSS.")
     if args.files:
-        reading = {name: getattr(args, name) for name in _READING[-3:]}
+        if "rho" in reading and (text := args.rho.lower()) != "basel":
+            (reading["rho"],) = _fields(text, 0, (1,), "--rho 0.2 or --rho basel")
+        elif "rho" in reading:
+            reading["rho"] = "basel"
+        if "columns" in reading:
+            pairs = (item.partition("=") for item in args.columns.split(","))
+            reading["columns"] = {name.strip(): header.strip() for name, _, header in pairs}
         return load_credit(args.files[0], **reading, **options)
+    for name in sorted(reading)[:1]:
+        raise InputError(f"--{name.replace('_', '-')} is for a loan tape. Drop it.")
     rows = [_fields(text, 1, (3,), "--obligor A:0.15:0.1:1") for text in args.obligor]
     labels, p_zeros, rhos, losses = zip(*rows, strict=True)
     return CreditPortfolio(p_zeros, rhos, losses, names=labels, **options)

@@ -29,6 +29,10 @@ _LARGE_MOVE = 0.3
 #: With up to so many idiosyncratic risks, a table of whole draws beats one of the factors alone.
 _FEW_POSITIONS = 16
 
+#: A table's own error counts so many times that of its positions' grids, whose bound is mostly the
+#: noise of its check.
+_ROWS_FIRST = 3
+
 #: Beyond so many scenarios, a simulator takes the Fourier transform of each position in each row.
 #: So many points of those take it a few seconds.
 _FEW_SCENARIOS, _MOST_TRANSFORMED = 2**18, 2**29
@@ -120,7 +124,9 @@ class _Product(_Form):
     def slowness(self, question: Question, need: Need) -> float:
         book, weights = self.market(question), question.weights
         assert isinstance(book, GridBook)
-        wide = sum(position.probabilities.shape[1] > 2 for position in book.positions)
+        # Where the factors move only probabilities, all rows share one transform of the values.
+        pairs = zip(book.positions, self._structure.positions, strict=True)
+        wide = sum(cells.probabilities.shape[1] > 2 and not p.is_coin for cells, p in pairs)
         if not wide or book.scenario_count <= _FEW_SCENARIOS:
             return 0.0
         # The loss is rounded about as finely as the grid may err; for a gradient, to scale / 500.
@@ -210,11 +216,11 @@ class _States(_Form):
             finer, most = _finer(self._qubits, self._structure.own_axis), table.most(self._qubits)
             if need(error + own) <= 1:
                 return error + own
-            if (
-                need(own) > need(error)
-                and finer[-1] <= MOST_QUBITS
-                and table.most(finer) >= self._rows
-            ):
+            # A qubit halves the one error, and leaves room for fewer rows, which adds to the other.
+            fewer = table.most(finer)
+            added = need(error) * (math.sqrt(self._rows / fewer) - math.sqrt(self._rows / most))
+            is_worth = need(own) > max(need(error) * (fewer == most), 2 * _ROWS_FIRST * added)
+            if is_worth and need(own) > 1 / 2 and finer[-1] <= MOST_QUBITS and fewer >= self._rows:
                 self._qubits = finer
             elif self._rows < most and need(error) > need(own) / 4:
                 self._rows = _enough_rows(self._rows, most, max(need(error), 1))
@@ -262,7 +268,9 @@ class GridChooser:
             yield _Product(model, checks, effort)
         is_many = len(structure.own_scores) > _FEW_POSITIONS and bool(structure.laws)
         is_many &= self._is_cvar
-        if structure.reads_factors or not is_many or structure.own_axis in structure.free_axes:
+        if not is_many or any(
+            p.reads_factors or not (p.is_coin or p.own.is_discrete) for p in structure.positions
+        ):
             yield _Scenarios(model, pilot, effort)
         if is_many:
             yield _States(model, pilot, effort)

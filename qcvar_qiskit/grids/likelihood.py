@@ -42,7 +42,8 @@ class LikelihoodCheck(Check):
             position for position in structure.positions if position.probabilities is not None
         ]
         # Only the probabilities are wanted here, so a value is just its outcome.
-        self._coins = replace(structure, positions=self._positions, names=[])
+        outcomes = [position.outcomes_alone() for position in self._positions]
+        self._coins = replace(structure, positions=outcomes, names=[])
         self.forget()
 
     def forget(self) -> None:
@@ -53,10 +54,10 @@ class LikelihoodCheck(Check):
         if self._drawn is None:
             structure = self._pilot.structure
             scores, masses = self._pilot.batches(_DRAWS)
-            factors = structure.factor_values(scores)
+            factors = structure.parents_at(scores)
             outcomes = [
                 position.outcomes(
-                    [factors[i] for i in position.parents],
+                    factors[position.parents],
                     scores[structure.own_scores[position]][:, None],
                 )
                 for position in self._positions

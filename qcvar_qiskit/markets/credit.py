@@ -1,20 +1,20 @@
-"""Books of loans that default independently, given a few common factors."""
+"""Books of loans that default independently, given some common factors."""
 
-import math
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, ndtri
 
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_choice, check_count, check_positive
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.finance import linear_credit
+from qcvar_qiskit.markets.latent import Dependence, Loadings, barriers_of
 from qcvar_qiskit.markets.laws import (
     COIN,
     NORMAL,
@@ -24,15 +24,22 @@ from qcvar_qiskit.markets.laws import (
     SmoothQuantiles,
     even_scores,
 )
-from qcvar_qiskit.markets.model import Model
+from qcvar_qiskit.markets.loan_book import LoanBook, check_obligors, column_of, labels_of
 from qcvar_qiskit.markets.registers import FixedGrid, asset_names
+from qcvar_qiskit.markets.severity import RANKS, RandomLossPosition
 from qcvar_qiskit.markets.structure import MOST_QUBITS, ModelPosition, Structure, own_value
 from qcvar_qiskit.storage import encode
 
-MOST_OBLIGORS = 12_000
+_NUMBERS = ["pd", "rho", "exposure", "lgd", "income"]
 
 
-class CreditPortfolio(Model):
+def basel_correlation(probabilities: Floats) -> Floats:
+    """Return Basel's asset correlation of corporate loans with these probabilities of default."""
+    share = np.expm1(-50 * probabilities) / np.expm1(-50)
+    return 0.12 * share + 0.24 * (1 - share)
+
+
+class CreditPortfolio(LoanBook):
     r"""Obligors that default independently, given the economy's factor and their sector's.
 
     Obligor ``j`` defaults if :math:`\sqrt{\rho_j}\, y + \sqrt{1 - \rho_j}\, e_j` falls below
@@ -42,12 +49,17 @@ class CreditPortfolio(Model):
 
     Args:
         p_zeros: Each obligor's probability of default, from 0 to 1.
-        rhos: Its asset correlation, from 0 to below 1.
+        rhos: Its asset correlation, from 0 to below 1; or "basel" for Basel's corporate formula.
         losses: Its exposure: what its default costs, before ``lgd``.
         lgd: The share of each exposure that is lost; all of it by default.
+        lgd_std: Makes that share random, with a beta law of this standard deviation. It is
+            independent between borrowers. The loans of one borrower take the same rank.
+        borrowers: Each loan's. The loans of one borrower default together.
+        labels: More columns by which a result's contributions can be totalled.
         incomes: What each loan earns in any case, for objectives that weigh return.
         sectors: Each obligor's sector. ``y`` is then that sector's factor.
-        sector_correlation: Between the factors of any two sectors, through the economy's.
+        sector_correlation: Between the factors of any two sectors, through the economy's. Or a
+            DataFrame with the correlation of each pair of sectors.
         dof: Makes the copula Student-t: the barrier becomes :math:`t^{-1}(p_j) \sqrt{x / dof}`,
             with one chi-squared ``x`` for all.
         n_z: Fixes the qubits of each factor. By default grids are chosen for each question.
@@ -63,51 +75,58 @@ class CreditPortfolio(Model):
     """
 
     kind = "credit_portfolio"
-    fully_invested = False
     horizon = "the period of the default probabilities"
+
+    _loadings: Loadings | None = None
 
     def __init__(
         self,
         p_zeros: TableLike,
-        rhos: TableLike,
+        rhos: TableLike | Literal["basel"],
         losses: TableLike,
         *,
         lgd: TableLike | None = None,
+        lgd_std: TableLike | None = None,
         incomes: TableLike | None = None,
+        borrowers: Sequence[Any] | None = None,
         sectors: Sequence[str] | None = None,
-        sector_correlation: float = 0.5,
+        sector_correlation: float | pd.DataFrame = 0.5,
         dof: float | None = None,
         n_z: int | None = None,
         z_max: float | None = None,
         approximation: Literal["exact", "linear"] = "exact",
         names: Sequence[str] | None = None,
+        labels: Any = None,
     ) -> None:
         probabilities = check_array("p_zeros", p_zeros)
         if probabilities.ndim != 1 or not probabilities.size:
             raise InputError("p_zeros, rhos and losses must be lists with one entry per obligor.")
-        if (count := len(probabilities)) > MOST_OBLIGORS:
-            raise InputError(
-                f"The book has {count:,} obligors; the limit is {MOST_OBLIGORS:,}. Split it, or "
-                "leave out the smallest loans."
-            )
-        self.assets = asset_names(names, count, p_zeros, rhos, losses, lgd, incomes, sectors)
-        given = {
-            "pd": probabilities,
-            "rho": rhos,
-            "exposure": losses,
-            "lgd": 1 if lgd is None else lgd,
-        }
-        given["income"] = 0 if incomes is None else incomes
-        columns = {name: _column(name, values, self.assets) for name, values in given.items()}
-        self._table: pd.DataFrame | None = pd.DataFrame(columns, list(self.assets))
+        check_obligors(count := len(probabilities))
+        given = p_zeros, rhos, losses, lgd, lgd_std, incomes, borrowers, sectors, labels
+        self.assets = asset_names(names, count, *given)
+        self.labels = labels_of(self.assets, labels, borrower=borrowers, sector=sectors)
+        self._table: pd.DataFrame | None = _table_of(
+            self.assets, probabilities, rhos, losses, lgd, lgd_std, incomes
+        )
         if sectors is not None:
-            if np.shape(sectors) != (count,) or pd.isna(np.asarray(sectors, dtype=object)).any():
-                raise InputError(f"Give a sector for each of the {count} obligors.")
-            self._table["sector"] = list(map(str, sectors))
-        if not 0 <= check_array("sector_correlation", sector_correlation) <= 1:
+            self._table["sector"] = self.labels["sector"].tolist()
+        self.check_borrowers(self._table.filter(["pd", "rho", "sector"]).to_dict("series"))
+        if isinstance(rhos, Loadings):
+            self._loadings = rhos
+            self.check_borrowers({"loading": rhos.values})
+        elif np.ndim(sector_correlation):
+            if sectors is None:
+                raise InputError("A matrix of correlations needs a sector for each obligor.")
+            self._loadings = Loadings.of_sectors(
+                self._table["rho"].to_numpy(), sectors, sector_correlation
+            )
+            # As a stored book will have it, to the last digit.
+            self._table["rho"] = np.minimum(self._loadings.variances, 1 - 1e-12)
+        between = 0.5 if np.ndim(sector_correlation) else sector_correlation
+        if not 0 <= (between := float(check_array("sector_correlation", between))) <= 1:
             raise InputError(f"sector_correlation must lie in [0, 1], not {sector_correlation}.")
         self._options: dict[str, Any] = {
-            "sector_correlation": float(sector_correlation),
+            "sector_correlation": between,
             "dof": None if dof is None else check_positive("dof", dof),
             "n_z": None if n_z is None else check_count("n_z", n_z),
             "z_max": None if z_max is None else check_positive("z_max", z_max),
@@ -119,11 +138,46 @@ class CreditPortfolio(Model):
                 raise InputError(f"A factor takes at most {MOST_QUBITS} qubits, not {n_z}.")
             self.check_size()
 
+    @classmethod
+    def from_loadings(
+        cls,
+        p_zeros: TableLike,
+        loadings: TableLike,
+        losses: TableLike,
+        lgd: TableLike | None = None,
+        lgd_std: TableLike | None = None,
+        factor_correlation: TableLike | None = None,
+        **options: Any,
+    ) -> Self:
+        r"""Return a book whose obligors each load on any of up to 200 factors.
+
+        Obligor ``j`` has the asset value :math:`a_j \cdot z + \sqrt{1 - a_j C a_j}\, e_j`.
+
+        Args:
+            loadings: The :math:`a_j`, shape ``(obligors, factors)``.
+            factor_correlation: :math:`C`. By default the factors are independent.
+            options: As for the class. ``sectors`` are then labels only.
+
+        Example:
+            >>> book = CreditPortfolio.from_loadings([0.15, 0.25], [[0.3, 0.1], [0, 0.5]], [1, 2])
+            >>> book.to_frame()["rho"].round(2).tolist()
+            [0.1, 0.25]
+        """
+        if "sector_correlation" in options:
+            raise InputError("With loadings, give factor_correlation, not sector_correlation.")
+        count = check_array("p_zeros", p_zeros).size
+        names = asset_names(options.pop("names", None), count, p_zeros, loadings, losses)
+        checked: Any = Loadings.of(loadings, factor_correlation, names)
+        return cls(p_zeros, checked, losses, lgd=lgd, lgd_std=lgd_std, names=names, **options)
+
     def _linear_model(self) -> FixedGrid:
         table, options = self.to_frame(), self._options
-        if "sector" in table or options["dof"] or not table["pd"].between(0, 1, "neither").all():
+        is_plain = [*table] == _NUMBERS and len(self.first_claims) == len(table)
+        is_plain &= not (options["dof"] or self._loadings)
+        if not (is_plain and table["pd"].between(0, 1, "neither").all()):
             raise InputError(
-                'approximation="linear" takes no sectors, no dof, and no pd of 0 or 1. Drop it.'
+                'approximation="linear" takes no sectors, loadings, borrowers, lgd_std or dof, and '
+                "no pd of 0 or 1. Drop it."
             )
         return linear_credit(table, options["n_z"] or 2, options["z_max"] or 2)
 
@@ -136,37 +190,64 @@ class CreditPortfolio(Model):
             return Discrete(*law.grid(qubits or 5, 1e-3))
         return Discrete(*even_scores(qubits or 2, reach))
 
+    def _dependence(self) -> Dependence:
+        table, first, dof = self.to_frame(), self.first_claims, self._options["dof"]
+        barriers = barriers_of(table["pd"].to_numpy()[first], dof)
+        if self._loadings is not None:
+            sizes = table["exposure"] * table["lgd"] * np.sqrt(table["pd"])
+            loadings = self._loadings.independent(sizes.to_numpy())[first]
+            return Dependence.of_loadings(loadings, barriers[:, None], dof)
+        codes = pd.factorize(table["sector"])[0] if "sector" in table else np.zeros(len(table), int)
+        rhos, between = table["rho"].to_numpy()[first], self._options["sector_correlation"]
+        return Dependence.of_sectors(rhos, codes[first], between, barriers, dof)
+
     @cached_property
     def structure(self) -> Structure:
-        table, dof = self.to_frame(), self._options["dof"]
-        codes = pd.factorize(table["sector"])[0] if "sector" in table else np.zeros(len(table), int)
-        # One sector alone, or sectors that move as one, are the economy.
-        through = self._options["sector_correlation"] if codes.any() else 1.0
-        laws: list[Law] = [NORMAL]
-        barriers = ndtri(table["pd"].to_numpy())
-        if dof is not None:
-            from scipy.stats import chi
+        """A position for each borrower, whose variable is its default or the share that is lost."""
+        table, dependence = self.to_frame(), self._dependence()
+        means, sizes = table["lgd"].to_numpy(), table["exposure"].to_numpy(copy=True)
+        deviations = table["lgd_std"].to_numpy() if "lgd_std" in table else 0 * means
+        claims = pd.Series(range(len(table))).groupby(self.borrower_codes).indices
+        positions, names, columns = list[ModelPosition](), list[str](), np.zeros(len(table), int)
+        for code, given in enumerate(
+            zip(dependence.parents, dependence.probabilities, strict=True)
+        ):
+            loans = claims[code]
+            if deviations[loans].any():
+                pairs = np.column_stack([means[loans], deviations[loans]])
+                laws, firsts, which = np.unique(pairs, True, True, axis=0)
+                shares = [(mean, deviation) for mean, deviation in laws.tolist()]
+                positions.append(RandomLossPosition(own_value, RANKS, *given, laws=shares))
+            else:
+                firsts = which = np.zeros(1, int)
+                positions.append(ModelPosition(own_value, COIN, *given))
+                sizes[loans] *= means[loans]
+            columns[loans] = len(names) + which.ravel()
+            names += [self.assets[j] for j in loans[firsts]]
+        loadings = sparse.csr_array((-sizes, (np.arange(len(table)), columns)))
+        factors, income = [*map(self._law, dependence.laws)], table["income"].to_numpy()
+        return Structure(factors, dependence.common, positions, income, loadings, names)
 
-            laws.append(Quantiles(chi(dof, scale=1 / math.sqrt(dof))))
-            barriers = np.where(
-                np.isfinite(barriers), stdtrit(dof, table["pd"].to_numpy()), barriers
-            )
-        common = tuple(range(len(laws)))
-        parts = [
-            ModelPosition(
-                own_value,
-                COIN,
-                common + (len(common) + code,) * (through < 1),
-                partial(_default_probabilities, barrier, rho, through, dof is not None),
-            )
-            for barrier, rho, code in zip(barriers, table["rho"], codes.tolist(), strict=True)
-        ]
-        laws += [NORMAL] * (int(codes.max()) + 1) * (through < 1)
-        loadings = sparse.diags_array(-(table["exposure"] * table["lgd"]).to_numpy()).tocsr()
-        income = table["income"].to_numpy()
-        return Structure(
-            list(map(self._law, laws)), len(common), parts, income, loadings, self.assets
-        )
+    @property
+    def exposures(self) -> Floats | None:
+        return None if self._table is None else self._table["exposure"].to_numpy()
+
+    @property
+    def expected_losses(self) -> Floats:
+        table = self.to_frame()
+        return (table["pd"] * table["exposure"] * table["lgd"] - table["income"]).to_numpy()
+
+    def basel_var(self, weights: Floats, alpha: float) -> float | None:
+        """The loss of a book so finely divided that only its one normal factor matters."""
+        table = self.to_frame()
+        sizes = weights * table["exposure"] * table["lgd"]
+        is_plain = self._linear is not None or len(self.structure.laws) == 1
+        if is_plain and self._loadings is not None:
+            is_plain = bool(self._loadings.independent(sizes.to_numpy()).min() >= -1e-9)
+        if not is_plain or sizes.min() < 0:
+            return None
+        score = ndtri(table["pd"]) + np.sqrt(table["rho"]) * ndtri(alpha)
+        return float(sizes @ ndtr(score / np.sqrt(1 - table["rho"])) - weights @ table["income"])
 
     @property
     def discrete(self) -> Market | None:
@@ -179,12 +260,7 @@ class CreditPortfolio(Model):
         return self._with(n_z=None, z_max=None, approximation="exact")
 
     def _with(self, **changes: Any) -> "CreditPortfolio":
-        return self._of(self.to_frame().to_dict("list"), self.assets, self._options | changes)
-
-    @classmethod
-    def _of(cls, table: dict[Any, Any], names: Sequence[str], options: dict[str, Any]) -> Self:
-        more = {"lgd": table["lgd"], "incomes": table["income"], "sectors": table.get("sector")}
-        return cls(table["pd"], table["rho"], table["exposure"], names=names, **more, **options)
+        return self._decode(self._encode() | changes)
 
     def first_fingerprint(self) -> str:
         return (self if self._linear else self._with(approximation="linear")).fingerprint()
@@ -214,7 +290,7 @@ class CreditPortfolio(Model):
         return self._moments.variable_covariance
 
     def to_frame(self) -> pd.DataFrame:
-        """Return each obligor's pd, rho, exposure, lgd, income and sector."""
+        """Return each obligor's pd, rho, exposure, lgd and income, and any lgd_std and sector."""
         return self._moments.to_frame() if self._table is None else self._table.copy()
 
     def _arrays(self) -> list[Floats]:
@@ -225,13 +301,19 @@ class CreditPortfolio(Model):
         options = [
             self._options[name] or 0 for name in ("sector_correlation", "dof", "n_z", "z_max")
         ]
-        return [table.to_numpy(), sectors.astype(float), np.array(options, dtype=float)]
+        arrays = [table.to_numpy(), sectors.astype(float), np.array(options, dtype=float)]
+        if len(self.first_claims) < len(table):
+            arrays.append(self.borrower_codes.astype(float))
+        return arrays + (self._loadings.arrays if self._loadings else [])
 
     def describe(self) -> str:
-        count, table = len(self.assets), self._table
-        words = [f"credit portfolio of {count} obligor{'s' * (count > 1)}"]
-        if table is not None and "sector" in table:
+        words, table = [self._counted("credit portfolio", "loan")], self._table
+        if self._loadings is not None:
+            words.append(f"{(count := len(self._loadings.factors))} factor{'s' * (count > 1)}")
+        elif table is not None and "sector" in table:
             words.append(f"{table['sector'].nunique()} sectors")
+        if table is not None and "lgd_std" in table and table["lgd_std"].any():
+            words.append("random losses on default")
         if table is not None and (dof := self._options["dof"]):
             words.append(f"Student-t copula ({dof:g} degrees of freedom)")
         if self._linear is not None:
@@ -241,50 +323,57 @@ class CreditPortfolio(Model):
     def _encode(self) -> dict[str, Any]:
         if self._table is None:
             return self._moments._encode()
-        return encode({"assets": self.assets, "table": self._table.to_dict("list")} | self._options)
+        content = {"assets": self.assets, "table": self._table.to_dict("list")} | self._options
+        content["labels"] = self.labels.drop(columns="sector", errors="ignore").to_dict("list")
+        return encode(content) | {"loadings": self._loadings and self._loadings.encode()}
 
     @classmethod
     def _decode(cls, content: dict[str, Any]) -> Self:
-        if "table" in content:
-            names = ("sector_correlation", "dof", "n_z", "z_max", "approximation")
-            return cls._of(
-                content["table"], content["assets"], {name: content[name] for name in names}
+        if table := content.get("table"):
+            names, labels = content["assets"], dict(content.get("labels", {}))
+            rhos = content.get("loadings") and Loadings.decode(content["loadings"], names)
+            options = ("sector_correlation", "dof", "n_z", "z_max", "approximation")
+            return cls(
+                table["pd"],
+                rhos or table["rho"],
+                table["exposure"],
+                lgd=table["lgd"],
+                lgd_std=table.get("lgd_std"),
+                incomes=table["income"],
+                borrowers=labels.pop("borrower", None),
+                sectors=table.get("sector"),
+                names=names,
+                labels=labels,
+                **{name: content[name] for name in options},
             )
         # Version 1 kept the linear circuit, and not the numbers that it was made from.
         model = cls.__new__(cls)
         model._table, model._linear = None, FixedGrid._decode(content)
         model.assets = model._linear.assets
+        model.labels = labels_of(model.assets, None)
         return model
 
 
-def _default_probabilities(
-    barrier: float, rho: float, through: float, is_scaled: bool, parents: Sequence[Floats]
-) -> list[Floats]:
-    factor = math.sqrt(through) * parents[0] + math.sqrt(1 - through) * parents[-1]
-    score = (barrier * (parents[1] if is_scaled else 1) - math.sqrt(rho) * factor) / math.sqrt(
-        1 - rho
-    )
-    return [ndtr(-score), ndtr(score)]
-
-
-#: What each column must be, in words and as a test.
-_RANGES = {
-    "pd": ("lie in [0, 1]", lambda x: (x >= 0) & (x <= 1)),
-    "rho": ("lie in [0, 1)", lambda x: (x >= 0) & (x < 1)),
-    "lgd": ("lie in [0, 1]", lambda x: (x >= 0) & (x <= 1)),
-}
-
-
-def _column(name: str, given: Any, obligors: Sequence[str]) -> Floats:
-    values = check_array(name, given)
-    if values.shape not in ((), (len(obligors),)):
-        raise InputError(
-            f"Give one {name} for each of the {len(obligors)} obligors, not shape {values.shape}."
-        )
-    values = np.broadcast_to(values, len(obligors))
-    words, is_allowed = _RANGES.get(name, ("", np.isfinite))
-    if (wrong := np.flatnonzero(~is_allowed(values))).size:
-        value = values[wrong[0]]
-        hint = f" For {value:g}%, write {value / 100:g}." if 1 < value <= 100 else " Correct it."
-        raise InputError(f"Each {name} must {words}, and {obligors[wrong[0]]} has {value:g}.{hint}")
-    return values
+def _table_of(
+    names: Sequence[str], pds: Floats, rhos: Any, losses: Any, lgd: Any, lgd_std: Any, incomes: Any
+) -> pd.DataFrame:
+    """Return the checked numbers of each loan."""
+    if isinstance(rhos, str):
+        check_choice("rho", rhos, ["basel"])
+        rhos = basel_correlation(column_of("pd", pds, names))
+    elif isinstance(rhos, Loadings):
+        rhos = np.minimum(rhos.variances, 1 - 1e-12)
+    given = pds, rhos, losses, 1 if lgd is None else lgd, 0 if incomes is None else incomes
+    columns = {name: column_of(name, x, names) for name, x in zip(_NUMBERS, given, strict=True)}
+    table = pd.DataFrame(columns, list(names))
+    if lgd_std is not None:
+        deviations, means = column_of("lgd_std", lgd_std, names), columns["lgd"]
+        most = np.sqrt(means * (1 - means))
+        for j in np.flatnonzero((deviations > 0) & (deviations >= (1 - 1e-9) * most))[:1]:
+            raise InputError(
+                f"No beta law has the mean {means[j]:g} and the deviation {deviations[j]:g} of the "
+                f"lgd of {names[j]}. The deviation must stay below sqrt(lgd (1 - lgd)), which is "
+                f"{most[j]:.3g}. Lower lgd_std, or correct lgd."
+            )
+        table["lgd_std"] = deviations
+    return table

@@ -115,7 +115,8 @@ class GridBook(Market):
 
     def by_row(self, position: GridPosition, table: Floats) -> Floats:
         """Return one of a position's tables, with an entry for each of :meth:`table_rows`."""
-        return table if len(table) == 1 else table[self.table_rows(position)]
+        is_in_order = position.parents == (0,) and self.common == 1
+        return table if len(table) == 1 or is_in_order else table[self.table_rows(position)]
 
     def joint_probabilities(self, position: GridPosition) -> Floats:
         """Return the probability of each of :meth:`table_rows` with each outcome."""
@@ -192,7 +193,10 @@ class GridBook(Market):
     def _position_means(self) -> list[Floats]:
         """Each position's variables' means given its parents, shape ``(rows, variables)``."""
         return [
-            (position.probabilities[:, None] @ position.values)[:, 0] for position in self.positions
+            p.probabilities @ p.values[0]
+            if len(p.values) == 1
+            else (p.probabilities[:, None] @ p.values)[:, 0]
+            for p in self.positions
         ]
 
     def _sector_means(self, sector: int, numbers: list[int]) -> Floats:
@@ -210,7 +214,7 @@ class GridBook(Market):
     @cached_property
     def row_means(self) -> Floats:
         """The mean of each variable in each row, shape ``(rows, variables)``."""
-        means = np.empty((len(self.row_probabilities), len(self.names)))
+        means = np.empty((len(self.row_probabilities), len(self.names)), order="F")
         for sector, numbers in self.members:
             if sector is None:
                 (i,) = numbers
@@ -226,6 +230,14 @@ class GridBook(Market):
         for position, at, means in zip(
             self.positions, self.columns, self._position_means, strict=True
         ):
+            if len(position.values) == 1:
+                rises = position.values[0] - position.values[0, 0]
+                squares = position.probabilities @ (rises * (rises @ exposures[at])[:, None])
+                moved = means - position.values[0, 0]
+                found[:, at] = self.by_row(
+                    position, squares - moved * (moved @ exposures[at])[:, None]
+                )
+                continue
             moves = position.values - means[:, None]
             weighted = position.probabilities * (moves @ exposures[at])
             found[:, at] = self.by_row(position, np.einsum("re,rev->rv", weighted, moves))

@@ -74,13 +74,17 @@ class Model(Market):
         structure, factors = self.structure, len(self.structure.laws)
         keeps_own = not structure.reads_factors
         dimensions = factors if keeps_own else structure.dimensions
-        rows = MOST_ENTRIES // 2 // max(dimensions, len(structure.names))
+        qubits = structure.moment_qubits
+        outcomes = sum(
+            len(p.own.grid(qubits, 1)[0]) for p in structure.positions if p.probabilities
+        )
+        rows = MOST_ENTRIES // max(2 * dimensions, 2 * len(structure.names), outcomes)
         rows = min(1 << rows.bit_length() - 1, MOST_ROWS if keeps_own else _MOMENT_ROWS)
         proposal = Proposal.neutral(factors, dimensions)
         scores, weights = proposal.draw(max(rows // 2, SLOTS), np.random.default_rng(0))
         scores, weights = np.hstack([scores, -scores]), normalised(np.tile(weights, 2) / 2)
         if keeps_own:
-            return structure.on_states(self.assets, scores, weights, 4, _MOMENT_TAIL)
+            return structure.on_states(self.assets, scores, weights, qubits, _MOMENT_TAIL)
         return structure.on_scenarios(self.assets, scores, weights)
 
     @property

@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.grid_book import GridBook, GridPosition
-from qcvar_qiskit.markets.laws import CERTAIN, Law
+from qcvar_qiskit.markets.laws import CERTAIN, COIN, Law
 from qcvar_qiskit.sums import Integers
 
 #: The limits of a grid: joint states of the common factors, and entries in all positions' tables.
@@ -33,6 +33,15 @@ _DEFINED_REACH = 5.0
 
 #: The qubits of each common factor, of all sectors' factors, and of all idiosyncratic risks.
 Qubits = tuple[int, ...]
+
+
+class Parents(list[Floats]):
+    """A column of values for each of some factors. Positions with the same parents share it."""
+
+    @cached_property
+    def stacked(self) -> Floats:
+        """The columns side by side, for a position that reads many."""
+        return np.hstack(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +92,21 @@ class ModelPosition:
         outcomes = self.outcomes(parents, scores)
         found = self.variables(parents, self.own.grid(0, 0)[0][outcomes])[:, 0]
         return np.where(outcomes < 0, np.nan, found)
+
+    def gridded(
+        self, parents: Sequence[Floats], own: Floats, probabilities: Floats
+    ) -> GridPosition:
+        """Return its tables, from its parents' values in each row and the grid of ``own``."""
+        if self.probabilities is not None:
+            columns = [*self.probabilities(parents)]
+            columns += [0 * columns[0]] * (len(own) - len(columns))
+            probabilities = self.checked(np.concatenate(columns, axis=1))
+        values = self.checked(self.variables(parents, own[None]))
+        return GridPosition(self.parents, probabilities.reshape(-1, len(own)), values)
+
+    def outcomes_alone(self) -> "ModelPosition":
+        """Return a position whose outcomes are just those that ``probabilities`` is about."""
+        return self
 
     def checked(self, numbers: Floats) -> Floats:
         """Return its values or probabilities, unless some are not finite."""
@@ -152,6 +176,11 @@ class Structure:
         return any(position.reads_factors for position in self.positions)
 
     @property
+    def moment_qubits(self) -> int:
+        """So many qubits give each idiosyncratic risk's mean and variance well."""
+        return LEAST_QUBITS if all(position.is_coin for position in self.positions) else 4
+
+    @property
     def coarsest(self) -> Qubits:
         """The grid of the fewest qubits."""
         return (LEAST_QUBITS,) * (self.common + 2)
@@ -160,23 +189,28 @@ class Structure:
         """Return the derivative of the loss in each variable."""
         return -(weights @ self.loadings)
 
-    def factor_values(self, scores: Floats) -> list[Floats]:
-        """Return a column of values for each factor, from scores of shape ``(factors, draws)``."""
-        return [law.at(row)[:, None] for law, row in zip(self.laws, scores, strict=False)]
+    @cached_property
+    def _parent_sets(self) -> set[tuple[int, ...]]:
+        return {position.parents for position in self.positions}
+
+    def parents_at(self, scores: Floats) -> dict[tuple[int, ...], Parents]:
+        """Return the values of each set of parents, from scores of shape ``(factors, draws)``."""
+        factors = [law.at(row)[:, None] for law, row in zip(self.laws, scores, strict=False)]
+        return {key: Parents(factors[i] for i in key) for key in self._parent_sets}
 
     def by_position(self, scores: Floats) -> list[Floats]:
         """Return each position's variables, from scores of shape ``(dimensions, draws)``."""
 
-        def evaluate(position: ModelPosition, scores: Floats, factors: list[Floats]) -> Floats:
+        def evaluate(position: ModelPosition, scores: Floats, factors: Any) -> Floats:
             own = scores[self.own_scores.get(position, 0)][:, None]
-            return position.at([factors[i] for i in position.parents], own)
+            return position.at(factors[position.parents], own)
 
-        factors, found = self.factor_values(scores), []
+        factors, found = self.parents_at(scores), []
         for position in self.positions:
             values = evaluate(position, scores, factors)
             if (undefined := np.isnan(values).any(axis=1)).any():
                 nearer = np.clip(scores[:, undefined], -_DEFINED_REACH, _DEFINED_REACH)
-                values[undefined] = evaluate(position, nearer, self.factor_values(nearer))
+                values[undefined] = evaluate(position, nearer, self.parents_at(nearer))
             found.append(position.checked(values))
         return found
 
@@ -202,6 +236,11 @@ class Structure:
     def size(self, qubits: Qubits, states: int | None = None) -> tuple[int, int]:
         """Return the rows and entries of a product of grids, or of a table of so many states."""
 
+        def cost(position: ModelPosition) -> int:
+            if position.is_coin and (states or position.values is own_value):
+                return 1 + (position.own is not COIN)
+            return 1 if position.values is own_value else LOOKUP_COST
+
         def points(law: Law, count: int) -> int:
             return len(law.grid(0, 0)[0]) if law.is_discrete else 1 << count
 
@@ -211,9 +250,9 @@ class Structure:
             law: points(law, qubits[-1]) for law in {position.own for position in self.positions}
         }
         return rows, rows * sum(
-            math.prod(sizes[i] for i in position.parents if i >= self.common and not states)
+            math.prod(sizes[i] for i in position.parents[-1:] if i >= self.common and not states)
             * outcomes[position.own]
-            * (1 if position.values is own_value or (states and position.is_coin) else LOOKUP_COST)
+            * cost(position)
             for position in self.positions
         )
 
@@ -231,9 +270,9 @@ class Structure:
         }
         factors = [grids[law, qubits[min(i, self.common)]] for i, law in enumerate(self.laws)]
         meshes = {}
-        for parents in {position.parents for position in self.positions}:
+        for parents in self._parent_sets:
             mesh = np.meshgrid(*(factors[i][0] for i in parents[::-1]), indexing="ij")
-            meshes[parents] = [axis.reshape(-1, 1) for axis in mesh[::-1]]
+            meshes[parents] = Parents(axis.reshape(-1, 1) for axis in mesh[::-1])
         gridded = self._gridded(meshes, qubits[-1], tail)
         return self._book(
             assets, [probabilities for _, probabilities in factors], self.common, gridded
@@ -243,11 +282,7 @@ class Structure:
         self, assets: Sequence[str], scores: Floats, probabilities: Floats, qubits: int, tail: float
     ) -> GridBook:
         """Return the book whose one common register picks a joint state of all factors."""
-        factors = self.factor_values(scores)
-        columns = {
-            position.parents: [factors[i] for i in position.parents] for position in self.positions
-        }
-        gridded = self._gridded(columns, qubits, tail)
+        gridded = self._gridded(self.parents_at(scores), qubits, tail)
         gridded = [replace(cell, parents=(0,) * bool(cell.parents)) for cell in gridded]
         return self._book(assets, [probabilities], 1, gridded)
 
@@ -259,23 +294,10 @@ class Structure:
         return self._book(assets, [probabilities], 1, [cell])
 
     def _gridded(
-        self, parents: dict[tuple[int, ...], list[Floats]], qubits: int, tail: float
+        self, parents: dict[tuple[int, ...], Parents], qubits: int, tail: float
     ) -> list[GridPosition]:
-        grids, gridded = (
-            {law: law.grid(qubits, tail) for law in {p.own for p in self.positions}},
-            [],
-        )
-        for position in self.positions:
-            given, (own, probabilities) = parents[position.parents], grids[position.own]
-            if position.probabilities is not None:
-                probabilities = position.checked(
-                    np.concatenate(position.probabilities(given), axis=1)
-                )
-            values = position.checked(position.variables(given, own[None]))
-            gridded.append(
-                GridPosition(position.parents, probabilities.reshape(-1, len(own)), values)
-            )
-        return gridded
+        grids = {law: law.grid(qubits, tail) for law in {p.own for p in self.positions}}
+        return [p.gridded(parents[p.parents], *grids[p.own]) for p in self.positions]
 
     def _book(
         self, assets: Sequence[str], factors: list[Floats], common: int, gridded: list[GridPosition]

@@ -6,6 +6,7 @@ read in bulk. Whatever that reading does not expect sends the whole table throug
 
 import codecs
 import io
+import json
 import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
@@ -74,7 +75,29 @@ def read_grid(
         return _frame_grid(_read_workbook(file, sheet, first.startswith(b"PK")), has_header=False)
     if re.match(rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", start(file, 100)):
         raise InputError("This is a web page or XML, whatever its name. Save it as xlsx or CSV.")
+    if (frame := _read_json(file, encoding)) is not None:
+        return _frame_grid(frame)
     return _text_grid(file, encoding)
+
+
+def _read_json(file: IO[bytes], encoding: str | None) -> pd.DataFrame | None:
+    """Return JSON records (also one a line, or under one key) or columns; for other text, None."""
+    if not re.match(rb'(\xef\xbb\xbf)?\s*(\[\s*\{|\{\s*")', start(file, 1000)):
+        return None
+    text = decode(start(file, -1), encoding)
+    try:
+        is_by_line = re.match(r"\s*\{.*\}\s*\n\s*\{", text)
+        found = [*map(json.loads, text.strip().splitlines())] if is_by_line else json.loads(text)
+        if isinstance(found, dict):
+            lists = [
+                x for x in found.values() if x and isinstance(x, list) and isinstance(x[0], dict)
+            ]
+            if len(lists) != 1:
+                return pd.DataFrame(found, dtype=object).rename_axis(None)
+            (found,) = lists
+        return pd.DataFrame(found, dtype=object)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"It is not a JSON list of records ({error}). Save it as CSV.") from None
 
 
 def _cells(rows: Sequence[Sequence[str]], numbers: Iterable[int] | None = None) -> pd.DataFrame:

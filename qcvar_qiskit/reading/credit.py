@@ -1,148 +1,371 @@
-"""Reads a loan tape: one row per obligor."""
+"""Reads a loan tape, with one row for each loan or bond."""
 
-import re
-from typing import IO, Any
+import os
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.aliases import PathLike
-from qcvar_qiskit.checks import Floats, check_choice
+from qcvar_qiskit.checks import Floats, check_choice, suggestion
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.credit import CreditPortfolio
+from qcvar_qiskit.markets.credit import CreditPortfolio, basel_correlation
+from qcvar_qiskit.markets.latent import Loadings
+from qcvar_qiskit.markets.loan_book import column_of
+from qcvar_qiskit.markets.migration import MigrationPortfolio, checked_transitions
 from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.reading.cells import read_cells
-from qcvar_qiskit.reading.headers import key
-from qcvar_qiskit.reading.numbers import MISSING, parse_numbers
+from qcvar_qiskit.reading.headers import key, words
+from qcvar_qiskit.reading.records import Records, decimal_mark, is_blank, read_matrix, spellings
 from qcvar_qiskit.reading.sources import naming
+from qcvar_qiskit.reading.tape_columns import field_of, find_columns, header_score
 
-#: The spellings of each column, without case, spaces, punctuation or units.
-_COLUMNS = {
-    "name": "name obligor obligorname borrower borrowername counterparty issuer customer client "
-    "loan loanid loanname obligorid borrowerid counterpartyid id facility index unnamed0",
-    "exposure": "exposure ead exposureatdefault amount notional balance outstanding principal "
-    "loss losses exposureamount loanamount",
-    "pd": "pd pzero pzeros p0 probabilityofdefault defaultprobability probability defaultrate "
-    "pd1y oneyearpd 1ypd annualpd",
-    "rho": "rho rhos \u03c1 correlation assetcorrelation corr assetcorr rsquared r2",
-    "lgd": "lgd lossgivendefault severity lossseverity",
-    "recovery": "recovery recoveryrate rr",
-    "sector": "sector industry segment sectorname industrysector",
-    "income": "income",
+Source: TypeAlias = PathLike | IO[Any] | pd.DataFrame
+
+_SHARES = ("pd", "rho", "lgd", "lgd_std", "recovery")
+
+#: What a missing field can be supplied by, beside a column.
+_REMEDIES = {
+    "rho": " Or give --rho 0.2 for all loans, or --rho basel for Basel's formula.",
+    "pd": " Or give a column of ratings, and --ratings FILE with each rating's pd.",
+    "duration": " Or give each bond's value by end state, in columns such as value_AAA.",
 }
-_FIELDS = {spelling: field for field, words in _COLUMNS.items() for spelling in words.split()}
-_REQUIRED = ("name", "exposure", "pd", "rho")
-_SHARES = ("pd", "rho", "lgd", "recovery")
-
-_PERCENT = re.compile(r"%|(?:\b|_)(?:pct|percent)\b", re.I)
-_BASIS_POINTS = re.compile(r"(?:\b|_)bps?\b", re.I)
-_UNIT = re.compile(
-    r"[(\[].*?[)\]]|(?:\b|_)(?:in|pct|percent|bps?|usd|eur|gbp|chf|jpy|mn?|mm|k)\b", re.I
-)
 
 
 def load_credit(
-    source: PathLike | IO[Any] | pd.DataFrame,
+    source: Source,
     *,
+    rho: float | str | None = None,
+    ratings: Source | Mapping[str, float] | pd.Series | None = None,
+    transitions: Source | None = None,
+    factor_correlation: Source | None = None,
+    columns: Mapping[str, str] | None = None,
+    ignore: Sequence[str] | str = (),
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     **model: Any,
-) -> CreditPortfolio:
-    """Read a loan tape with the columns name, exposure, pd and rho; lgd, sector and income if any.
+) -> CreditPortfolio | MigrationPortfolio:
+    """Read a loan tape. It needs an exposure for each loan, a pd or a rating, and a correlation.
 
-    Usual other spellings are known, such as EAD and "PD (%)", as are percent signs, and all the
-    file formats and separators of :func:`load_scenarios`.
+    It may also have the columns name, borrower, lgd or recovery, lgd_std, sector, income and
+    ``loading_NAME``. Their usual other spellings are known, such as EAD and "PD (%)", as are JSON
+    records and all the file formats of :func:`load_scenarios`. Other columns become labels.
 
     Args:
         source: A path, "-" for standard input, an open file or a DataFrame.
+        rho: The asset correlation of all loans, or "basel" for Basel's corporate formula.
+        ratings: Each rating's pd: a mapping, or a table with the columns rating and pd. For
+            ``transitions`` it has each rating's spread instead.
+        transitions: A matrix of rating migration, which makes the book a
+            :class:`MigrationPortfolio`. The tape then has a rating, and either ``value_STATE``
+            for each end state, or an exposure, a duration and an lgd.
+        factor_correlation: A matrix for the factors of the loadings, or else for the sectors.
+        columns: The tape's own header for some fields, such as ``{"borrower": "Parent"}``.
+        ignore: Columns that are to be mere labels, whatever their headers suggest.
         decimal: "." or ",", where the numbers do not make it clear.
         encoding: Of a text file, if it is detected wrongly.
         sheet: Of a workbook with several.
-        model: Arguments of :class:`CreditPortfolio`, such as ``dof``.
+        model: Arguments of the book's class, such as ``dof``, or ``lgd`` for all loans.
     """
     if decimal is not None:
         check_choice("decimal mark", decimal, [".", ","])
-    with naming(source), collected_notes() as notes:
-        cells, headers = _tape(read_cells(source, encoding, sheet))
-        shares = " ".join(cell for field in _SHARES if field in cells for cell in cells[field])
-        decimal = decimal or next((mark for mark in ",." if mark in shares), None)
-        numbers = {
-            field: _numbers(cells, field, headers[field], decimal)
-            for field in cells.columns.difference(["name", "sector"])
-        }
-        if "recovery" in numbers:
-            lost = 1 - numbers["recovery"]
-            if not np.allclose(numbers.setdefault("lgd", lost), lost):
-                raise InputError("The columns of lgd and recovery do not sum to 1. Keep one.")
-        return CreditPortfolio(
-            numbers["pd"],
-            numbers["rho"],
-            numbers["exposure"],
-            lgd=numbers.get("lgd"),
-            incomes=numbers.get("income"),
-            sectors=cells["sector"].tolist() if "sector" in cells else None,
-            names=cells["name"].tolist(),
-            **model,
-        ).noting(notes)
-
-
-def _field(header: str) -> str | None:
-    words = [header, _UNIT.sub("", header), *re.findall(r"[(\[](.*?)[)\]]", header)]
-    return next((_FIELDS[key(word)] for word in words if key(word) in _FIELDS), None)
-
-
-def _tape(grid: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Return the loans' cells under the fields' own names, and each field's header as written."""
-    found = [len({*map(_field, row)} - {None}) for row in grid.head(50).to_numpy()]
-    if max(found, default=0) < 2:
-        raise InputError(f"It has no header. A loan tape has the columns {', '.join(_REQUIRED)}.")
-    top = found.index(max(found))
-    places: dict[str, int] = {}
-    headers, unread = grid.iloc[top].tolist(), []
-    for place in sorted(range(len(headers)), key=lambda i: key(headers[i]) != "name"):
-        field = _field(headers[place]) or ("name" if place == 0 and not headers[0] else None)
-        if field is None or (field == "name" and field in places):
-            unread += [headers[place]] * (field is None)
-        elif field in places:
-            raise InputError(
-                f"Both {headers[places[field]]!r} and {headers[place]!r} may be the {field}. "
-                "Rename or drop one."
-            )
-        else:
-            places[field] = place
-    if missing := [field for field in _REQUIRED if field not in places]:
-        raise InputError(
-            f"It has no column for {missing[0]}; its columns are {', '.join(headers)}. Add one, or "
-            f"rename it to {missing[0]}."
-        )
-    if unread := [header for header in unread if header]:
-        note(f"These columns of the loan tape are not used: {', '.join(unread)}.")
-    cells = grid.iloc[top + 1 :, list(places.values())].set_axis(list(places), axis=1)
-    is_empty = cells.map(lambda cell: cell.lower() in MISSING - {"na"}) | (cells == "")
-    is_remark = is_empty.drop(columns="name").all(axis=1) & (cells.index == cells.index.max())
-    is_total = cells["name"].map(key).isin(["total", "sum", "grandtotal"])
-    kept = ~(
-        is_remark | is_total | (cells == grid.iloc[top, list(places.values())].tolist()).all(axis=1)
+    ignore = ignore.split(",") if isinstance(ignore, str) else ignore
+    matrix, correlation = (
+        None if given is None else read_matrix(given, what)
+        for given, what in ((transitions, "transitions"), (factor_correlation, "correlations"))
     )
-    if not kept.any():
-        raise InputError("It has a header but no loans. Add a row for each obligor.")
-    for row, column in np.argwhere(is_empty[kept].to_numpy())[:1]:
-        raise InputError(
-            f"Row {cells.index[kept][row]} has no {cells.columns[column]}. Fill it in, or drop it."
+    by_rating = (
+        None if ratings is None else _by_rating(ratings, "pd" if matrix is None else "spread")
+    )
+    with naming(source), collected_notes() as notes:
+        tape = _Tape(read_cells(source, encoding, sheet), columns or {}, ignore, decimal, model)
+        book: CreditPortfolio | MigrationPortfolio
+        if matrix is None:
+            book = _loans(tape, rho, by_rating, correlation)
+        else:
+            book = _bonds(tape, rho, by_rating, correlation, checked_transitions(matrix))
+        return book.noting(notes)
+
+
+class _Tape:
+    """The fields of a tape. Whatever is never asked for ends up among the labels.
+
+    Attributes:
+        model: The arguments that are left for the book's class.
+    """
+
+    def __init__(
+        self,
+        grid: pd.DataFrame,
+        given: Mapping[str, str],
+        ignored: Sequence[str],
+        decimal: str | None,
+        model: Mapping[str, Any],
+    ) -> None:
+        if (records := Records.of(grid, partial(header_score, given=given))) is None:
+            raise InputError("It has no header. A loan tape has the columns exposure, pd and rho.")
+        self._columns = columns = find_columns(records, given, ignored)
+        members = [place for family in columns.families.values() for place in family.values()]
+        self._records = records.without_remarks(
+            [*columns.fields.values(), *members], [*columns.naming]
         )
-    return cells[kept], {field: headers[place] for field, place in places.items()}
+        if self._records.cells.empty:
+            raise InputError("It has a header but no loans. Add a row for each obligor.")
+        places = [*(columns.fields[name] for name in _SHARES if name in columns.fields), *members]
+        cells = self._records.cells
+        self._decimal = decimal or decimal_mark(cells[places].to_numpy().ravel().tolist())
+        self._decimal = self._decimal or decimal_mark(cells.to_numpy().ravel().tolist())
+        self.model, self._used, self._ignored = dict(model), set[int](), {*map(key, ignored)}
+        self.names, self.borrowers = self._names_and_borrowers()
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns.fields or bool(self._columns.families.get(name))
+
+    def _place(self, name: str) -> int:
+        if name not in self._columns.fields:
+            raise InputError(
+                f"It has no column for {name}; its columns are {', '.join(self._records.headers)}. "
+                f'Add one, or name it with --columns "{name}=HEADER".{_REMEDIES.get(name, "")}'
+            )
+        self._used.add(place := self._columns.fields[name])
+        return place
+
+    def texts(self, name: str) -> list[str]:
+        return self._records.texts(self._place(name), name)
+
+    def numbers(self, name: str, place: int | None = None) -> Floats:
+        place = self._place(name) if place is None else place
+        self._records.texts(place, name)
+        return self._records.numbers(place, self._decimal, name in _SHARES)
+
+    def family(self, name: str) -> pd.DataFrame:
+        """Return the loadings by factor, of which an empty one is 0; or the values by state."""
+        places, records = self._columns.families[name], self._records
+        self._used |= {*places.values()}
+        if name == "loading":
+            found = {k: np.nan_to_num(records.numbers(i, self._decimal)) for k, i in places.items()}
+        else:
+            found = {k: self.numbers(f"value in {k}", i) for k, i in places.items()}
+        return pd.DataFrame(found, self.names)
+
+    def optional(self, name: str, argument: str | None = None) -> Any:
+        """Return a field from its column or from the model's arguments, if either has it."""
+        given = self.model.pop(argument or name, None)
+        if name not in self:
+            return given
+        if given is not None:
+            raise InputError(f"The tape has a column for {name}, and it was given too. Drop one.")
+        return self.texts(name) if name == "sector" else self.numbers(name)
+
+    def lgd(self) -> Any:
+        lgd = self.optional("lgd")
+        if "recovery" not in self:
+            return lgd
+        lost = 1 - self.numbers("recovery")
+        if lost.min() < 0:
+            raise InputError(
+                f"A recovery rate of {1 - lost.min():g} is more than all. Give shares such as 0.4 "
+                "or 40%, not amounts."
+            )
+        if lgd is not None and not np.allclose(lgd, lost):
+            raise InputError("The columns of lgd and recovery do not sum to 1. Keep one.")
+        return lost
+
+    def _names_and_borrowers(self) -> tuple[list[str], list[str] | None]:
+        records, kinds = self._records, self._columns.naming
+        order = sorted(kinds, key=lambda place: key(records.headers[place]) != "name")
+        own = [place for place in order if kinds[place] == "borrower"]
+        own = own or [place for place in order if key(records.headers[place]) == "name"]
+        # Two borrowers may share a name, so an identifier goes first.
+        own.sort(key=lambda place: "name" in key(records.headers[place]))
+        borrowers = records.texts(own[0], "borrower") if own else None
+        for place in own[1:]:
+            names = records.cells[place]
+            if (names.groupby(records.cells[own[0]]).nunique() > 1).any():
+                raise InputError(
+                    f"{records.headers[own[0]]!r} and {records.headers[place]!r} name different "
+                    f'borrowers. Choose one, as with --columns "borrower={records.headers[place]}".'
+                )
+            if names.nunique() == len({*(borrowers or ())}):
+                borrowers = names.tolist()
+        self._used |= {*kinds}
+        order.sort(key=lambda place: not key(records.headers[place]).endswith("name"))
+        columns = (records.cells[place] for place in order)
+        names = next((c for c in columns if c.is_unique and not c.map(is_blank).any()), None)
+        if names is None and borrowers is None and order:
+            twice = (column := pd.Series(records.texts(order[0], "name")))[column.duplicated()]
+            raise InputError(
+                f"The loan {twice.iloc[0]!r} appears twice. Drop one; or, if that column names "
+                f'borrowers, give --columns "borrower={records.headers[order[0]]}".'
+            )
+        if names is None:
+            rows = pd.Series(borrowers or [""] * len(records.cells))
+            names = (rows + "/" * bool(borrowers)) + (rows.groupby(rows).cumcount() + 1).astype(str)
+        if borrowers is None or len({*borrowers}) == len(borrowers):
+            return names.tolist(), None
+        if kinds[own[0]] == "name":
+            note(
+                "Rows with the same name are taken as one borrower's loans, which default together."
+            )
+        return names.tolist(), borrowers
+
+    def rest(self) -> dict[str, Any]:
+        """Return the remaining arguments of the book, with the unused columns as labels."""
+        columns, records = self._columns, self._records
+        for family in columns.families.values():
+            columns.others += [place for place in family.values() if place not in self._used]
+        named = {place: name for name, place in columns.fields.items() if place not in self._used}
+        places = {place: records.headers[place] for place in columns.others} | named
+        is_known = {"rating", "sector"}.__contains__
+        if unused := [
+            n for n in places.values() if not is_known(n) and key(n) not in self._ignored
+        ]:
+            note(f"These columns of the tape are only labels for totals: {', '.join(unused)}.")
+        # A label may not pass for a column of the model.
+        labels = {
+            f"{name} (label)"
+            if name in ("sector", "borrower", "rating") and place not in named
+            else name: records.cells[place].tolist()
+            for place, name in places.items()
+        }
+        for name in self.model.keys() & {"names", "borrowers", "labels"}:
+            raise InputError(f"A tape has its own {name}. Drop that argument.")
+        return self.model | {"names": self.names, "borrowers": self.borrowers, "labels": labels}
 
 
-def _numbers(cells: pd.DataFrame, field: str, header: str, decimal: str | None) -> Floats:
-    column = cells[[field]].set_axis(cells["name"]).set_axis([header], axis=1)
-    try:
-        values, has_signs = parse_numbers(column, decimal)
-    except InputError as error:
+def _rhos(tape: _Tape, rho: float | str | None, pds: Any) -> Floats:
+    if rho is not None and "rho" in tape:
         raise InputError(
-            re.sub(r", empty it, or .*|, or choose --assets", ".", str(error)).replace("..", ".")
-        ) from None
-    if field not in _SHARES or has_signs:
-        return values.to_numpy()[:, 0]
-    unit = 1e-4 if _BASIS_POINTS.search(header) else 1e-2 if _PERCENT.search(header) else 1
-    return unit * values.to_numpy()[:, 0]
+            "The tape has a column for rho. Drop --rho, or give --ignore for that column."
+        )
+    if isinstance(rho, str):
+        check_choice("rho", rho, ["basel"])
+        return basel_correlation(column_of("pd", pds, tape.names))
+    return column_of("rho", tape.numbers("rho") if rho is None else rho, tape.names)
+
+
+def _loadings(tape: _Tape, rho: float | str | None) -> pd.DataFrame:
+    if rho is not None or "rho" in tape:
+        raise InputError("Loadings give each obligor its correlation. Drop rho, or the loadings.")
+    return tape.family("loading")
+
+
+def _loans(
+    tape: _Tape, rho: float | str | None, by_rating: pd.Series | None, correlation: Any
+) -> CreditPortfolio:
+    if "value" in tape and "exposure" not in tape:
+        raise InputError("It has values by end state. Give --transitions FILE too.")
+    exposures, labels = tape.numbers("exposure"), {}
+    if by_rating is None:
+        pds = tape.numbers("pd")
+    elif "pd" in tape:
+        raise InputError("The tape has a column for pd. Drop --ratings, or give --ignore for it.")
+    else:
+        labels["rating"] = tape.texts("rating")
+        pds = _looked_up(by_rating, labels["rating"], tape.names)
+    options = {"lgd": tape.lgd(), "lgd_std": tape.optional("lgd_std")}
+    options |= {"incomes": tape.optional("income", "incomes")}
+    options |= {"sectors": tape.optional("sector", "sectors")}
+    if "loading" in tape:
+        make = partial(CreditPortfolio.from_loadings, pds, _loadings(tape, rho))
+        options["factor_correlation"] = correlation
+    else:
+        make = partial(CreditPortfolio, pds, _rhos(tape, rho, pds))
+        if correlation is not None:
+            if "sector_correlation" in tape.model or options["sectors"] is None:
+                raise InputError(
+                    "A matrix of correlations needs a column of sectors or of loadings, and takes "
+                    "the place of --sector-correlation."
+                )
+            options["sector_correlation"] = correlation
+        elif "sector_correlation" in tape.model and options["sectors"] is None:
+            raise InputError("It has no column of sectors. Drop --sector-correlation.")
+    rest = tape.rest()
+    return make(exposures, **options, **rest | {"labels": labels | rest["labels"]})
+
+
+def _bonds(
+    tape: _Tape, rho: Any, spreads: pd.Series | None, correlation: Any, transitions: pd.DataFrame
+) -> MigrationPortfolio:
+    ratings, sectors = tape.texts("rating"), tape.optional("sector", "sectors")
+    for name in [name for name in ("pd", "lgd_std", "income") if name in tape][:1]:
+        raise InputError(
+            f"A book with transitions takes no {name}. Give --ignore for that column, or drop "
+            "--transitions."
+        )
+    loadings: Any
+    if "loading" in tape:
+        loadings = Loadings.of(_loadings(tape, rho), correlation, tape.names)
+    else:
+        rhos = _rhos(tape, rho, _looked_up(transitions.iloc[:, -1], ratings, tape.names))
+        if correlation is None and sectors is not None:
+            correlation = column_of("rho", tape.model.pop("sector_correlation", 0.5), ["sectors"])[
+                0
+            ]
+        elif correlation is not None and sectors is None:
+            raise InputError("A matrix of correlations needs a column of sectors or of loadings.")
+        loadings = (
+            np.sqrt(rhos) if sectors is None else Loadings.of_sectors(rhos, sectors, correlation)
+        )
+    if "value" in tape:
+        if spreads is not None or "lgd" in tape or "recovery" in tape:
+            raise InputError(
+                "Values by end state take the place of spreads and an lgd. Drop those."
+            )
+        make = partial(MigrationPortfolio, ratings, tape.family("value"))
+    else:
+        sizes, years, lgd = tape.numbers("exposure"), tape.numbers("duration"), tape.lgd()
+        if spreads is None or lgd is None:
+            raise InputError(
+                "To value bonds by their durations, give --ratings FILE with each rating's spread, "
+                "and a column lgd."
+            )
+        make = partial(MigrationPortfolio.from_spreads, ratings, sizes, years, spreads, lgd=lgd)
+    for name in sorted(tape.model.keys() - {"dof"})[:1]:
+        raise InputError(f"{name} has no use with transitions. Drop it.")
+    rest = tape.rest()
+    rest["labels"] |= {} if sectors is None else {"sector": sectors}
+    return make(transitions, loadings, **rest)
+
+
+def _looked_up(by_rating: pd.Series, ratings: Sequence[str], names: Sequence[str]) -> Floats:
+    for name, rating in zip(names, ratings, strict=True):
+        if rating not in by_rating.index:
+            raise InputError(
+                f"{name} has the unknown rating {rating!r}.{suggestion(rating, by_rating.index)} "
+                f"The ratings are: {', '.join(by_rating.index)}."
+            )
+    return by_rating[list(ratings)].to_numpy(dtype=float)
+
+
+def _by_rating(source: Any, what: str) -> pd.Series:
+    """Return each rating's pd or spread. A transition matrix gives pds too."""
+
+    def is_wanted(header: str) -> bool:
+        if what == "spread":
+            return bool(words(header) & {"spread", "spreads", "oas"})
+        return field_of(header) == "pd" or spellings(header)[1] in ("d", "default")
+
+    if isinstance(source, Mapping | pd.Series):
+        found = pd.Series(source).rename(index=str)
+    else:
+        with naming(source):
+            grid = read_cells(source, None, None)
+            if (records := Records.of(grid, lambda row: sum(map(is_wanted, row)))) is None:
+                raise InputError(f"It needs a column of ratings, and one named {what}.")
+            place = next(i for i, header in enumerate(records.headers) if is_wanted(header))
+            first = next((i for i, h in enumerate(records.headers) if field_of(h) == "rating"), 0)
+            records = records.without_remarks([place], [first])
+            mark = decimal_mark(records.cells.to_numpy().ravel().tolist())
+            found = pd.Series(records.numbers(place, mark, True), records.texts(first, "rating"))
+            if field_of(records.headers[place]) is None and what == "pd":
+                found = checked_transitions(read_matrix(source, "transitions")).iloc[:, -1]
+    if found.index.has_duplicates:
+        where = f"{source}: " * isinstance(source, str | os.PathLike)
+        raise InputError(
+            f"{where}The rating {found.index[found.index.duplicated()][0]} is there twice."
+        )
+    return found.dropna()

@@ -17,6 +17,10 @@ from qcvar_qiskit.reading.headers import (
     words,
 )
 from qcvar_qiskit.reading.split_dates import split_clock, split_date
+from qcvar_qiskit.reading.tape_columns import field_of
+
+#: In a wider table, tickers such as PD and EAD may well come together.
+_MOST_TAPE_COLUMNS = 40
 
 
 def find_blocks(parts: Parts, stem: str, choices: Choices) -> list[Block]:
@@ -25,6 +29,8 @@ def find_blocks(parts: Parts, stem: str, choices: Choices) -> list[Block]:
     if len(header) == 1:
         header = _unflattened(header[0])
     names = [next(filter(None, cells), "") for cells in zip(*header[::-1], strict=True)]
+    if len(header) == 1 and not choices.assets and _is_loan_tape(names):
+        raise InputError("This looks like a loan tape. Give --model credit, or use load_credit.")
     names = names or [f"#{i}" for i in range(body.shape[1])]
     cells = body.to_numpy(dtype=object).T
     columns = [Column(*column, choices.decimal) for column in zip(body, names, cells, strict=True)]
@@ -50,6 +56,13 @@ def find_blocks(parts: Parts, stem: str, choices: Choices) -> list[Block]:
     if blocks[0].kind and all(block.kind is None and not header for block in blocks[1:]):
         return blocks[:1]
     return [block for block in blocks if block.assets] or blocks[:1]
+
+
+def _is_loan_tape(names: list[str]) -> bool:
+    if len(names) > _MOST_TAPE_COLUMNS:
+        return False
+    fields = {*map(field_of, names)}
+    return "exposure" in fields and bool(fields & {"pd", "rating"})
 
 
 def _is_field(name: str) -> bool:

@@ -25,7 +25,7 @@ from qcvar_qiskit.reading.history import Span, changes, complete_rows, over_hori
 from qcvar_qiskit.reading.order import ROW_ORDERS
 from qcvar_qiskit.reading.sources import MOST_ASSETS, check_size, naming
 from qcvar_qiskit.reading.tables import read_tables
-from qcvar_qiskit.reading.values import KINDS, PROBABILITY, ModelPosition, read_part
+from qcvar_qiskit.reading.values import KINDS, PROBABILITY, AssetColumns, read_part
 
 
 def load_scenarios(
@@ -129,7 +129,7 @@ def load_scenarios(
     return market.noting(notes)
 
 
-def _all_limiting(parts: list[ModelPosition], wanted: list[str], span: Span) -> Scenarios:
+def _all_limiting(parts: list[AssetColumns], wanted: list[str], span: Span) -> Scenarios:
     """Return the market in which every asset's gaps cost rows."""
     with collected_notes(issue=False):
         return _scenarios(parts, wanted, wanted, span, None)
@@ -187,7 +187,7 @@ def _held(wanted: list[str], held: Any) -> list[str]:
     return [name for name, size in zip(wanted, sizes, strict=True) if size] or wanted
 
 
-def _joined(parts: list[ModelPosition], held: list[str]) -> pd.DataFrame:
+def _joined(parts: list[AssetColumns], held: list[str]) -> pd.DataFrame:
     """Return all parts on the dates of those that are held."""
     if len(parts) == 1:
         return parts[0].values
@@ -197,7 +197,7 @@ def _joined(parts: list[ModelPosition], held: list[str]) -> pd.DataFrame:
 
 
 def _scenarios(
-    parts: list[ModelPosition], wanted: list[str], held: list[str], span: Span, shares: Any
+    parts: list[AssetColumns], wanted: list[str], held: list[str], span: Span, shares: Any
 ) -> Scenarios:
     kind, values = parts[0].kind, _joined(parts, held)
     for name in values.columns[values.isna().all()].intersection(held)[:1]:

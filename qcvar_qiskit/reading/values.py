@@ -33,7 +33,7 @@ _LOOKED_AT = 30_000
 
 
 @dataclass(frozen=True, eq=False)
-class ModelPosition:
+class AssetColumns:
     """One table's prices, simple returns or profits, oldest first, and what they were read as."""
 
     values: pd.DataFrame
@@ -47,7 +47,7 @@ def read_part(
     choices: Choices,
     missing: Collection[str] | None,
     abs_prices: bool,
-) -> ModelPosition:
+) -> AssetColumns:
     """Return the checked numbers of some of a table's assets."""
     numbers = table.numbers(wanted, choices.decimal, missing or ())
     values, kind = numbers.values, choices.kind or table.block.kind
@@ -99,7 +99,7 @@ def read_part(
     elif table.dates is None and choices.row_order is None and table.block.label:
         check_order(table.block.label, kind)
     ordered = _by_date(values)
-    return ModelPosition(ordered, kind, table.skipped + len(values) - len(ordered))
+    return AssetColumns(ordered, kind, table.skipped + len(values) - len(ordered))
 
 
 def _marks(

@@ -105,8 +105,21 @@ def write_weights(weights: pd.Series, path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() == ".json":
         write_atomically(path, json.dumps(weights.to_dict(), indent=1) + "\n")
         return
-    safe = weights.rename(lambda name: "'" + name if _FORMULA.match(name) else name)
+    safe = weights.rename(_as_text)
     write_atomically(path, safe.rename("weight").to_csv(index_label="asset", float_format=_plain))
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table as JSON records if the name ends in .json, and as CSV otherwise."""
+    table = table.reset_index()
+    if Path(path).suffix.lower() == ".json":
+        write_atomically(path, json.dumps(table.to_dict("records"), indent=1) + "\n")
+    else:
+        write_atomically(path, table.map(_as_text).rename(columns=_as_text).to_csv(index=False))
+
+
+def _as_text(cell: object) -> object:
+    return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def _plain(weight: float) -> str:

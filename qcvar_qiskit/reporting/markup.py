@@ -8,7 +8,7 @@ from qcvar_qiskit.reporting.tables import view
 from qcvar_qiskit.reporting.text import Cell, cell_text
 from qcvar_qiskit.reporting.words import cost_line
 
-#: A notebook shows the first and last rows of a longer table.
+#: A notebook cuts a longer table short.
 _MOST_ROWS = 24
 
 
@@ -19,15 +19,11 @@ def text(cell: Cell) -> str:
 
 def table_html(table: Table, most_rows: int | None = None) -> str:
     """Return a table without its empty columns."""
-    headers, rows = table.headers, list(table.rows)
-    used = [i for i in range(len(headers)) if any(row[i] is not None for row in rows)]
-    if most_rows and len(rows) > most_rows:
-        gap = [f"{len(rows) - most_rows} more", *["..."] * (len(headers) - 1)]
-        rows[most_rows // 2 : -most_rows // 2] = [gap]
-    head = "".join(f'<th scope="col">{text(headers[i])}</th>' for i in used)
+    headers, rows, _ = table.shown(most_rows)
+    head = "".join(f'<th scope="col">{text(header)}</th>' for header in headers)
     body = "".join(
         f'<tr><th scope="row">{text(row[0])}</th>'
-        + "".join(f"<td>{text(row[i])}</td>" for i in used[1:])
+        + "".join(f"<td>{text(cell)}</td>" for cell in row[1:])
         + "</tr>"
         for row in rows
     )

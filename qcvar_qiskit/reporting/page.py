@@ -68,9 +68,13 @@ def report_page(result: Any, inputs: Mapping[str, str]) -> str:
 
 def _inputs(result: Any) -> dict[str, Cell]:
     weights = result.weights.items() if result.kind in ("risk", "gradient") else ()
+    if getattr(result, "loans", None) and (result.weights == 1).all():
+        weights = ()
     return {
         "market": getattr(result, "market", None),
-        "assets": ", ".join(getattr(result, "assets", ())),
+        "assets": None
+        if getattr(result, "loans", None)
+        else ", ".join(getattr(result, "assets", ())),
         "weights": ", ".join(f"{name} {round(weight, 10):z.6g}" for name, weight in weights),
         "constraints": "; ".join(getattr(result, "constraints", ())),
         "epsilon": result.epsilon and f"{result.epsilon:g}",

@@ -1,20 +1,30 @@
 """Results as the JSON objects that ``--json`` prints."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from qcvar_qiskit.storage import encode
+from qcvar_qiskit.reporting.credit_tables import totalled
+from qcvar_qiskit.storage import MOST_EXACT, encode
 
 
-def summarise(result: Any) -> dict[str, Any]:
+def summarise(result: Any, by: Sequence[str] | None = None) -> dict[str, Any]:
     """Return a result in plain JSON values: its fields, with a flatter gradient and frontier."""
     summary = encode(result) | {"classically_precomputed": result.classically_precomputed}
+    if (count := getattr(result, "scenarios", None)) is not None:
+        number = count if count <= MOST_EXACT else float(count) if count < 2**1024 else None
+        summary |= {"scenarios": number, "scenario_qubits": (count - 1).bit_length()}
     if result.kind == "frontier":
         pairs = zip(summary.pop("targets"), result.points, strict=True)
         summary["points"] = [summarise(point) | {"min_return": target} for target, point in pairs]
     if result.kind == "optimization":
         del summary["cuts"], summary["cuts_of"]
     if result.kind == "risk":
-        del summary["gradient"], summary["losses"], summary["search"]
+        del summary["gradient"], summary["losses"], summary["search"], summary["loans"]
+        summary["capital"] = encode(result.capital)
+        if loans := result.loans:
+            summary |= {"exposure": float(loans.exposures.sum()), "basel_var": loans.basel_var}
+        if by := totalled(result, by):
+            summary["totals"] = {key: encode(result.totals(key).to_dict("index")) for key in by}
         if gradient := result.gradient:
             summary |= {
                 "gradient": encode(gradient.value),
@@ -22,3 +32,14 @@ def summarise(result: Any) -> dict[str, Any]:
                 "contributions": encode(gradient.contributions.to_dict("index")),
             }
     return summary
+
+
+def contribution_table(result: Any) -> Any:
+    """Return a row for each asset of a risk result, the largest contribution first."""
+    slope, parts = result.gradient, result.totals()
+    table = parts.assign(weight=slope.weights, gradient=slope.value)
+    for name, labels in (result.loans.labels if result.loans else {}).items():
+        table[f"{name} (label)" if name in table else name] = dict(
+            zip(result.assets, labels, strict=True)
+        )
+    return table.rename_axis("asset")

@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from qcvar_qiskit.reporting import cost_tables
-from qcvar_qiskit.reporting.layout import Table, View
+from qcvar_qiskit.reporting.credit_tables import credit_view
+from qcvar_qiskit.reporting.layout import Table, View, estimate_cells, levels
 from qcvar_qiskit.reporting.text import Cell, quantity_name
-from qcvar_qiskit.reporting.words import is_money, units
+from qcvar_qiskit.reporting.words import error_remarks, is_money, units
 from qcvar_qiskit.results.number import Estimate, decimals_for
 
 if TYPE_CHECKING:
@@ -18,20 +19,21 @@ if TYPE_CHECKING:
 
 _ESTIMATES = ["", "estimate", "low", "high", "exact"]
 
+_MOST_UNSORTED = 20
 
-def view(item: Any) -> View:
-    """Return the view of a market or a result."""
+
+def view(item: Any, by: Sequence[str] | None = None) -> View:
+    """Return the view of a market or a result; ``by`` names a credit book's columns to total by."""
+    if getattr(item, "kind", "") == "risk" and item.loans:
+        return credit_view(item, by)
     return _VIEWS.get(getattr(item, "kind", ""), _market)(item)
 
 
-def _levels(result: Any) -> str:
-    return f"alpha {result.alpha:g}; intervals at {100 * result.confidence:g}% confidence"
-
-
-def _cells(estimate: Estimate, *others: float | None) -> list[Cell]:
-    """Return an estimate, its ends and other numbers, to the digits that its interval warrants."""
-    numbers = (*vars(estimate).values(), *others)
-    return [None if x is None else f"{x:z,.{estimate.decimals}f}" for x in numbers]
+def _ranked(values: Any, sizes: Any) -> Any:
+    """Return a long Series from the largest size down, and a short one in its own order."""
+    if len(values) <= _MOST_UNSORTED:
+        return values
+    return values[sizes.abs().sort_values(ascending=False, kind="stable").index]
 
 
 def _weight(weight: float) -> str:
@@ -46,9 +48,9 @@ def _market(market: Market) -> View:
 
 
 def _amplitude(result: estimates.AmplitudeResult) -> View:
-    rows = [("amplitude", *_cells(Estimate(result.value, result.low, result.high)))]
+    rows = [("amplitude", *estimate_cells(Estimate(result.value, result.low, result.high)))]
     if (after := result.processed) and after.value != result.value:
-        rows.append(("after post-processing", *_cells(after)))
+        rows.append(("after post-processing", *estimate_cells(after)))
     remarks = []
     if result.rounds:
         remarks.append(f"{len(result.rounds)} rounds, up to power {max(result.rounds).power}.")
@@ -72,11 +74,12 @@ def _gradient(result: estimates.GradientResult) -> View:
             f"{parts.value[name]:z,.{shares}f}",
             f"{widths[name]:z,.{shares}f}",
         )
-        for name, weight in result.weights.items()
+        for name, weight in _ranked(result.weights, parts.value).items()
     ]
+    headers = ["asset", "weight", "gradient", "exact", "contribution", "+/-"]
     return View(
-        f"Gradient of {result.measure}; {_levels(result)}",
-        [Table(["asset", "weight", "gradient", "exact", "contribution", "+/-"], rows)],
+        f"Gradient of {result.measure}; {levels(result)}",
+        [Table(headers, rows, is_ranked=True)],
         [*units(result), f"The gradient's l2 error is at most {result.error:.2g}."],
     )
 
@@ -84,18 +87,12 @@ def _gradient(result: estimates.GradientResult) -> View:
 def _risk(result: estimates.RiskResult) -> View:
     exact = result.exact
     rows: list[Sequence[Cell]] = [
-        ("VaR", *_cells(result.var, exact.var if exact else None)),
-        (result.measure, *_cells(result.cvar, exact.cvar if exact else None)),
+        ("VaR", *estimate_cells(result.var, exact.var if exact else None)),
+        (result.measure, *estimate_cells(result.cvar, exact.cvar if exact else None)),
     ]
-    remarks = units(result, result.cvar)
-    if (grid := result.errors.discretisation) is not None:
-        remarks.append(f"The discretisation error, from the model's grid, is {grid:z.2g}.")
-    if exact and exact.cvar_error and result.estimator != "exact":
-        remarks.append(
-            f"The exact {result.measure} has one of its own, of at most {exact.cvar_error:.2g}."
-        )
+    remarks = [*units(result, result.cvar), *error_remarks(result)]
     slope = _gradient(result.gradient) if result.gradient else View("", [])
-    title = f"Tail risk; {_levels(result)}" + "; conditional tail" * (result.tail != "fractional")
+    title = f"Tail risk; {levels(result)}" + "; conditional tail" * (result.tail != "fractional")
     return View(title, [Table(_ESTIMATES, rows), *slope.tables], [*remarks, *slope.remarks[1:]])
 
 
@@ -109,29 +106,31 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
             None if result.shares is None else f"{result.shares[name]:z,.2f}",
             None if best is None else _weight(best[name]),
         )
-        for name, w in result.weights.items()
+        for name, w in _ranked(result.weights, result.weights).items()
     ]
     rows: list[Sequence[Cell]] = [
-        (result.measure, *_cells(result.cvar, exact.cvar if exact else None)),
-        ("VaR", *_cells(result.var, None)),
+        (result.measure, *estimate_cells(result.cvar, exact.cvar if exact else None)),
+        ("VaR", *estimate_cells(result.var, None)),
         ("mean return", None, None, None, result.mean_return),
     ]
     is_least = result.quantity == result.measure
     if result.value and result.quantity not in (result.measure, "mean return"):
-        rows.append((result.quantity, *_cells(result.value, exact.value if exact else None)))
+        rows.append(
+            (result.quantity, *estimate_cells(result.value, exact.value if exact else None))
+        )
     if exact and exact.optimum is not None:
         value, most = (exact.cvar, exact.optimum) if is_least else (exact.value, exact.best_value)
         rows.append(
             (
                 f"least {result.measure}" if is_least else f"best {result.quantity}",
                 *[None] * 3,
-                _cells(result.cvar if is_least else result.value or result.cvar, most)[-1],
+                estimate_cells(result.cvar if is_least else result.value or result.cvar, most)[-1],
             )
         )
         if most and value is not None:
             rows.append(("gap", None, None, None, f"{abs(value / most - 1):.3%}"))
     tables = [
-        Table(["asset", "weight", "shares to hold", "exact optimum"], weights),
+        Table(["asset", "weight", "shares to hold", "exact optimum"], weights, is_ranked=True),
         Table(_ESTIMATES, rows),
     ]
     if (
@@ -142,7 +141,10 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
         has_share = result.bound and math.isfinite(result.bound)
         share = f"{result.gap / abs(result.bound):.3%}" if has_share else None
         proof: list[Sequence[Cell]] = [
-            (f"lower bound on {result.measure}", _cells(result.cvar, result.lower_bound)[-1]),
+            (
+                f"lower bound on {result.measure}",
+                estimate_cells(result.cvar, result.lower_bound)[-1],
+            ),
             *[(f"bound on {result.quantity}", result.bound)] * (not is_least),
             ("gap", f"{result.gap:z.2g}"),
             ("gap over the bound", share),
@@ -158,14 +160,16 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
     if result.turnover is not None:
         remarks.append(f"The turnover is {result.turnover:.4g}, at a cost of {result.cost:.4g}.")
     title = f"Least-{result.measure} portfolio" if is_least else f"Portfolio of {result.objective}"
-    return View(f"{title}; {_levels(result)}", tables, remarks)
+    return View(f"{title}; {levels(result)}", tables, remarks)
 
 
 def _frontier(result: estimates.FrontierResult) -> View:
     rows = [
         (
             p.mean_return,
-            *_cells(p.cvar, p.gap, *((p.exact.cvar, p.exact.optimum) if p.exact else (None, None))),
+            *estimate_cells(
+                p.cvar, p.gap, *((p.exact.cvar, p.exact.optimum) if p.exact else (None, None))
+            ),
         )
         for p in result.points
     ]
@@ -181,7 +185,7 @@ def _frontier(result: estimates.FrontierResult) -> View:
         Table(["mean return", name, "low", "high", "proved gap", "exact", f"least {name}"], rows),
         Table(["mean return", "weights of 0.5% or more"], holdings),
     ]
-    return View(f"Frontier; {_levels(result)}", tables, units(result))
+    return View(f"Frontier; {levels(result)}", tables, units(result))
 
 
 def _sweep(result: sweeps.SweepResult) -> View:
@@ -193,7 +197,7 @@ def _sweep(result: sweeps.SweepResult) -> View:
     headers = ["estimator", result.varied, "queries", "error", "25%", "75%", "coverage"]
     remark = f"Medians and quartiles over {len(result.trials) // len(rows)} seeds."
     return View(
-        f"Error of {quantity_name(result)}; {_levels(result)}",
+        f"Error of {quantity_name(result)}; {levels(result)}",
         [Table(headers, rows)],
         [remark, *units(result)],
     )

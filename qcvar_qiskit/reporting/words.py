@@ -125,6 +125,18 @@ def units(result: Any, example: Estimate | None = None) -> list[str]:
     return [text + "."]
 
 
+def error_remarks(result: Any) -> list[str]:
+    """Return what a model's grid adds to the error of an estimate, and to that of its reference."""
+    remarks, exact = [], result.exact
+    if (grid := result.errors.discretisation) is not None:
+        remarks.append(f"The discretisation error, from the model's grid, is {grid:z.2g}.")
+    if exact and exact.cvar_error and result.estimator != "exact":
+        remarks.append(
+            f"The exact {result.measure} has one of its own, of at most {exact.cvar_error:.2g}."
+        )
+    return remarks
+
+
 def opening(result: Any) -> str | None:
     """Return what a result says, for a reader who knows none of its terms."""
     if result.kind not in ("risk", "optimization") or getattr(result, "risk_measure", None):
@@ -171,6 +183,9 @@ def _lines(result: Any) -> list[str]:
                 f"{result.measure} {result.cvar}",
                 *units(result, result.cvar),
             ]
+            if getattr(result, "loans", None):
+                expected = f"{result.expected_loss:z,.{result.cvar.decimals}f}"
+                lines[2:2] = [f"Expected loss {expected}; capital {result.capital}"]
             if result.kind == "optimization":
                 proof = f"Proved within {result.gap:.2g} of the optimum." if result.gap else ""
                 proof = "Nothing is proved of the optimum." if result.gap == math.inf else proof

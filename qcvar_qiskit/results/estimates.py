@@ -1,6 +1,7 @@
 """The results of estimating and of minimising."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from qcvar_qiskit.estimators.clock_shot import ClockShot
 from qcvar_qiskit.estimators.counts import CountsFit
 from qcvar_qiskit.estimators.likelihood import log_likelihood, profile_likelihood, weighed
 from qcvar_qiskit.results.base import MarketResult, Result
+from qcvar_qiskit.results.loans import Loans, totals
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import (
     Cut,
@@ -89,6 +91,7 @@ class GradientResult(MarketResult):
         errors: The parts of ``error``.
         search: The steps of the VaR search.
         exact: The classical answer, unless it was turned off.
+        loans: For a credit book, its exposures, expected losses and labels.
     """
 
     kind = "gradient"
@@ -103,6 +106,16 @@ class GradientResult(MarketResult):
     errors: ErrorBudget
     search: tuple[SearchStep, ...] = field(repr=False)
     exact: ExactRisk | None
+    loans: Loans | None = field(default=None, repr=False)
+
+    def totals(self, by: Any = None) -> pd.DataFrame:
+        """Return the contributions of groups, the largest first, with intervals that hold together.
+
+        Args:
+            by: A credit book's column, such as "sector" or "borrower"; or a label for each asset.
+                By default each asset is a group.
+        """
+        return totals(self, by)
 
     @property
     def contributions(self) -> pd.DataFrame:
@@ -138,6 +151,8 @@ class RiskResult(MarketResult):
         gradient: The subgradient, if it was asked for. ``queries`` includes its cost.
         exact: The classical answer, unless it was turned off.
         losses: The classical distribution of the loss, likewise.
+        expected_loss: The mean loss, from the market's own means.
+        loans: For a credit book, its exposures, expected losses and labels.
     """
 
     kind = "risk"
@@ -151,6 +166,28 @@ class RiskResult(MarketResult):
     gradient: GradientResult | None
     exact: ExactRisk | None
     losses: Histogram | None = field(repr=False)
+    expected_loss: float | None = None
+    loans: Loans | None = field(default=None, repr=False)
+
+    @property
+    def capital(self) -> Estimate | None:
+        """Economic capital: VaR less the expected loss."""
+        if self.expected_loss is None:
+            return None
+        return Estimate(*(end - self.expected_loss for end in vars(self.var).values()))
+
+    def totals(self, by: Any = None) -> pd.DataFrame:
+        """Return :meth:`GradientResult.totals`, with each group's part of a credit book's capital.
+
+        Capital is shared in proportion to the contributions less the expected losses.
+        """
+        if self.gradient is None:
+            raise InputError("Totals are sums of contributions. Estimate again with gradient=True.")
+        frame = self.gradient.totals(by)
+        if self.loans and self.capital is not None:
+            unexpected = frame["contribution"] - frame["expected_loss"]
+            frame["capital"] = self.capital.value * unexpected / (unexpected.sum() or 1)
+        return frame
 
     def to_frame(self) -> pd.DataFrame:
         """Return VaR and CVaR with their intervals. The gradient has a table of its own."""

@@ -179,7 +179,7 @@ def _less(accuracy: Accuracy | None, error: float) -> Accuracy | None:
     """Return what the grid leaves of an accuracy; where that is little, a part of its own error."""
     if accuracy is None or accuracy.epsilon is None:
         return accuracy
-    return replace(accuracy, epsilon=float(max(accuracy.epsilon - error, error / 4)))
+    return replace(accuracy, epsilon=float(max(accuracy.epsilon - error, error / 2)))
 
 
 def _wider(estimate: Estimate, margin: float) -> Estimate:

@@ -11,6 +11,7 @@ _MODULES = [
     "markets.credit",
     "markets.factor",
     "markets.loaded",
+    "markets.migration",
     "markets.options",
     "results.costs",
     "results.estimates",

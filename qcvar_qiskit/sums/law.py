@@ -8,6 +8,7 @@ die out.
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,17 @@ from scipy import fft
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.sums.sampler import Sampler
+from qcvar_qiskit.sums.series import MOST_ODDS, CoinSeries
 from qcvar_qiskit.sums.terms import NEGLIGIBLE, Integers, Stack, Sum, Term
 
 Complexes = NDArray[np.complex128]
 
 #: Rows are taken together up to about so many sums, and terms up to so many frequencies in all.
 _CHUNK_SUMS, _CHUNK_FREQUENCIES = 2**19, 2**15
+
+#: A coin's series costs as much as so many frequencies of its transform, and each sum of the period
+#: adds the second number.
+_SERIES_COST, _FFT_COST = 150, 25
 
 #: A transform's own rounding, relative to the likeliest sum.
 FFT_NOISE = 1e-15
@@ -113,23 +119,52 @@ class _Spectra:
                 spread[at] = self._scattered(part.low + np.arange(part.size), laws)
         return fft.rfft(spread)[:, self.kept], inner
 
+    def _singles(self) -> list[Floats]:
+        return [stack.single_probabilities(self.rows) for stack in self._whole.stacks]
+
+    def _with_series(
+        self, singles: list[Floats]
+    ) -> tuple[list[Stack], list[Floats], CoinSeries | None]:
+        """Take the rare coins out of the stacks, where their series is the cheaper."""
+        stacks = self._whole.stacks
+        coins = next((i for i, stack in enumerate(stacks) if stack.outcomes == 2), None)
+        if coins is None:
+            return stacks, singles, None
+        terms, table = stacks[coins].terms, singles[coins][: len(stacks[coins].terms)]
+        is_rare: Any = (table[:, 1] < MOST_ODDS * table[:, 0]).all(axis=1)
+        if is_rare.sum() * (len(self.kept) - _SERIES_COST) < _FFT_COST * self.period:
+            return stacks, singles, None
+        series = CoinSeries([*compress(terms, is_rare)], table[is_rare])
+        rest = [] if is_rare.all() else [Stack([*compress(terms, ~is_rare)])]
+        singles = (
+            singles[:coins]
+            + [stack.single_probabilities(self.rows) for stack in rest]
+            + singles[coins + 1 :]
+        )
+        return stacks[:coins] + rest + stacks[coins + 1 :], singles, series
+
     @cached_property
     def values(self) -> Complexes:
         """The transform by row and kept frequency."""
-        stacks = self._whole.stacks
-        singles = [stack.single_probabilities(self.rows) for stack in stacks]
+        singles = self._singles()
         self.kept = self._live_frequencies(singles)
         total = np.ones((len(self.rows), len(self.kept)), dtype=complex)
         for term in self._whole.others:
             total *= self._other(term)[0] + 1e-100
         least = np.abs(total) if self._whole.others else 1.0
+        stacks, singles, series = self._with_series(singles)
+        if series:
+            logs = fft.rfft(self._scattered(*series.logarithm()))[:, self.kept]
+            total *= np.exp(logs, out=logs) * self._waves(np.array(series.start))
         for stack, single in zip(stacks, singles, strict=True):
             probabilities = stack.probabilities(single)
+            # A term with one very likely outcome, such as no default, damps no frequency much.
+            damps = stack.outcomes > 4 and np.median(single.max(axis=1)) < 0.5
             for at in self._slices(stack):
                 factors = self._stacked(stack, probabilities, at)[0]
                 factors += 1e-100  # A response divides by it.
                 total *= factors[0] if len(factors) == 1 else factors.prod(axis=0)
-                if stack.outcomes > 4 and len(self.kept) * len(self.rows) > 256:
+                if damps and len(self.kept) * len(self.rows) > 256:
                     # A frequency is dead once it is so without the term that damps it most.
                     least = np.minimum(least, np.abs(factors).min(axis=0))
                     is_live = (np.abs(total) > math.exp(NEGLIGIBLE) * least).any(axis=0)
@@ -162,8 +197,12 @@ class _Spectra:
     def respond(self, functions: Floats, found: dict[Term, Floats]) -> None:
         """File each term's response, from the product of all other terms' transforms."""
         weights = self.values * self.duals(functions)
-        for stack in self._whole.stacks:
-            singles = stack.single_probabilities(self.rows)
+        stacks, tables, series = self._with_series(self._singles())
+        if series:
+            responses = series.responses(self._by_shift(weights))
+            for term, response in zip(series.terms, responses, strict=True):
+                found[term][self.rows] = response
+        for stack, singles in zip(stacks, tables, strict=True):
             probabilities = stack.probabilities(singles)
             responses = np.empty_like(probabilities)
             for at in self._slices(stack):

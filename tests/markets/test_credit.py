@@ -186,7 +186,7 @@ def test_a_loan_tape_in_any_spelling(text, tmp_path):
     ("text", "words"),
     [
         ("name,exposure,pd\nA,1,0.1", "no column for rho"),
-        ("name,exposure,pd,rho\nA,1,0.1,0.1\nA,1,0.1,0.1", "'A' appears twice"),
+        ("loan,exposure,pd,rho\nA,1,0.1,0.1\nA,1,0.1,0.1", "'A' appears twice"),
         ("name,exposure,pd,rho\nA,1,2.5,0.1", "A has 2.5"),
         ("name,exposure,pd,rho\nA,1,,0.1\nB,1,0.1,0.1", "Row 2 has no pd"),
         ("name,exposure,pd,rho\nA,many,0.1,0.1", "'many' is not a number"),

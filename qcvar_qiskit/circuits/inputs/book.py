@@ -38,6 +38,9 @@ _MOST_HEAVY_SCENARIOS = 2**16
 #: first number, and times the positions too below the second.
 _MOST_ENTRIES, _MOST_WORK = 2**28, 2**38
 
+#: A law of more than two outcomes that differs by row takes a simulator so many coins' time.
+_WIDE_COST = 6
+
 
 class BookInputs(Inputs):
     """Payloads measure the variables, and the loadings turn their tail means into a gradient.
@@ -272,10 +275,10 @@ class BookInputs(Inputs):
             return 0.0 if all(self._is_linear) else span * 2.0**-24
         book = self.market
         rows = len(book.row_probabilities) * max(map(len, book.factors[book.common :]), default=1)
+        shapes = (position.probabilities.shape for position in book.positions)
+        work = sum(_WIDE_COST if laws > 1 and outcomes > 2 else 1 for laws, outcomes in shapes)
         points = min(
-            _MOST_ENTRIES // len(book.row_probabilities),
-            _MOST_WORK // (rows * len(book.positions)),
-            2**24,
+            _MOST_ENTRIES // len(book.row_probabilities), _MOST_WORK // (rows * work), 2**24
         )
         return span / points * math.sqrt(len(book.positions))
 

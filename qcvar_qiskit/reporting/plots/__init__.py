@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from qcvar_qiskit.checks import check_choice
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.reporting.credit_tables import totalled
 from qcvar_qiskit.reporting.plots import costs, estimation, portfolios
 from qcvar_qiskit.reporting.text import circuit_name
 
@@ -26,8 +27,10 @@ def available(item: Any) -> dict[str, Plot]:
                 "distribution": (estimation.distribution, getattr(item, "losses", None)),
                 "contributions": (portfolios.contributions, getattr(item, "gradient", True)),
                 "search": (estimation.search, item.search),
-                "weights": (portfolios.weights, True),
+                "weights": (portfolios.weights, not item.loans or item.weights.nunique() > 1),
             }
+            if item.kind == "risk":
+                plots["totals"] = portfolios.totals, {*totalled(item, None)} - {"borrower"}
         case "optimization":
             plots = {
                 "convergence": (portfolios.convergence, item.history),

@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
+from qcvar_qiskit.reporting.credit_tables import totalled
 from qcvar_qiskit.reporting.plots.scales import in_units
 from qcvar_qiskit.reporting.text import printable
 
@@ -65,6 +66,17 @@ def contributions(result: Any, axes: Axes) -> None:
     errors = np.array([parts.value - parts.low, parts.high - parts.value])
     _bars(axes, parts.value, exact and exact.gradient * gradient.weights, errors)
     axes.set_title(f"Contributions to {result.measure}")
+    in_units(axes.yaxis, result, "loss")
+
+
+def totals(result: Any, axes: Axes) -> None:
+    """A credit book's contributions by sector, or else by rating, beside the expected losses."""
+    by = next(name for name in totalled(result, None) if name != "borrower")
+    frame = result.totals(by)
+    parts = frame["contribution"]
+    errors = np.array([parts - frame["low"], frame["high"] - parts])
+    _bars(axes, parts, frame["expected_loss"], errors, ("contribution", "expected loss"))
+    axes.set(title=f"{result.measure} by {by}", xlabel=axes.get_xlabel().replace("asset", by))
     in_units(axes.yaxis, result, "loss")
 
 

@@ -230,25 +230,26 @@ def _value(
     """Estimate ``z + E[(L - z)+] / mass``. Rounding moves CVaR by no more than it moves a loss."""
     encoding, target = search.encoding, search.target
     (threshold, over), under = search.best_threshold(), 0.0
-    mass = Estimate(target, target, target)
+    mass, (least, most) = Estimate(target, target, target), encoding.tail_error(target)
     if tail is not None and probe.request.conditional:
         threshold, mass = tail.tail.threshold, tail.mass
+        least, most = -encoding.rounding, encoding.rounding
         span = (encoding.top - threshold) * encoding.unit
         over = under = (tail.mismatch + misordered) * span / target
     # A budget promises no accuracy, and leaves an error of a unit over it at the very least.
-    tolerance = max(encoding.rounding, encoding.unit / (accuracy.budget or 1))
+    tolerance = max((most - least) / 2, encoding.unit / (accuracy.budget or 1))
     tolerance = _TRUNCATION_SHARE * accuracy.epsilon if accuracy.epsilon else tolerance
     excess = probe.circuits.excess(threshold, tolerance * target)
-    rounding = encoding.rounding + excess.truncation / target
+    rounding = (most - least) / 2 + excess.truncation / target
     value = low = high = 0.0
     if excess.scale:
         epsilon = _left_for_sampling(accuracy.epsilon, mass, rounding, over)
         accuracy = replace(accuracy, epsilon=epsilon and epsilon * target)
         found = probe.mean(replace(excess, truncation=0.0), accuracy)  # It is in the rounding.
         value, low, high = found.value / mass.value, found.low / mass.high, found.high / mass.low
-    base = encoding.loss(threshold)
+    base = encoding.loss(threshold) + (least + most) / 2
     upper = min(base + high + under + rounding, encoding.loss(encoding.top) + encoding.rounding)
-    lower = min(max(base + low - over - encoding.rounding, search.var().low), upper)
+    lower = min(max(base + low - over - (most - least) / 2, search.var().low), upper)
     estimate = Estimate(min(max(base + value, lower), upper), lower, upper)
     return estimate, ErrorBudget(rounding, over, max(high - value, value - low))
 

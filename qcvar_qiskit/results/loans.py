@@ -1,0 +1,75 @@
+"""What a result about a book of loans or bonds keeps of that book, and totals of contributions."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from qcvar_qiskit.checks import suggestion
+from qcvar_qiskit.errors import InputError
+
+if TYPE_CHECKING:
+    from qcvar_qiskit.results.estimates import GradientResult
+
+
+@dataclass(frozen=True, eq=False)
+class Loans:
+    """The claims of a credit book, at the result's weights.
+
+    Attributes:
+        exposures: What each amounts to.
+        expected_losses: Its mean loss, less any income.
+        labels: For each column that totals can be taken by, every claim's label.
+        basel_var: VaR by Basel's one-factor formula, where that applies. The formula takes the
+            book as infinitely finely divided, and has no adjustment for maturity here.
+    """
+
+    exposures: pd.Series
+    expected_losses: pd.Series
+    labels: dict[str, tuple[str, ...]]
+    basel_var: float | None = None
+
+
+def totals(slope: "GradientResult", by: Any) -> pd.DataFrame:
+    """Return the contributions of groups of assets, the largest first.
+
+    A group's error is at most the sum of its members' errors. By Cauchy and Schwarz it is also at
+    most the norm of their weights times the gradient's l2 error, which is often far less.
+    """
+    groups, parts = _groups(slope, by), slope.contributions
+    sums = parts.groupby(groups, sort=False).sum()
+    width = np.sqrt((slope.weights**2).groupby(groups, sort=False).sum()) * slope.error
+    found = {
+        "contribution": sums["value"],
+        "low": np.maximum(sums["low"], sums["value"] - width),
+        "high": np.minimum(sums["high"], sums["value"] + width),
+    }
+    if loans := slope.loans:
+        given = {"exposure": loans.exposures, "expected_loss": loans.expected_losses}
+        found = {key: x.groupby(groups, sort=False).sum() for key, x in given.items()} | found
+    frame = pd.DataFrame(found).rename_axis(by if isinstance(by, str) else None)
+    return frame.sort_values("contribution", ascending=False, kind="stable")
+
+
+def label_named(wanted: str, labels: list[str]) -> str:
+    """Return the label that a name means, in any case."""
+    if not (found := [name for name in labels if name.lower() == wanted.lower()]):
+        raise InputError(
+            f"There is no column {wanted!r} to total by.{suggestion(wanted, labels)} The book has: "
+            f"{', '.join(labels) or 'none'}."
+        )
+    return wanted if wanted in found else found[0]
+
+
+def _groups(slope: "GradientResult", by: Any) -> pd.Series:
+    assets, labels = slope.weights.index, slope.loans.labels if slope.loans else {}
+    if by is None:
+        return assets.to_series()
+    if isinstance(by, str):
+        return pd.Series(labels[label_named(by, [*labels])], assets)
+    is_named = hasattr(by, "keys")
+    groups = pd.Series(by).rename(index=str).reindex(assets) if is_named else pd.Series(list(by))
+    if len(groups) != len(assets) or groups.isna().any():
+        raise InputError(f"Give a label for each of the {len(assets)} assets.")
+    return groups.set_axis(assets)
