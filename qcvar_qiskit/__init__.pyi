@@ -1,5 +1,8 @@
 from .api.amplitude import estimate_amplitude as estimate_amplitude
 from .api.backtest import backtest as backtest
+from .api.backtest import backtest_forecasts as backtest_forecasts
+from .api.compare import compare_risk as compare_risk
+from .api.compare import estimate_levels as estimate_levels
 from .api.counts import estimate_from_counts as estimate_from_counts
 from .api.frontier import efficient_frontier as efficient_frontier
 from .api.minimize import minimize_cvar as minimize_cvar
@@ -54,6 +57,9 @@ from .optimize.steps import StepRule as StepRule
 from .reading import load_scenarios as load_scenarios
 from .reading.credit import load_credit as load_credit
 from .reading.providers import from_provider as from_provider
+from .reading.weights import load_holdings as load_holdings
+from .results.comparisons import ComparisonResult as ComparisonResult
+from .results.comparisons import LevelsResult as LevelsResult
 from .results.costs import DeviceCost as DeviceCost
 from .results.costs import ResourceResult as ResourceResult
 from .results.estimates import AmplitudeResult as AmplitudeResult

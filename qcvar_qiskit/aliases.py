@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from distributed import Client
     from qiskit.primitives import BaseSamplerV2
     from qiskit.providers import BackendV2
-    from qiskit_algorithms import AmplitudeEstimator
+
+    from qcvar_qiskit.interop import AmplitudeEstimator
 
 #: One number per asset: in the market's order, or matched by name.
 WeightsLike: TypeAlias = ArrayLike | Mapping[str, float] | pd.Series

@@ -24,6 +24,17 @@ class QcvarWarning(UserWarning):
     """The run goes on, but its result needs care."""
 
 
+def import_finance(module: str, purpose: str) -> ModuleType:
+    """Import a module of qiskit-finance, which only a few features need."""
+    try:
+        return importlib.import_module(f"qiskit_finance.{module}")
+    except Exception as error:  # A broken package may raise anything as it is imported.
+        raise MissingExtraError(
+            f"{purpose} needs qiskit-finance, which cannot be imported here ({error}). Install it "
+            "with Qiskit 2, or do without that option."
+        ) from error
+
+
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say which extra installs it.
 

@@ -1,5 +1,7 @@
 """A scikit-learn estimator that follows skfolio's conventions. It needs the extra ``skfolio``."""
 
+import inspect
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,11 +10,13 @@ import pandas as pd
 from qcvar_qiskit.aliases import EstimatorLike, TableLike, WeightsLike
 from qcvar_qiskit.api.minimize import minimize_cvar
 from qcvar_qiskit.backends.select import BackendLike
-from qcvar_qiskit.checks import check_array, check_choice
+from qcvar_qiskit.checks import Floats, check_array, check_choice, check_count
 from qcvar_qiskit.errors import InputError, import_extra
 from qcvar_qiskit.markets.scenarios import Scenarios
 from qcvar_qiskit.optimize.constraints import Constraints, LinearLimit
+from qcvar_qiskit.optimize.feasible import FeasibleSet
 from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxRatio, MaxReturn, MaxUtility, Objective
+from qcvar_qiskit.results.estimates import OptimizationResult
 
 _optimization = import_extra("skfolio.optimization", "skfolio", "QuantumMeanRisk")
 _Base: Any = _optimization.BaseOptimization
@@ -21,24 +25,30 @@ __all__ = ["QuantumMeanRisk"]
 
 _FUNCTIONS = ["minimize_risk", "maximize_return", "maximize_utility", "maximize_ratio"]
 
+#: Weights without bounds get these in turn, until the optimum lies well inside them.
+_BOXES = (3.0, 30.0, 300.0)
+
 
 class QuantumMeanRisk(_Base):
     """skfolio's ``MeanRisk`` with CVaR as the risk measure, solved by :func:`minimize_cvar`.
 
-    Arguments that ``MeanRisk`` has too mean the same. In particular ``budget`` is the sum of the
-    weights, and ``max_turnover`` limits the trade in each asset.
+    The arguments that it shares with ``MeanRisk`` mean the same. In particular ``budget`` is the
+    sum of the weights, and ``max_turnover`` limits the trade in each asset. Any other argument of
+    ``MeanRisk`` is refused by name, unless it has its default value.
 
     Args:
         objective_function: One of skfolio's ``ObjectiveFunction``, or its name in lower case; or an
             objective of this package, such as ``RiskBudgets()``.
-        prior_estimator: A skfolio prior, whose scenarios and sample weights are used.
+        risk_measure: CVaR, which is the default here, or EVaR.
+        prior_estimator: A skfolio prior. Its scenarios, sample weights and expected returns are
+            used.
         max_gross: The most that the sum of the weights' sizes may be.
         queries: The most queries per step; ``budget`` of :func:`minimize_cvar`.
         random_state: The seed.
 
     Attributes:
-        weights_: Shape ``(assets,)``.
-        result_: The whole ``OptimizationResult``, with its certificate.
+        weights_: Shape ``(assets,)``; with a list of targets, a row for each.
+        result_: The whole ``OptimizationResult``, with its certificate; or a list of them.
     """
 
     def __init__(
@@ -47,13 +57,13 @@ class QuantumMeanRisk(_Base):
         *,
         cvar_beta: float = 0.95,
         risk_aversion: float = 1.0,
-        max_cvar: float | None = None,
-        min_return: float | None = None,
+        max_cvar: TableLike | None = None,
+        min_return: TableLike | None = None,
         risk_free_rate: float = 0.0,
         prior_estimator: Any = None,
         min_weights: WeightsLike | None = 0.0,
         max_weights: WeightsLike | None = 1.0,
-        budget: float = 1.0,
+        budget: float | None = 1.0,
         max_gross: float | None = None,
         groups: Any = None,
         linear_constraints: Any = None,
@@ -61,7 +71,19 @@ class QuantumMeanRisk(_Base):
         right_inequality: TableLike | None = None,
         previous_weights: WeightsLike | None = None,
         transaction_costs: WeightsLike = 0.0,
-        max_turnover: float | None = None,
+        max_turnover: TableLike | None = None,
+        risk_measure: Any = None,
+        evar_beta: float = 0.95,
+        max_evar: TableLike | None = None,
+        efficient_frontier_size: int | None = None,
+        min_budget: float | None = None,
+        max_budget: float | None = None,
+        max_short: float | None = None,
+        max_long: float | None = None,
+        cardinality: int | None = None,
+        threshold_long: WeightsLike | None = None,
+        threshold_short: WeightsLike | None = None,
+        management_fees: WeightsLike = 0.0,
         tolerance: float | None = None,
         iterations: int | None = None,
         queries: int | None = None,
@@ -72,7 +94,14 @@ class QuantumMeanRisk(_Base):
         portfolio_params: dict[str, Any] | None = None,
         fallback: Any = None,
         raise_on_failure: bool = True,
+        **others: Any,
     ) -> None:
+        known = inspect.signature(_optimization.MeanRisk).parameters
+        for name, value in others.items():
+            if name not in known:
+                raise TypeError(f"QuantumMeanRisk has no argument {name!r}.")
+            if not (np.ndim(value) == 0 and value == known[name].default):
+                raise InputError(f"QuantumMeanRisk cannot honour {name}. Drop it, or use MeanRisk.")
         super().__init__(portfolio_params, fallback, previous_weights, raise_on_failure)
         self.objective_function = objective_function
         self.cvar_beta = cvar_beta
@@ -91,6 +120,18 @@ class QuantumMeanRisk(_Base):
         self.right_inequality = right_inequality
         self.transaction_costs = transaction_costs
         self.max_turnover = max_turnover
+        self.risk_measure = risk_measure
+        self.evar_beta = evar_beta
+        self.max_evar = max_evar
+        self.efficient_frontier_size = efficient_frontier_size
+        self.min_budget = min_budget
+        self.max_budget = max_budget
+        self.max_short = max_short
+        self.max_long = max_long
+        self.cardinality = cardinality
+        self.threshold_long = threshold_long
+        self.threshold_short = threshold_short
+        self.management_fees = management_fees
         self.tolerance = tolerance
         self.iterations = iterations
         self.queries = queries
@@ -99,75 +140,206 @@ class QuantumMeanRisk(_Base):
         self.backend = backend
         self.random_state = random_state
 
-    def fit(self, X: TableLike, y: TableLike | None = None) -> Self:
+    def get_metadata_routing(self) -> Any:
+        """Pass the arguments of ``fit`` that the prior requests, such as ``factors``, on to it."""
+        from sklearn.utils import metadata_routing as routing
+
+        mapping = routing.MethodMapping().add(caller="fit", callee="fit")
+        router = routing.MetadataRouter(owner=type(self).__name__)
+        return router.add(prior_estimator=self.prior_estimator, method_mapping=mapping)
+
+    def fit(self, X: TableLike, y: TableLike | None = None, **fit_params: Any) -> Self:
         """Find the weights for returns of shape ``(observations, assets)``.
 
-        ``y`` goes to the prior estimator, as the returns of its factors.
+        ``y`` and ``fit_params`` go to the prior estimator.
         """
+        from skfolio.prior import EmpiricalPrior
         from sklearn.base import clone
         from sklearn.utils.validation import validate_data
 
-        returns, probabilities = validate_data(self, X), None
-        if self.prior_estimator is not None:
-            self.prior_estimator_ = clone(self.prior_estimator).fit(X, y)
-            distribution = self.prior_estimator_.return_distribution_
-            returns, probabilities = distribution.returns, distribution.sample_weight
-        frame = pd.DataFrame(returns, columns=getattr(self, "feature_names_in_", None))
-        self.result_ = minimize_cvar(
-            Scenarios(frame, probabilities),
-            alpha=self.cvar_beta,
-            objective=self._objective(),
-            constraints=self._constraints(frame.shape[1]),
-            tolerance=self.tolerance,
-            iterations=self.iterations,
-            budget=self.queries,
-            confidence=self.confidence,
-            estimator=self.estimator,
-            backend=self.backend,
-            seed=self.random_state,
-            reference=False,
-        )
-        self.weights_ = self.result_.weights.to_numpy(copy=True)
+        validate_data(self, X, skip_check_array=True)
+        prior = EmpiricalPrior() if self.prior_estimator is None else clone(self.prior_estimator)
+        self.prior_estimator_ = prior.fit(X, y, **fit_params)
+        distribution = self.prior_estimator_.return_distribution_
+        # Assets that the prior has no estimate for cannot be held.
+        self.investable_mask_ = getattr(distribution, "investable_mask", None)
+        if self.investable_mask_ is not None:
+            distribution = distribution.investable_subset(slim=True)
+        is_held = slice(None) if self.investable_mask_ is None else self.investable_mask_
+        names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))[is_held]
+        fees = self._per_asset("management_fees", len(names), 0)
+        frame = pd.DataFrame(np.nan_to_num(distribution.returns) - fees, columns=names)
+        market, expected = Scenarios(frame, distribution.sample_weight), distribution.mu - fees
+        targets, is_many = self._targets(market, expected, is_held)
+        results = [self._solved(market, expected, is_held, *target) for target in targets]
+        weights = np.zeros((len(results), self.n_features_in_))
+        weights[:, is_held] = [result.weights.to_numpy() for result in results]
+        self.result_, self.weights_ = (results, weights) if is_many else (results[0], weights[0])
         return self
 
-    def _objective(self) -> Objective:
+    def _per_asset(self, name: str, count: int, missing: float) -> Any:
+        return self._clean_input(getattr(self, name), count, missing, name)
+
+    @property
+    def _measure(self) -> str:
+        given = "cvar" if self.risk_measure is None else self.risk_measure
+        name = check_choice(
+            "risk_measure", str(getattr(given, "name", given)).lower(), ["cvar", "evar"]
+        )
+        if getattr(self, other := "max_evar" if name == "cvar" else "max_cvar") is not None:
+            raise InputError(f"{other} limits another measure than risk_measure. Drop one of them.")
+        return name
+
+    def _targets(self, market: Scenarios, expected: Floats, is_held: Any) -> tuple[list[Any], bool]:
+        """Return the least return, the cap and the turnover of each portfolio that is asked for."""
+        given = [self.min_return, getattr(self, f"max_{self._measure}"), self.max_turnover]
+        if self.efficient_frontier_size is not None:
+            if self._name != "minimize_risk" or any(np.ndim(x) for x in given):
+                raise InputError(
+                    "efficient_frontier_size needs minimize_risk, and no list of targets."
+                )
+            count = check_count("efficient_frontier_size", self.efficient_frontier_size, least=2)
+            least = self._solved(market, expected, is_held, *given).mean_return
+            most = self._solved(market, expected, is_held, *given, name="maximize_return")
+            given[0] = np.linspace(least, max(most.mean_return, least), count)
+        sizes = {np.size(x) for x in given if np.ndim(x)}
+        if len(sizes) > 1:
+            raise InputError("The lists of min_return, max_cvar and max_turnover differ in length.")
+        columns = (np.broadcast_to(np.array(x, dtype=object), max(sizes, default=1)) for x in given)
+        return [*zip(*columns, strict=True)], bool(sizes)
+
+    @property
+    def _name(self) -> str:
         if isinstance(given := self.objective_function, Objective):
-            name = given.name
+            return given.name
+        return check_choice(
+            "objective_function", str(getattr(given, "name", given)).lower(), _FUNCTIONS
+        )
+
+    def _solved(
+        self,
+        market: Scenarios,
+        expected: Floats,
+        is_held: Any,
+        min_return: float | None,
+        cap: float | None,
+        turnover: float | None,
+        name: str | None = None,
+    ) -> OptimizationResult:
+        """Return one optimum, within a box where the weights have no bounds of their own."""
+        limits = replace(self._constraints(len(expected), is_held, turnover), min_return=min_return)
+        try:
+            FeasibleSet(limits, market, mean=expected)
+        except InputError as error:
+            if "unbounded" not in str(error):
+                raise
         else:
-            name = str(getattr(given, "name", given)).lower()
-            check_choice("objective_function", name, _FUNCTIONS)
-        if (name == "maximize_return") != (self.max_cvar is not None):
-            raise InputError("max_cvar and maximize_return go together. Give both, or neither.")
-        if isinstance(given, Objective):
-            return given
-        if self.max_cvar is not None:
-            return MaxReturn(self.max_cvar)
-        if name == "maximize_utility":
-            return MaxUtility(self.risk_aversion)
-        return MaxRatio(self.risk_free_rate) if name == "maximize_ratio" else LeastCVaR()
+            return self._optimum(market, expected, limits, cap, name or self._name)
+        for box in _BOXES:
+            lower, upper = (
+                np.clip(limits.min_weight, -box, None),
+                np.clip(limits.max_weight, None, box),
+            )  # type: ignore[arg-type]
+            boxed = replace(limits, min_weight=lower, max_weight=upper)
+            found = self._optimum(market, expected, boxed, cap, name or self._name)
+            # The problem is convex, so bounds that do not bind change nothing.
+            is_scale_free = self.budget is None and self._name == "maximize_ratio"
+            if found.weights.abs().max() < 0.9 * box or is_scale_free:
+                return found
+        raise InputError("The best weights grow without limit. Give min_weights and max_weights.")
 
-    def _constraints(self, count: int) -> Constraints:
-        def per_asset(name: str, missing: float) -> Any:
-            return self._clean_input(getattr(self, name), count, missing, name)
+    def _optimum(
+        self, market: Scenarios, expected: Floats, limits: Constraints, cap: float | None, name: str
+    ) -> OptimizationResult:
+        def best(objective: Objective) -> OptimizationResult:
+            return minimize_cvar(
+                market,
+                alpha=getattr(self, f"{self._measure}_beta"),
+                measure=self._measure,
+                objective=objective,
+                constraints=limits,
+                expected_returns=expected,
+                tolerance=self.tolerance,
+                iterations=self.iterations,
+                budget=self.queries,
+                confidence=self.confidence,
+                estimator=self.estimator,
+                backend=self.backend,
+                seed=self.random_state,
+                reference=False,
+            )
 
-        current, cost = self._clean_previous_weights(count), per_asset("transaction_costs", 0)
-        lower = -np.inf if self.min_weights is None else per_asset("min_weights", 0)
-        upper = np.inf if self.max_weights is None else per_asset("max_weights", 1)
-        if self.max_turnover is not None:
-            lower = np.maximum(lower, current - self.max_turnover)
-            upper = np.minimum(upper, current + self.max_turnover)
+        if isinstance(self.objective_function, Objective):
+            if cap is not None:
+                raise InputError(
+                    "With an objective of this package, give the cap as MaxReturn(cap)."
+                )
+            return best(self.objective_function)
+        if name == "maximize_return":
+            # Without a cap, any that no portfolio reaches will do.
+            feasible = FeasibleSet(limits, market, mean=expected)
+            sizes = np.maximum(np.abs(feasible.lower), np.abs(feasible.upper))
+            worst = sizes @ (np.abs(market.returns).max(axis=0) + 2 * feasible.cost)
+            return best(MaxReturn(2 * float(worst) if cap is None else cap))
+        objectives = {"maximize_utility": MaxUtility, "maximize_ratio": MaxRatio}
+        argument = self.risk_aversion if name == "maximize_utility" else self.risk_free_rate
+        found = best(objectives[name](argument) if name in objectives else LeastCVaR())
+        if cap is None or found.cvar.high <= cap:
+            return found
+        if name in objectives and (limits.max_assets or np.any(limits.min_position)):
+            raise InputError(
+                f"A cap that binds cannot go with cardinality in {name}. Use maximize_return."
+            )
+        # The best portfolio within a cap that binds lies on it, and has the most return there.
+        return best(MaxReturn(cap))
+
+    def _constraints(self, count: int, is_held: Any, turnover: float | None) -> Constraints:
+        current = self._clean_previous_weights(count)
+        cost = self._per_asset("transaction_costs", count, 0)
+        lower = -np.inf if self.min_weights is None else self._per_asset("min_weights", count, 0)
+        upper = np.inf if self.max_weights is None else self._per_asset("max_weights", count, 1)
+        if turnover is not None:
+            lower, upper = (
+                np.maximum(lower, current - turnover),
+                np.minimum(upper, current + turnover),
+            )
+        least = self._per_asset("threshold_long", count, 0)
+        if np.any(np.less(lower, 0) & (least != -self._per_asset("threshold_short", count, 0))):
+            raise InputError(
+                "With short positions, threshold_short has to be minus threshold_long."
+            )
+        linear = self._linear_limits(count, is_held)
+        if self.min_budget is not None or self.max_budget is not None:
+            if self.budget is not None:
+                raise InputError(
+                    "min_budget and max_budget take the place of budget. Give budget=None."
+                )
+            linear.append(
+                LinearLimit("the budget", np.ones(count), self.min_budget, self.max_budget)
+            )
         return Constraints(
             min_weight=lower,
             max_weight=upper,
-            min_return=self.min_return,
             total_weight=self.budget,
-            max_gross=self.max_gross,
-            linear=self._linear_limits(count),
+            max_gross=self._most_gross(),
+            linear=linear,
             current=current if np.any(cost) else None,
             cost=cost,
+            max_assets=self.cardinality,
+            min_position=least,
         )
 
-    def _linear_limits(self, count: int) -> list[LinearLimit]:
+    def _most_gross(self) -> float | None:
+        """With a fixed sum, a limit on the long or the short side is one on both together."""
+        limits = [] if self.max_gross is None else [self.max_gross]
+        for name, sign in (("max_short", 1), ("max_long", -1)):
+            if (most := getattr(self, name)) is not None:
+                if self.budget is None:
+                    raise InputError(f"{name} needs a budget. Give one, or use max_gross.")
+                limits.append(2 * most + sign * self.budget)
+        return min(limits, default=None)
+
+    def _linear_limits(self, count: int, is_held: Any) -> list[LinearLimit]:
         from skfolio.utils.equations import equations_to_matrix
         from skfolio.utils.tools import input_to_array
 
@@ -183,7 +355,7 @@ class QuantumMeanRisk(_Base):
                 if self.groups is None
                 else input_to_array(
                     items=self.groups,
-                    n_assets=count,
+                    n_assets=self.n_features_in_,
                     fill_value="",
                     dim=2,
                     assets_names=names,
@@ -195,4 +367,7 @@ class QuantumMeanRisk(_Base):
             )
             limits += [(row, end, end) for row, end in zip(equal, values, strict=True)]
             limits += [(row, None, end) for row, end in zip(rows, ends, strict=True)]
-        return [LinearLimit(f"linear constraint {i + 1}", *limit) for i, limit in enumerate(limits)]
+        return [
+            LinearLimit(f"linear constraint {i}", row[is_held] if len(row) > count else row, *ends)
+            for i, (row, *ends) in enumerate(limits, 1)
+        ]

@@ -13,7 +13,7 @@ from benchmarks.charts import print_table
 from benchmarks.differential.cases import run_model
 from benchmarks.differential.models import FAMILIES
 
-CALLS = 6
+CALLS = 9
 
 
 def summary(cases: pd.DataFrame) -> bool:
@@ -37,7 +37,7 @@ def main() -> int:
     """Run the cases, and print each one that misses or is refused."""
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=[*FAMILIES])
-    for flag, default in (("--models", 21), ("--first", 0), ("--jobs", 2)):
+    for flag, default in (("--models", 14), ("--first", 0), ("--jobs", 2)):
         parser.add_argument(flag, type=int, default=default)
     parser.add_argument("--log", type=Path, help="keeps every case, as a line of JSON")
     args, cases = parser.parse_args(), []

@@ -80,6 +80,8 @@ def _options(rng: np.random.Generator, entry: str, model: Model, truth: Truth) -
         case 1 if size > 0:
             finest = -1.3 if is_vast else -1.7 if is_slow else -2.7
             options["epsilon"] = float(size * 10 ** rng.uniform(finest, -1))
+    if entry == "minimize_cvar" and (is_slow or estimator == "exact"):
+        options["iterations"] = 8  # A bound has to hold after any number of steps.
     return options
 
 
@@ -105,7 +107,7 @@ def run_model(family: str, number: int, calls: int, size: float = 1.0) -> list[O
     """Draw one model of a family, and make some calls. ``size`` scales models and simulations."""
     rng = np.random.default_rng([number, [*FAMILIES].index(family)])
     model = FAMILIES[family](rng, size)
-    simulation = Simulation(model, rng, 2**26 * size**2)
+    simulation = Simulation(model, rng, 2**25 * size**2)
     truth, market, outcomes = simulation.truth(model.weights), model.build(), []
     for call in range(calls):
         rng = np.random.default_rng([number, call, [*FAMILIES].index(family)])

@@ -2,8 +2,6 @@
 
 import math
 
-from qiskit_algorithms import EstimationProblem
-
 from qcvar_qiskit.aliases import (
     EstimatorLike,
     PathLike,
@@ -18,6 +16,7 @@ from qcvar_qiskit.backends.select import BackendLike, predicted_aer_seconds, sel
 from qcvar_qiskit.circuits.any_problem import given_grover
 from qcvar_qiskit.estimators.base import DEFAULT_EPSILON, Amplitude, Goal
 from qcvar_qiskit.estimators.select import as_estimator, select_estimator
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.notes import collected_notes, note, notes_so_far
 from qcvar_qiskit.results.estimates import AmplitudeResult
 from qcvar_qiskit.results.number import Estimate

@@ -43,6 +43,8 @@ def checked_request(
     settings: Settings, measure: Measure, alpha: float, tail: str, *, value: bool, gradient: bool
 ) -> Request:
     """Return the request that a call's arguments make."""
+    if np.ndim(alpha):
+        raise InputError("For several levels at once, call estimate_levels(market, alphas=...).")
     conditional = check_choice("tail", tail, ["fractional", "conditional"]) == "conditional"
     if conditional and not measure.is_tail_mean:
         raise InputError(f"{measure.name} is no mean over a tail, so it has no atom. Drop tail.")

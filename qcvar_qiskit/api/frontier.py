@@ -62,7 +62,7 @@ def efficient_frontier(
     count, seed = check_count("points", points, least=2), check_seed(seed)
     workers = Workers(jobs, cluster, backend_of(options))
     alpha = check_fraction("alpha", options.get("alpha", 0.95))
-    problem = Problem(market, alpha, objective, constraints)
+    problem = Problem(market, alpha, objective, constraints, None, options.get("expected_returns"))
     children, found = child_options(count, seed, run_dir), dict[int, OptimizationResult]()
     cap, least = problem.objective.cap, None
     if objective is not None:

@@ -62,7 +62,7 @@ _AVERAGED_STEPS = 120
 #: The arguments of ``minimize_cvar`` that an estimate for one portfolio does not take.
 DESCENT_ARGUMENTS = frozenset(
     {"constraints", "iterations", "method", "callback", "objective", "initial"}
-    | {"tolerance", "absolute_tolerance"}
+    | {"tolerance", "absolute_tolerance", "expected_returns"}
 )
 
 
@@ -87,6 +87,7 @@ def minimize_cvar(
     measure: MeasureLike = "cvar",
     objective: Objective | None = None,
     constraints: Constraints | None = None,
+    expected_returns: WeightsLike | None = None,
     tolerance: float | None = None,
     absolute_tolerance: float | None = None,
     initial: WeightsLike | OptimizationResult | None = None,
@@ -118,6 +119,8 @@ def minimize_cvar(
         market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
         objective: :class:`LeastCVaR` by default.
         constraints: Long-only by default.
+        expected_returns: Your own, for each asset and per scenario. They take the place of the
+            market's means in objectives, in ``min_return`` and in ``mean_return``, but not in CVaR.
         tolerance: The gap to prove, relative to the optimum; 0.005 by default. Where every Grover
             step is really run, gradients stay rough unless a tolerance is given.
         absolute_tolerance: A gap in return units that is always enough, for an optimum near zero.
@@ -143,7 +146,7 @@ def minimize_cvar(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
         level, chosen = check_fraction("alpha", alpha), select_measure(measure)
-        problem = Problem(market, level, objective, constraints, chosen)
+        problem = Problem(market, level, objective, constraints, chosen, expected_returns)
         rule = select_rule(method, problem.feasible)
         oracle = choose_oracle(problem.market, chosen, settings, current_journal.get())
         effort = _effort(problem, settings, oracle, rule, iterations, tolerance, absolute_tolerance)

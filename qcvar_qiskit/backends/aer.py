@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveProbabilities, SaveStatevector, SetStatevector
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.native import compile_for_aer
 from qcvar_qiskit.backends.protocol import (
@@ -30,6 +29,7 @@ from qcvar_qiskit.circuits.any_problem import safe_circuits
 from qcvar_qiskit.circuits.clocks.base import ClockCircuit
 from qcvar_qiskit.circuits.problem import Block, hit_mask
 from qcvar_qiskit.errors import BackendError, InputError
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.sums import Integers
 
 #: Instructions per call of Aer; more would only take memory.

@@ -4,11 +4,11 @@ from weakref import WeakSet
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.circuits.any_problem import fixed, given_grover, safe_circuits
 from qcvar_qiskit.circuits.problem import BlockProblem, hit_mask, number_on
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.notes import note
 
 #: A user's Grover operator is checked on a statevector, up to this width.

@@ -5,7 +5,6 @@ from weakref import WeakKeyDictionary
 from qiskit import QuantumCircuit, transpile
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.aer import check_statevector
 from qcvar_qiskit.backends.noise_models import gate_decays
@@ -16,6 +15,7 @@ from qcvar_qiskit.circuits.any_problem import elementary_circuits
 from qcvar_qiskit.circuits.export import measured_power
 from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError
+from qcvar_qiskit.interop import EstimationProblem
 
 #: Every shot is a statevector run of its own, or all share one density matrix.
 _MOST_QUBITS = 20

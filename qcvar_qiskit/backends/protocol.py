@@ -18,9 +18,9 @@ from qcvar_qiskit.sums import Integers
 
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
-    from qiskit_algorithms import EstimationProblem
 
     from qcvar_qiskit.circuits.clocks.base import ClockCircuit
+    from qcvar_qiskit.interop import EstimationProblem
 
 
 class Experiment(NamedTuple):
@@ -323,6 +323,9 @@ class Backend(ABC):
     def noise(self, problem: "EstimationProblem") -> Noise:
         """Return the noise that the backend predicts for a problem."""
         return Noise()
+
+    def follow(self, recorded: str) -> None:  # noqa: B027 - most backends have no choice to make
+        """Hear what backend a journal's run had, before this one is compared with it."""
 
     def recall(self, journal: Records) -> None:  # noqa: B027 - most backends spend nothing
         """Take note of what an earlier part of the run has spent."""

@@ -6,7 +6,6 @@ from operator import index
 from typing import Any
 
 import numpy as np
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.executed import Executed, current_log
 from qcvar_qiskit.backends.protocol import (
@@ -21,6 +20,7 @@ from qcvar_qiskit.backends.protocol import (
 from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.circuits.any_problem import fingerprint
 from qcvar_qiskit.errors import BackendError
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.sums import Integers
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.protocol import Experiment, Round
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.problem import hit_mask
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.sums import Integers
 
 

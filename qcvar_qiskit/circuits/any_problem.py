@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 from qiskit import QuantumCircuit
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.circuits.fingerprint import circuit_digest, digest_of
 from qcvar_qiskit.circuits.lowering import lower, operations
@@ -15,6 +14,7 @@ from qcvar_qiskit.circuits.problem import (
     hit_mask,
     safe_preparation,
 )
+from qcvar_qiskit.interop import EstimationProblem
 
 
 class FixedProblem(EstimationProblem):

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 from qiskit import ClassicalRegister, QuantumCircuit, qasm3, qpy
 from qiskit.circuit import Gate, Operation
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.checks import check_count
 from qcvar_qiskit.circuits.any_problem import safe_circuits
 from qcvar_qiskit.circuits.clocks.base import ClockCircuit
 from qcvar_qiskit.circuits.lowering import assemble, expand, is_standard, operations
 from qcvar_qiskit.circuits.tolerant.ands import UNAND, is_undoing, with_measurements
+from qcvar_qiskit.interop import EstimationProblem
 
 #: The classical register of every circuit that is measured.
 OUTCOME = "outcome"

@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.circuit import Gate
 from qiskit.circuit.library import DiagonalGate, ZGate
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.circuits.fingerprint import digest_of, is_edited, placed_digest
 from qcvar_qiskit.circuits.gates.base import RegisterGate, place
 from qcvar_qiskit.circuits.gates.reflection import ZeroReflectionGate
 from qcvar_qiskit.circuits.lowering import assemble, from_zero, is_standard, operations
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.sums import Integers
 
 #: The good states are listed one by one, so their register has to be small.

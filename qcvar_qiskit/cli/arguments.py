@@ -39,9 +39,12 @@ def build_parser() -> ArgumentParser:
     descent = *estimation, _add_descent, *run
     purpose = "VaR, CVaR and each asset's contribution, for one portfolio"
     command("risk", purpose, _add_weights, _add_risk, *estimation, *run)
+    purpose = "several portfolios' VaR and CVaR, and their differences"
+    command("compare", purpose, _add_compare, *estimation, *run)
     command("optimize", "the portfolio of least CVaR", _add_optimize, *descent)
     command("frontier", "least CVaR against mean return", _add_frontier, *descent, _add_workers)
-    command("backtest", "least CVaR out of sample", _add_backtest, *descent, _add_workers)
+    purpose = "least CVaR, or a portfolio's forecasts, out of sample"
+    command("backtest", purpose, _add_backtest, *descent, _add_workers)
     purpose = "error and coverage over many seeds"
     command(
         "sweep",
@@ -70,8 +73,14 @@ def _numbers(text: str) -> list[float]:
         raise ArgumentTypeError(f"cannot read {text!r}; write numbers as 1e4,1e5") from None
 
 
+def _levels(text: str) -> float | list[float]:
+    return found if len(found := _numbers(text)) > 1 else found[0]
+
+
 def _add_weights(parser: ArgumentParser) -> None:
-    parser.add_argument("--weights", help="A=0.6,B=0.4, or a CSV or JSON file (default: equal)")
+    parser.add_argument(
+        "--weights", help="A=0.6,B=0.4, or a file of weights or holdings (default: equal)"
+    )
 
 
 def _add_risk(parser: ArgumentParser) -> None:
@@ -85,6 +94,18 @@ def _add_risk(parser: ArgumentParser) -> None:
     parser.add_argument("--output", metavar="FILE", help="write all contributions as CSV or JSON")
 
 
+def _add_compare(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--portfolio",
+        "--weights",
+        action="append",
+        default=[],
+        metavar="[NAME:]WEIGHTS",
+        help="as now:A=0.6,B=0.4, or a file; give two or more, of which the first is the base",
+    )
+    parser.add_argument("--tail", choices=["fractional", "conditional"], help="as for risk")
+
+
 def _add_optimize(parser: ArgumentParser) -> None:
     parser.add_argument("--output", metavar="FILE", help="write the weights as CSV or JSON")
 
@@ -95,7 +116,8 @@ def _add_frontier(parser: ArgumentParser) -> None:
 
 def _add_backtest(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--window", type=int, metavar="N", help="rows to choose weights from (default: 500)")
+    add("--weights", help="test this fixed portfolio's forecasts, and optimise nothing")
+    add("--window", type=int, metavar="N", help="rows to estimate from (default: 500)")
     add("--step", type=int, metavar="N", help="rows to hold them for (default: 125)")
 
 
@@ -164,10 +186,16 @@ def _add_input(parser: ArgumentParser) -> None:
     add("--end", metavar="DATE", help="the last")
     add(
         "--input",
-        choices=["prices", "returns", "percent", "log", "pnl"],
-        help="what the numbers are; pnl is profit and loss in money",
+        choices=["prices", "returns", "percent", "log", "pnl", "losses"],
+        help="what the numbers are; pnl is profit and loss in money, losses are positive",
     )
-    add("--shares", metavar="A=100,B=50", help="held of each asset; the answer is then in money")
+    add("--periods", type=int, metavar="N", help="of a period loss table, with or without a row")
+    add("--skip-unpriced", action="store_true", help="leave out holdings that have no prices")
+    add(
+        "--shares",
+        metavar="A=100,B=50",
+        help="held of each asset, or a file of holdings; the answer is in money",
+    )
     add("--horizon", type=int, metavar="N", help="rows in a scenario, compounded (default: 1)")
     add("--no-overlap", action="store_true", help="lay those windows end to end")
     add("--date-order", choices=["dmy", "mdy", "ymd"], help="how to read 01/02/03")
@@ -219,7 +247,10 @@ def _add_models(parser: ArgumentParser) -> None:
 
 def _add_levels(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimation").add_argument
-    add("--alpha", type=float, help="the CVaR level (default: 0.95)")
+    if parser.prog.endswith(" risk"):
+        add("--alpha", type=_levels, help="the CVaR level (default: 0.95); or several: 0.975,0.99")
+    else:
+        add("--alpha", type=float, help="the CVaR level (default: 0.95)")
     add("--measure", help=f"of risk: {', '.join(MEASURES)} (default: cvar)")
     add("--confidence", type=float, help="that the intervals hold (default: 0.95)")
     add(
@@ -256,6 +287,7 @@ def _add_descent(parser: ArgumentParser) -> None:
     add(
         "--risk-free", type=float, metavar="X", help="the return per row that --max-ratio takes off"
     )
+    add("--expected-returns", metavar="A=0.001,...", help="your own per row, or a file of them")
     add("--risk-parity", action="store_true", help="equal contributions to CVaR")
     add("--risk-budgets", metavar="A=2,B=1", help="contributions in these proportions")
     add("--levels", metavar="0.9=0.5,0.99=0.5", help="risk is this weighted sum of CVaRs")
@@ -271,6 +303,8 @@ def _add_descent(parser: ArgumentParser) -> None:
     )
     add("--min-return", type=float, metavar="X", help="the least mean return per row")
     add("--total-weight", type=float, metavar="X", help="(default: 1; market-neutral is 0)")
+    add("--max-assets", type=int, metavar="N", help="the most assets that may be held")
+    add("--min-position", metavar="X", help="the least size of a weight that is not 0; or by name")
     add("--max-gross", type=float, metavar="X", help="the most that the sum of |weight| may be")
     add(
         "--linear",

@@ -5,9 +5,14 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
+
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.cli.arguments import is_given
+from qcvar_qiskit.cli.markets import holdings, portfolios
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.weights import priced
 from qcvar_qiskit.optimize.constraints import Constraints, Group, LinearLimit
 from qcvar_qiskit.optimize.objectives import (
     LeastCVaR,
@@ -22,6 +27,7 @@ from qcvar_qiskit.reading.weights import parse_weights
 #: The function behind each command, and the flags that it takes under their own names.
 _CALLS = {
     "risk": ("estimate_risk", "tail"),
+    "compare": ("compare_risk", "tail"),
     "optimize": ("minimize_cvar", ""),
     "frontier": ("efficient_frontier", "points jobs cluster"),
     "backtest": ("backtest", "window step jobs cluster"),
@@ -34,32 +40,55 @@ _SHARED = (
 )
 
 
-def build_call(args: Namespace) -> tuple[Callable[..., Any], dict[str, Any]]:
+def build_call(args: Namespace, market: Market) -> tuple[Callable[..., Any], dict[str, Any]]:
     """Return a command's function, and all its arguments but the market, backend and folder."""
     name, own = _CALLS[args.command]
     given = {key: value for key, value in vars(args).items() if value is not None}
     options = {key: given[key] for key in f"{_SHARED} {own}".split() if key in given}
     if "weights" in given:
-        options["weights"] = parse_weights(args.weights)
+        options["weights"] = holdings(args, args.weights)
     if args.command == "risk":
         options["gradient"] = not args.no_gradient
-    if "initial" in given:
-        options["initial"] = parse_weights(args.initial)
+        if isinstance(args.alpha, list):
+            name, options["alphas"] = "estimate_levels", options.pop("alpha")
+    if args.command == "compare":
+        options["portfolios"] = portfolios(args)
+    for key in given.keys() & {"initial", "expected_returns"}:
+        options[key] = parse_weights(given[key])
     if hasattr(args, "method"):
-        found = {"objective": _objective(args), "constraints": _constraints(args)}
+        found = {"objective": _objective(args), "constraints": _constraints(args, market)}
         options |= {key: value for key, value in found.items() if value is not None}
     return getattr(qcvar, name), options
 
 
-def _constraints(args: Namespace) -> Constraints | None:
-    plain = ("min_return", "total_weight", "max_gross", "max_turnover")
+def _constraints(args: Namespace, market: Market) -> Constraints | None:
+    plain = ("min_return", "total_weight", "max_gross", "max_turnover", "max_assets")
     given: dict[str, Any] = {name: getattr(args, name) for name in plain}
-    given |= {name: _bound(getattr(args, name)) for name in ("min_weight", "max_weight", "cost")}
-    given["current"] = None if args.current is None else parse_weights(args.current)
+    given |= {
+        name: _bound(getattr(args, name))
+        for name in ("min_weight", "max_weight", "cost", "min_position")
+    }
+    given["current"] = None if args.current is None else _current(args, market)
     given["groups"] = args.group and [_group(text) for text in args.group]
     given["linear"] = args.linear and [_linear(text) for text in args.linear]
     given = {name: value for name, value in given.items() if value is not None}
     return Constraints(**{"min_weight": None} | given) if given else None
+
+
+def _current(args: Namespace, market: Market) -> Any:
+    """Return what is held now as shares of the capital, from weights, money or shares."""
+    try:
+        held, is_money = holdings(args, args.current), False
+    except InputError as error:
+        if "Give it as --shares" not in str(error) or not (prices := market.context.prices):
+            raise
+        held = priced(market.assets, holdings(args, args.current, "shares"), is_worth=False)
+        held, is_money = held * pd.Series(prices)[held.index], True
+    # Only a file can say that it is in money. Weights that are typed are taken as they are.
+    is_money |= bool(getattr(held, "attrs", {}).get("money")) and args.total_weight in (None, 1)
+    if is_money and (market.fully_invested or market.context.positions):
+        held = held / held.sum()
+    return priced(market.assets, held)
 
 
 def _objective(args: Namespace) -> Objective | None:

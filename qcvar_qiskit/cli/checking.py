@@ -29,7 +29,8 @@ def check_flags(args: Namespace) -> None:
     given = {name: value for name, value in vars(args).items() if value is not None}
     for names, check in _CHECKS:
         for name in filter(given.__contains__, names.split()):
-            check(name.replace("_", "-"), given[name])
+            for value in given[name] if isinstance(given[name], list) else [given[name]]:
+                check(name.replace("_", "-"), value)
     check_accuracy(given.get("epsilon"), given.get("budget"))
     if not (backend := given.get("backend", "auto")).startswith(("ibm_", "fake_")):
         check_choice(

@@ -18,10 +18,10 @@ from qcvar_qiskit.checks import check_count
 from qcvar_qiskit.circuits.clocks.joint import JointCircuit
 from qcvar_qiskit.circuits.export import amplified, by_blocks, to_qasm, to_qpy
 from qcvar_qiskit.circuits.problem import Block, BlockProblem
+from qcvar_qiskit.cli.markets import holdings
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import write_atomically
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.reading.weights import parse_weights
 from qcvar_qiskit.reporting.text import circuit_name, say
 from qcvar_qiskit.results.base import Result
 
@@ -82,7 +82,7 @@ def _refuse(args: Namespace, flags: str, reason: str) -> None:
 
 
 def _chosen(args: Namespace, market: Market) -> _Shown:
-    weights = None if args.weights is None else parse_weights(args.weights)
+    weights = None if args.weights is None else holdings(args, args.weights)
     options = {"seed": args.seed, "backend": "ideal"}
     level = options | {"alpha": args.alpha or 0.95, "reference": False}
     if args.estimator == "joint":

@@ -20,6 +20,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import check_writable
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.loan_book import LoanBook
+from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.reading.weights import write_table, write_weights
 from qcvar_qiskit.reporting.summary import contribution_table, summarise
 from qcvar_qiskit.reporting.terminal import show
@@ -54,9 +55,12 @@ def run(args: Namespace) -> None:
 
 def _check_outputs(args: Namespace) -> None:
     taken = {os.path.realpath(path): "the input" for path in args.files}
-    for flag in ("weights", "current", "benchmark", "risk_budgets"):
+    for flag in ("weights", "current", "benchmark", "risk_budgets", "expected_returns"):
         if weights := getattr(args, flag, None):
             taken[os.path.realpath(weights)] = "the weights"
+    for text in getattr(args, "portfolio", ()):
+        for path in (text, text.partition(":")[2], text.partition("=")[2]):
+            taken[os.path.realpath(path)] = "the weights"
     for flag in ("shares", "ratings", "transitions", "factor_correlation"):
         if path := getattr(args, flag, None):
             taken[os.path.realpath(path)] = "an input"
@@ -71,7 +75,9 @@ def _check_outputs(args: Namespace) -> None:
 
 
 def _compute(args: Namespace, market: Market) -> Any:
-    call, options = build_call(args)
+    with collected_notes() as notes:
+        call, options = build_call(args, market)
+    market.noting(notes)
     if args.command == "resources":
         return call(market, **options)
     backend = build_backend(args)

@@ -1,8 +1,12 @@
 """From parsed flags to a market."""
 
+import os
 import re
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from qcvar_qiskit.cli.arguments import is_given
 from qcvar_qiskit.errors import InputError
@@ -11,12 +15,23 @@ from qcvar_qiskit.markets.credit import CreditPortfolio
 from qcvar_qiskit.markets.factor import FactorModel, gaussian_model
 from qcvar_qiskit.markets.finance import fit_distribution
 from qcvar_qiskit.markets.options import Option, with_options
+from qcvar_qiskit.markets.weights import with_extras
+from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.reading import load_scenarios
 from qcvar_qiskit.reading.credit import load_credit
-from qcvar_qiskit.reading.weights import parse_shares, parse_weights
+from qcvar_qiskit.reading.weights import parse_weights
 
 _READING = ["assets", "shares", "last", "start", "end", "horizon", "no_overlap", "input", "member"]
-_READING += ["table", "column", "date_column", "missing", "abs_prices", "date_order", "row_order"]
+_READING += [
+    "periods",
+    "table",
+    "column",
+    "date_column",
+    "missing",
+    "abs_prices",
+    "date_order",
+    "row_order",
+]
 _READING += ["decimal", "encoding", "sheet"]
 
 _OPTIONS = ["option", "volatility_shock", "shock_correlation"]
@@ -53,6 +68,28 @@ def build_market(args: Namespace) -> Market:
     return with_options(market, map(_option, args.option), **shock)
 
 
+def holdings(args: Namespace, text: str, unit: Any = "weights") -> Any:
+    """Return the weights or shares that a flag gives, in itself or in a file."""
+    return parse_weights(text, unit, skip_unpriced=args.skip_unpriced, decimal=args.decimal)
+
+
+def portfolios(args: Namespace) -> dict[str, Any]:
+    """Return the weights of each ``--portfolio``, by its name or else by its file's."""
+    found = {}
+    for number, text in enumerate(args.portfolio, 1):
+        name, colon, rest = text.partition(":")
+        if not colon and os.path.isfile(text.partition("=")[2]):
+            name, colon, rest = text.partition("=")
+        if os.path.isfile(text) or not colon or "=" in name:
+            name, rest = Path(text).stem if os.path.isfile(text) else f"portfolio {number}", text
+        if name in found:
+            raise InputError(f"Two portfolios are named {name}. Write each as NAME:WEIGHTS.")
+        found[name] = holdings(args, rest)
+    if len(found) < 2:
+        raise InputError("Give two or more portfolios, each as --portfolio NAME:A=0.6,B=0.4.")
+    return found
+
+
 def _assets(args: Namespace, given: dict[str, Any]) -> Market:
     if args.model == "gaussian":
         return gaussian_model(given.get("size", 10), args.qubits)
@@ -66,7 +103,7 @@ def _assets(args: Namespace, given: dict[str, Any]) -> Market:
     if "shares" in given:
         if getattr(args, "weights", None):
             raise InputError("--shares and --weights both say what is held. Drop one.")
-        options["shares"] = parse_shares(args.shares)
+        options["shares"] = holdings(args, args.shares, "shares")
     table = load_scenarios(args.files, held=_held(args), **options)
     if args.model == "factor":
         factors = given.get("factors", min(3, len(table.assets)))
@@ -76,15 +113,28 @@ def _assets(args: Namespace, given: dict[str, Any]) -> Market:
 
 def _held(args: Namespace) -> Any:
     """Return the weights, or the names of the assets that they rest on."""
-    if not getattr(args, "weights", None):
-        return None
-    weights = parse_weights(args.weights)
+    with collected_notes(issue=False):
+        if args.command == "compare":
+            each = [*portfolios(args).values()]
+            if any(isinstance(weights, list) for weights in each):
+                return None
+            weights = (
+                pd.concat([given.astype(float).abs() for given in each]).groupby(level=0).max()
+            )
+            cash = [name for given in each for name in given.attrs.get("cash", ())]
+            weights = with_extras(weights, cash, skips=args.skip_unpriced)
+        elif getattr(args, "weights", None):
+            weights = holdings(args, args.weights)
+        else:
+            return None
     if not (args.option or args.model):
         return weights
     if isinstance(weights, list):
         return None
-    names = [name for name in weights.index if not re.search(r" (call|put) ", name)]
-    return [*dict.fromkeys([*names, *(_option(text).asset for text in args.option)])]
+    held = weights[[not re.search(r" (call|put) ", name) for name in weights.index]] * 0 + 1.0
+    for text in args.option:
+        held[_option(text).asset] = 1.0
+    return held
 
 
 def _credit(args: Namespace, given: dict[str, Any]) -> Market:

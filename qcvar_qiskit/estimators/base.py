@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from qiskit_algorithms import AmplitudeEstimator, AmplitudeEstimatorResult, EstimationProblem
 
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.aliases import SeedLike
@@ -17,6 +16,7 @@ from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.backends.select import BackendLike, select_backend
 from qcvar_qiskit.checks import check_accuracy, check_fraction, check_seed
 from qcvar_qiskit.estimators.clock_shot import ClockShot
+from qcvar_qiskit.interop import AmplitudeEstimator, AmplitudeEstimatorResult, EstimationProblem
 from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
 #: The accuracy of an amplitude when neither an accuracy nor a budget is given.

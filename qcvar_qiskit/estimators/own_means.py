@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-from qiskit_algorithms import AmplitudeEstimatorResult, EstimationProblem
-
 from qcvar_qiskit.backends.protocol import Round, problem_width
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Amplitude, Assignment, Estimator, Goal, assignment
+from qcvar_qiskit.interop import AmplitudeEstimatorResult, EstimationProblem
 from qcvar_qiskit.notes import note
 
 

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Generator, Sequence
 
-from qiskit_algorithms import EstimationProblem
-
 from qcvar_qiskit.accuracy import failure_share
 from qcvar_qiskit.backends.protocol import ClockExperiment, Round, clock_refusal
 from qcvar_qiskit.backends.runner import Runner
@@ -14,6 +12,7 @@ from qcvar_qiskit.circuits.clocks.windows import Prolate, affordable, narrowest
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal
 from qcvar_qiskit.estimators.clock_shot import ClockShot
+from qcvar_qiskit.interop import EstimationProblem
 
 #: A pilot only sizes the next shot, so it may fail this often without harm to any interval.
 _PILOT_FAILURE = 0.03

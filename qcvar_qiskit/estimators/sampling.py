@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 
-from qiskit_algorithms import EstimationProblem
 from scipy.special import betaincinv
 
 from qcvar_qiskit.backends.protocol import Round
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal, Procedure, run_together
+from qcvar_qiskit.interop import EstimationProblem
 
 
 def clopper_pearson(hits: int, shots: int, failure: float) -> tuple[float, float]:

@@ -1,12 +1,11 @@
 """From what a user calls an estimator to the estimator itself."""
 
-from qiskit_algorithms import AmplitudeEstimator
-
 from qcvar_qiskit.backends.protocol import Backend
 from qcvar_qiskit.checks import check_choice
 from qcvar_qiskit.estimators.base import Estimator
 from qcvar_qiskit.estimators.own_means import Overridden
 from qcvar_qiskit.estimators.sampling import Sampling
+from qcvar_qiskit.interop import AmplitudeEstimator
 from qcvar_qiskit.registry import ESTIMATORS
 
 

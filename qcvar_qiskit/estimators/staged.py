@@ -6,13 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from qiskit_algorithms import EstimationProblem
-
 from qcvar_qiskit.backends.protocol import Noise
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.checks import check_count
 from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal, Procedure, run_together
 from qcvar_qiskit.estimators.likelihood import Likelihood
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.notes import note
 
 #: No estimate takes more stages, shots of one circuit, or queries in one shot than these.

@@ -13,12 +13,12 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 from qiskit.quantum_info import Statevector
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.protocol import Experiment, Round
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.errors import QcvarError
 from qcvar_qiskit.estimators.base import Goal
+from qcvar_qiskit.interop import EstimationProblem
 
 #: A's angle. It is large enough that no compiler drops it, and wraps round after 1e5 steps.
 _ANGLE = 2.0**-15

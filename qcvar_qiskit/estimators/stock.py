@@ -9,7 +9,6 @@ import qiskit_algorithms as stock
 from qiskit import transpile
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseSamplerV2
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.aer import check_statevector
 from qcvar_qiskit.backends.devices.samplers import is_noiseless_sampler
@@ -21,6 +20,7 @@ from qcvar_qiskit.estimators.base import Amplitude, Estimator, Goal
 from qcvar_qiskit.estimators.likelihood import Likelihood
 from qcvar_qiskit.estimators.own_means import self_reported, stated_amplitude
 from qcvar_qiskit.estimators.stand_in import RunnerSampler, stand_in_problem
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.notes import note
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_count, check_probabilities
-from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.errors import InputError, import_finance
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.derived import Derived, derived_structure
 from qcvar_qiskit.markets.factor import FactorModel, check_model_size
@@ -124,7 +124,8 @@ def _grown(returns: Floats, shock: Floats | float) -> Floats:
 def linear_credit(table: pd.DataFrame, qubits: int, reach: float) -> FixedGrid:
     """Return the loans of a table on ``GaussianConditionalIndependenceModel``."""
     from qiskit.quantum_info import Statevector
-    from qiskit_finance.circuit.library import GaussianConditionalIndependenceModel
+
+    library = import_finance("circuit.library", "The linear approximation")
 
     check_register_width(qubits + len(table))
     variables = tuple(Variable(name, (qubits + k,), 0.0, 1.0) for k, name in enumerate(table.index))
@@ -132,7 +133,7 @@ def linear_credit(table: pd.DataFrame, qubits: int, reach: float) -> FixedGrid:
         # The model is built from Qiskit classes that are deprecated but still work.
         warnings.simplefilter("ignore", DeprecationWarning)
         warnings.simplefilter("ignore", PendingDeprecationWarning)
-        circuit = GaussianConditionalIndependenceModel(
+        circuit = library.GaussianConditionalIndependenceModel(
             qubits, reach, table["pd"].tolist(), table["rho"].tolist()
         )
         register = Register("credit", Statevector(circuit).probabilities(), variables, circuit)
@@ -175,8 +176,7 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
         meant._as_first_released = partial(fit_distribution, table, log, 4)
         return meant.like(table)
 
-    from qiskit_finance.circuit.library import LogNormalDistribution, NormalDistribution
-
+    library = import_finance("circuit.library", "A joint distribution on fixed qubits")
     check_register_width(count * check_count("qubits", qubits))
     if np.linalg.matrix_rank(covariance) < count:
         raise InputError("A constant or repeated asset has no density. Drop --qubits.")
@@ -185,7 +185,7 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
     arguments: tuple[Any, ...] = ([qubits] * count, mean, covariance, bounds)
     if count == 1:
         arguments = (qubits, mean[0], covariance[0, 0], bounds[0])
-    circuit = (LogNormalDistribution if log else NormalDistribution)(*arguments)
+    circuit = (library.LogNormalDistribution if log else library.NormalDistribution)(*arguments)
     market = from_distribution(circuit, assets=table.assets, spot=1 if log else None)
     if isinstance(market, FixedGrid):
         market.meant, market.doubt = meant, None

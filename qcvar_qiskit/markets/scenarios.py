@@ -18,6 +18,9 @@ from qcvar_qiskit.storage import decode, encode
 if TYPE_CHECKING:
     from qiskit import QuantumCircuit
 
+#: The kinds of input that are in money.
+MONEY = ("pnl", "losses")
+
 #: An asset that never loses, and gains more than this on average, is taken for a price.
 _LARGEST_MEAN_RETURN = 0.5
 
@@ -32,7 +35,7 @@ class Reading:
     """How a table was read.
 
     Attributes:
-        kind: What the input held: "prices", "returns", "percent", "log" or "pnl".
+        kind: What the input held: "prices", "returns", "percent", "log", "pnl" or "losses".
         dropped: Returns left out because they touch a gap.
         gaps: How many of those each asset lacks.
         skipped: Title, footer and repeated rows.
@@ -120,9 +123,9 @@ class Scenarios(Market):
         """Take note of how the table was read. In money, weights count whole positions."""
         self.reading = reading
         if reading:
-            self.fully_invested = reading.kind != "pnl" and reading.positions is None
+            self.fully_invested = reading.kind not in MONEY and reading.positions is None
             self.context = replace(
-                self.context, positions=reading.positions, is_profits=reading.kind == "pnl"
+                self.context, positions=reading.positions, is_profits=reading.kind in MONEY
             )
         return self
 

@@ -27,6 +27,54 @@ def asset_position(assets: Sequence[str], name: Any) -> int:
     return assets.index(str(name))
 
 
+def with_extras(
+    holdings: pd.Series,
+    cash: Sequence[str] = (),
+    sizes: pd.Series | None = None,
+    skips: bool = False,
+) -> pd.Series:
+    """Note on holdings which are cash, what each is worth, and whether to skip the unpriced."""
+    given = {"cash": tuple(cash), "sizes": sizes is not None and sizes.to_dict(), "skips": skips}
+    holdings.attrs |= {name: extra for name, extra in given.items() if extra}
+    return holdings
+
+
+def priced(assets: Sequence[str], holdings: Any, is_worth: bool = True) -> Any:
+    """Return the holdings that a market has. Others are named, with their share of the whole.
+
+    Args:
+        is_worth: Whether the holdings' own numbers say what each is worth, as shares do not.
+    """
+    known, extras = set(assets), getattr(holdings, "attrs", {})
+    if not _is_named(holdings) or known.issuperset(map(str, holdings.index)):
+        return holdings
+    sizes = pd.Series(extras.get("sizes", holdings if is_worth else {}))
+    sizes = pd.to_numeric(sizes, errors="coerce").abs().groupby(level=0).sum()
+
+    def listed(names: list[Any]) -> str:
+        shares = (sizes / (sizes.sum() or np.nan)).dropna()
+        each = [f"{n} ({shares[n]:.1%})" if n in shares else str(n) for n in names[:10]]
+        together = f", {shares.reindex(names).sum():.1%} in all" * (
+            len(names) > 1 and len(shares) > 0
+        )
+        return ", ".join(each) + f" and {len(names) - 10} more" * (len(names) > 10) + together
+
+    missing = [name for name in holdings.index if str(name) not in known]
+    if cash := [name for name in missing if name in extras.get("cash", ())]:
+        note(f"Cash is taken to have no return, and is left out: {listed(cash)}.")
+    if others := [name for name in missing if name not in cash]:
+        if not extras.get("skips") or len(missing) == len(holdings):
+            try:
+                asset_position(assets, others[0])
+            except InputError as error:
+                raise InputError(
+                    f"{error} There are no prices for these holdings: {listed(others)}. Add them, "
+                    "or leave those holdings out with --skip-unpriced."
+                ) from None
+        note(f"These holdings have no prices, so their risk is left out: {listed(others)}.")
+    return holdings.drop(missing)
+
+
 def by_asset(assets: Sequence[str], values: Any, what: str, default: float) -> Floats:
     """Return one number per asset from a sequence, or from a mapping or Series by name."""
     if isinstance(values, pd.Series) and isinstance(values.index, pd.RangeIndex):
@@ -65,6 +113,7 @@ def resolve_weights(market: Market, weights: WeightsLike | None) -> Floats:
     ):
         # Assets that were left out for not being held may still be given a weight of zero.
         names = tuple(dict.fromkeys(reading.columns + names))
+    weights = priced(names, weights)
     given = pd.Series(by_asset(names, weights, "weights", 0.0), names)
     for name in given.index[given != 0].difference(market.assets):
         asset_position(market.assets, name)
@@ -76,6 +125,10 @@ def resolve_weights(market: Market, weights: WeightsLike | None) -> Floats:
         )
     note(*_doubts(market, array))
     return array
+
+
+def _is_named(weights: Any) -> bool:
+    return isinstance(weights, pd.Series) and not isinstance(weights.index, pd.RangeIndex)
 
 
 def is_in_money(market: Market, weights: Floats) -> bool:

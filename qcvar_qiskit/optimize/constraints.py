@@ -49,21 +49,26 @@ class Constraints:
         min_return: The least mean return per scenario, after costs.
         total_weight: What the weights sum to; 0 for a market-neutral portfolio. By default 1; for a
             table of profits in money, the number of its positions.
+            ``None`` leaves it free.
         max_gross: The most that ``sum(|w|)`` may be.
         linear: Any other linear limits.
         current: The weights that are held now.
         max_turnover: The most that ``sum(|w - current|)`` may be.
         cost: Of trading one unit of weight, for all assets or for each. ``cost @ |w - current|``
             is taken off the return of every scenario.
+        max_assets: The most assets that may be held.
+        min_position: The least size of a weight that is not zero, for all assets or for each.
     """
 
     min_weight: WeightsLike | None = 0.0
     max_weight: WeightsLike | None = None
     groups: Sequence[Group] = ()
     min_return: float | None = None
-    total_weight: float = DEFAULT_TOTAL
+    total_weight: float | None = DEFAULT_TOTAL
     max_gross: float | None = None
     linear: Sequence[LinearLimit] = ()
     current: WeightsLike | None = None
     max_turnover: float | None = None
     cost: WeightsLike | None = None
+    max_assets: int | None = None
+    min_position: WeightsLike | None = None

@@ -42,13 +42,20 @@ _REFUSAL_TOLERANCE = 0.05
 #: The most level steps by default: so many, and so many more an asset.
 _LEVEL_STEPS, _STEPS_AN_ASSET = 60, 5
 
+#: So many times as many are allowed where the support is limited, and has to be searched for.
+_SUPPORT_STEPS = 5
+
+#: A support is worked on while its model leaves this share of the whole gap open.
+_SUPPORT_SHARE = 0.25
+
 #: Hears of each step's number, point and queries, and of the bound on the score after it.
 Listener = Callable[[int, Point, int, float], None]
 
 
 def most_steps(problem: Problem) -> int:
     """Return the level steps that a problem is given by default."""
-    return _LEVEL_STEPS + _STEPS_AN_ASSET * len(problem.market.assets)
+    steps = _LEVEL_STEPS + _STEPS_AN_ASSET * len(problem.market.assets)
+    return steps * (_SUPPORT_STEPS if problem.feasible.support else 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +109,7 @@ class Descent:
         self.bundle = Bundle(problem, _CUT_FAILURE * effort.accuracy.failure, inherited)
         self._points: list[Point] = []
         self._caution, self._refinement, self._attempts = 1.0, 1.0, 0
+        self._last: _Standing | None = None
 
     def run(self, weights: Floats, listener: Listener) -> Certificate:
         """Descend from some feasible weights."""
@@ -109,7 +117,7 @@ class Descent:
         for iteration in range(1, self._effort.iterations + 1):
             before = self._oracle.queries
             gradient, noise = self._measure(weights, standing)
-            standing = self._take_stock()
+            standing = self._last = self._take_stock()
             bound = standing.bound if self._is_on_objective(standing) else -math.inf
             listener(iteration, self._points[-1], self._oracle.queries - before, bound)
             if (proof := self._conclude(iteration, standing, noise)) is not None:
@@ -182,7 +190,9 @@ class Descent:
         if problem.objective.cap is not None and standing is not None:
             # The final interval has to fit below the cap.
             margin += 2 * _FINAL_SHARE * standing.risk_tolerance
-        self._points.append(Point(weights, problem.reward(weights), risk, margin))
+        self._points.append(
+            Point(weights, problem.reward(weights), risk, margin, _support_of(problem, weights))
+        )
         for point in self._points:  # The cut may show that an earlier risk was underestimated.
             seen = cut.gradient @ problem.active(point.weights)
             seen += problem.feasible.trading_cost(point.weights)
@@ -198,13 +208,9 @@ class Descent:
         objective, cap = problem.objective, problem.objective.cap
         if cap is not None and not any(point.risk_with(1) < cap for point in self._points):
             objective, tolerance = LeastCVaR(), tolerance.within(CAP_TOLERANCE)
-        model_bound, model_weights, price = proved = problem.solved(objective, self.bundle.model(1))
-        if not self._caution:
-            model_bound, model_weights, price = (
-                problem.solve(objective, self.bundle.model(0)) or proved
-            )
         best = best_point(self._points, objective, self._caution)
         score = objective.score(best.reward, best.risk_with(self._caution))
+        bound, (model_bound, model_weights, price) = self._lowest(objective, score)
         if objective.is_ratio:
             # Below zero the cuts say nothing of the optimum. Steps aim just past it, to find out.
             model_bound = max(model_bound, -2 * abs(score))
@@ -217,7 +223,7 @@ class Descent:
             risk_tolerance *= _CAP_SHARE
         return _Standing(
             objective,
-            proved[0],
+            bound,
             model_bound,
             model_weights,
             best,
@@ -226,6 +232,24 @@ class Descent:
             allowed,
             risk_tolerance,
         )
+
+    def _lowest(
+        self, objective: Objective, score: float
+    ) -> tuple[float, tuple[float, Floats, float]]:
+        """Return the proved bound, and the minimum of the model that the steps go by."""
+        problem, last = self._problem, self._last
+        if problem.feasible.support and last and last.objective == objective:
+            # The mixed-integer program is slow, so it waits until this support has little to give.
+            found = problem.around(last.model_weights).solve(
+                objective, self.bundle.model(self._caution)
+            )
+            if found and score - found[0] > max(
+                _SUPPORT_SHARE * (score - last.bound), last.allowed
+            ):
+                return last.bound, found
+        proved = problem.solved(objective, self.bundle.model(1))
+        estimated = None if self._caution else problem.solve(objective, self.bundle.model(0))
+        return proved[0], estimated or proved
 
     def _settle(self, iteration: int, standing: _Standing, noise: float) -> bool:
         """Change to settling steps once the gap is lost in noise; return whether they are done."""
@@ -327,5 +351,12 @@ class Descent:
                     2 * self._points[-1].margin, (1 - share) * gap / (2 * standing.multiplier)
                 )
                 objective = MaxReturn(objective.cap - spare)
-            found = problem.nearest(best.weights, objective, model, level, reach)
+            found = problem.around(standing.model_weights).nearest(
+                best.weights, objective, model, level, reach
+            )
         return problem.feasible.tidy(standing.model_weights) if found is None else found
+
+
+def _support_of(problem: Problem, weights: Floats) -> int:
+    limits = problem.feasible.support
+    return hash(tuple(limits.sides(weights).tolist())) if limits else 0

@@ -1,5 +1,6 @@
 """The portfolios that some constraints allow, and the projection onto them."""
 
+import copy
 from numbers import Real
 from typing import Any
 
@@ -7,13 +8,14 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import nnls
 
-from qcvar_qiskit.checks import Floats, check_number
+from qcvar_qiskit.checks import Floats, check_count, check_number
 from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import asset_position, by_asset
 from qcvar_qiskit.notes import note
 from qcvar_qiskit.optimize.constraints import Constraints, Unstated
 from qcvar_qiskit.optimize.programs import minimise
+from qcvar_qiskit.optimize.support import SupportLimits
 
 #: An interior-point solver leaves about this much in an asset that it does not want.
 _DUST = 2e-7
@@ -28,10 +30,14 @@ class FeasibleSet:
     Args:
         benchmark: Returns are those of the weights less these.
         excluded: The position of an asset that cannot be held.
+        mean: Each asset's expected return, in place of the market's.
 
     Attributes:
         descriptions: The constraints in words.
         size: That of a usual portfolio's weights together, by which programs are scaled.
+        total: ``None`` if the sum is free.
+        support: The limits on which assets are held, if there are any. :meth:`conditions` leaves
+            them out.
     """
 
     def __init__(
@@ -40,11 +46,13 @@ class FeasibleSet:
         market: Market,
         benchmark: Floats | None = None,
         excluded: int | None = None,
+        mean: Floats | None = None,
     ) -> None:
         if not isinstance(constraints := constraints or Constraints(), Constraints):
             raise InputError("constraints must be a Constraints(...) object.")
-        count, self._mean = len(market.assets), market.mean
-        self._unit = float(np.linalg.norm(market.mean)) or 1.0
+        count, self.mean = len(market.assets), market.mean if mean is None else mean
+        self._unit = float(np.linalg.norm(self.mean)) or 1.0
+        self.support: SupportLimits | None = None
         self.benchmark = np.zeros(count) if benchmark is None else benchmark
         self.total = total_weight(constraints, market)
         self.rows, self.limits = np.zeros((0, count)), np.zeros(0)
@@ -68,12 +76,61 @@ class FeasibleSet:
         self._limit_distance("the gross exposure", np.zeros(count), constraints.max_gross)
         self._limit_distance("the turnover", self.current, constraints.max_turnover)
         self.limit_return(constraints.min_return)
+        self._limit_support(constraints, market)
         least, capital = constraints.min_return, market.context.capital
         if least and capital and abs(least) < 1e-3 * self._unit < abs(least) * capital:
             note(
                 f"With shares, min_return is in money, as CVaR is. For {least:.3%} of the capital, "
                 f"give {least * capital:.4g}."
             )
+
+    def _limit_support(self, constraints: Constraints, market: Market) -> None:
+        count, words = len(self.lower), list[str]()
+        least = _per_asset(market, constraints.min_position, "min_position", 0.0)
+        most = (
+            count
+            if constraints.max_assets is None
+            else check_count("max_assets", constraints.max_assets)
+        )
+        if least.min() < 0:
+            raise InputError(
+                "min_position is a size, also for short positions. Give it above zero."
+            )
+        words += [f"at most {most} assets"] * (most < count)
+        words += [
+            f"positions of at least {least.max():g}" if not np.ptp(least) else "least positions"
+        ] * bool(least.any())
+        if not words:
+            return
+        self.support, weights = (
+            SupportLimits(most, least, self.lower, self.upper, self.size),
+            self.variable(),
+        )
+        if minimise(cp.Constant(0), self.all_conditions(weights)) is None:
+            raise InputError(
+                f"No portfolio has {' and '.join(words)} together with "
+                f"{', '.join(self.descriptions)}. Relax one of them."
+            )
+        self.descriptions += tuple(words)
+
+    def all_conditions(self, weights: cp.Expression) -> list[Any]:
+        """Return :meth:`conditions`, and those on the support."""
+        return self.conditions(weights) + (self.support.conditions(weights) if self.support else [])
+
+    def around(self, weights: Floats) -> "FeasibleSet":
+        """Return the convex part of the set that has some weights' support, or the nearest one."""
+        if self.support is None:
+            return self
+        part = copy.copy(self)
+        part.support = None
+        if not (self.support.are_kept(weights) and part._is_near(weights)):
+            nearest = self.variable()
+            weights = self._solve(cp.norm1(nearest - weights) / self.size, nearest)
+        part.lower, part.upper = self.support.bounds(weights)
+        return part
+
+    def _is_near(self, weights: Floats) -> bool:
+        return bool(np.abs(self.project(weights) - weights).max() < 1e-6 * self.size)
 
     def _take_trading(self, constraints: Constraints, market: Market) -> None:
         self.cost = _per_asset(market, constraints.cost, "cost", 0.0)
@@ -101,7 +158,9 @@ class FeasibleSet:
             for sign, bound in ((">=", lower), ("<=", upper))
             if np.isfinite(bound).any()
         )
-        total = f"weights that sum to {self.total:g}"
+        total = (
+            "weights of any sum" if self.total is None else f"weights that sum to {self.total:g}"
+        )
         if capital := market.context.capital:
             self.descriptions += (f"{total}, as shares of a capital of {capital:,.2f}",)
         elif not market.fully_invested:
@@ -113,21 +172,25 @@ class FeasibleSet:
         _check_bounds(market, lower, upper, self.total)
         # The tighter the bounds, the less a cut's errors can add up to.
         if constraints.max_gross is not None:
-            gross = max(check_number("max_gross", constraints.max_gross), abs(self.total))
-            lower = np.clip((self.total - gross) / 2, lower, upper)
-            upper = np.clip((self.total + gross) / 2, lower, upper)
+            gross = max(check_number("max_gross", constraints.max_gross), abs(self.total or 0))
+            centre, reach = (0, gross) if self.total is None else (self.total / 2, gross / 2)
+            lower = np.clip(centre - reach, lower, upper)
+            upper = np.clip(centre + reach, lower, upper)
         if self.current is not None and constraints.max_turnover is not None:
             reach = max(check_number("max_turnover", constraints.max_turnover), 0)
-            if not (np.isfinite(lower).all() or np.isfinite(upper).all()):
+            if self.total is None:
+                upper = np.clip(self.current + reach, lower, upper)
+            if self.total is None or not (np.isfinite(lower).all() or np.isfinite(upper).all()):
                 lower = np.clip(self.current - reach, lower, upper)
-        if np.isfinite(lower).all():
+        if self.total is not None and np.isfinite(lower).all():
             upper = np.minimum(upper, lower + max(self.total - lower.sum(), 0))
-        if not np.isfinite(upper).all():
+        if self.total is not None and np.isfinite(upper).all():
+            lower = np.maximum(lower, upper - max(upper.sum() - self.total, 0))
+        if not np.isfinite([lower, upper]).all():
             raise InputError(
                 "The weights are unbounded, so there may be no optimum. Give min_weight, "
                 "max_weight or max_gross."
             )
-        lower = np.maximum(lower, upper - max(upper.sum() - self.total, 0))
         if not (lower.any() or upper.any()):
             raise InputError(
                 "Only the empty portfolio is allowed. Allow short positions with a min_weight "
@@ -171,9 +234,7 @@ class FeasibleSet:
     def limit_return(self, limit: float | None) -> None:
         """Allow no less than this mean return after costs."""
         if limit is None or not self.cost.any():
-            self._limit(
-                "the mean return", self._mean, limit, -1, float(self._mean @ self.benchmark)
-            )
+            self._limit("the mean return", self.mean, limit, -1, float(self.mean @ self.benchmark))
             return
         limit, most = check_number("min_return", limit), self.net_return(self.most_return())
         self._min_net_return = self._admit("the return after costs", -1, limit, most, self._unit)
@@ -188,7 +249,11 @@ class FeasibleSet:
         """Whether the only constraint is that no weight is negative."""
         has_limits = len(self.rows) or self._distances or self._min_net_return is not None
         is_long_only = not self.lower.any() and bool(np.all(self.upper >= 1))
-        return not has_limits and self.total == 1 and (is_long_only or len(self.lower) == 1)
+        return (
+            not (has_limits or self.support)
+            and self.total == 1
+            and (is_long_only or len(self.lower) == 1)
+        )
 
     def trading_cost(self, weights: Any, scale: Any = 1.0) -> Any:
         """Return the cost of trading into some weights, or into a program's multiple of them."""
@@ -203,7 +268,7 @@ class FeasibleSet:
 
     def net_return(self, weights: Any, scale: Any = 1.0) -> Any:
         """Return the mean return after costs, likewise."""
-        return self._mean @ (weights - scale * self.benchmark) - self.trading_cost(weights, scale)
+        return self.mean @ (weights - scale * self.benchmark) - self.trading_cost(weights, scale)
 
     def conditions(self, weights: cp.Expression, scale: Any = 1.0) -> list[Any]:
         """Return the constraints of a program, on ``scale`` times the weights."""
@@ -211,8 +276,9 @@ class FeasibleSet:
         surpluses += [scale * most - cp.norm1(weights - scale * at) for at, most in self._distances]
         if len(self.rows):
             surpluses.append(scale * self.limits - self.rows @ weights)
-        conditions = [(cp.sum(weights) - scale * self.total) / self.size == 0]
-        conditions += [surplus / self.size >= 0 for surplus in surpluses]
+        conditions = [surplus / self.size >= 0 for surplus in surpluses]
+        if self.total is not None:
+            conditions.insert(0, (cp.sum(weights) - scale * self.total) / self.size == 0)
         if self._min_net_return is not None:
             surplus = self.net_return(weights, scale) - scale * self._min_net_return
             conditions.append(surplus / self._unit >= 0)
@@ -229,7 +295,7 @@ class FeasibleSet:
         return self._solve(-self.net_return(weights) / self._unit, weights)
 
     def _solve(self, objective: cp.Expression, weights: cp.Expression) -> Floats:
-        if minimise(objective, self.conditions(weights)) is None:
+        if minimise(objective, self.all_conditions(weights)) is None:
             raise InputError(
                 f"No portfolio has {', '.join(self.descriptions)} and the other limits. Relax one."
             )
@@ -237,6 +303,8 @@ class FeasibleSet:
 
     def project(self, point: Floats) -> Floats:
         """Return the feasible weights nearest to a point."""
+        if self.support:
+            return self.around(point).project(point)
         nearest = self._project_on_rows(point)
         if self._keeps_sums(nearest):
             return nearest
@@ -250,16 +318,17 @@ class FeasibleSet:
 
     def tidy(self, weights: Floats) -> Floats:
         """Return a solver's weights, with those next to a bound or to ``current`` put on it."""
+        if self.support:
+            return self.around(weights).tidy(weights)
         anchors = [self.lower, self.upper, *([] if self.current is None else [self.current])]
         tidied = weights
         for anchor in anchors:
             tidied = np.where(np.abs(weights - anchor) < _DUST * self.size, anchor, tidied)
+        total = tidied.sum() if self.total is None else self.total
         if (free := np.all([tidied != anchor for anchor in anchors], axis=0)).any():
-            tidied = tidied + free * (self.total - tidied.sum()) / free.sum()
+            tidied = tidied + free * (total - tidied.sum()) / free.sum()
         slack = [tidied - self.lower, self.upper - tidied, self.limits - self.rows @ tidied]
-        is_whole = (
-            max(abs(tidied.sum() - self.total), -np.concatenate(slack).min()) < 1e-12 * self.size
-        )
+        is_whole = max(abs(tidied.sum() - total), -np.concatenate(slack).min()) < 1e-12 * self.size
         return tidied if is_whole and self._keeps_sums(tidied) else self.project(weights)
 
     def _keeps_sums(self, weights: Floats) -> bool:
@@ -277,12 +346,10 @@ class FeasibleSet:
         if np.all(self.rows @ nearest <= self.limits):
             return nearest
         # The least-distance problem is dual to non-negative least squares (Lawson and Hanson).
-        identity, ones = np.eye(len(point)), np.ones(len(point))
-        rows = np.vstack([self.rows, identity, -identity, ones, -ones])
-        limits = (
-            np.concatenate([self.limits, self.upper, -self.lower, [self.total, -self.total]])
-            + 1e-12 * self.size
-        )
+        identity, sign = np.eye(len(point)), np.array([1, -1][: 2 * (self.total is not None)])
+        rows = np.vstack([self.rows, identity, -identity, np.outer(sign, np.ones(len(point)))])
+        limits = np.concatenate([self.limits, self.upper, -self.lower, sign * (self.total or 0)])
+        limits += 1e-12 * self.size
         system = -np.vstack([rows.T, (limits - rows @ point) / self.size])
         unit = np.append(np.zeros(len(point)), 1)
         residual = system @ nnls(system, unit, maxiter=30 * len(limits))[0] - unit
@@ -290,6 +357,8 @@ class FeasibleSet:
 
     def _project_on_bounds(self, point: Floats) -> Floats:
         """Shift all weights alike so that, once clipped, they have the right sum."""
+        if self.total is None:
+            return np.clip(point, self.lower, self.upper)
         kinks = np.concatenate([self.lower - point, self.upper - point])
         order = np.argsort(kinks, kind="stable")
         slopes = np.cumsum(np.where(order < len(point), 1, -1))[:-1]
@@ -297,12 +366,12 @@ class FeasibleSet:
         return np.clip(point + np.interp(self.total, sums, kinks[order]), self.lower, self.upper)
 
 
-def total_weight(constraints: Constraints | None, market: Market) -> float:
+def total_weight(constraints: Constraints | None, market: Market) -> float | None:
     """Return what the weights sum to. By default, a table of profits keeps its present size."""
     given = getattr(constraints, "total_weight", Unstated(1.0))
     if isinstance(given, Unstated) and market.context.is_profits:
         return float(len(market.assets))
-    return check_number("total_weight", given)
+    return None if given is None else check_number("total_weight", given)
 
 
 def _per_asset(market: Market, given: Any, name: str, default: float) -> Floats:
@@ -313,9 +382,11 @@ def _per_asset(market: Market, given: Any, name: str, default: float) -> Floats:
     return by_asset(market.assets, given, name, default)
 
 
-def _check_bounds(market: Market, lower: Floats, upper: Floats, total: float) -> None:
+def _check_bounds(market: Market, lower: Floats, upper: Floats, total: float | None) -> None:
     if (crossed := np.flatnonzero(lower > upper)).size:
         raise InputError(f"min_weight is above max_weight for {market.assets[crossed[0]]}.")
+    if total is None:
+        return
     if lower.sum() > total + 1e-12 * (abs(total) or 1):
         raise InputError(
             f"The min_weight bounds sum to {lower.sum():g}, above {total:g}. Lower them."

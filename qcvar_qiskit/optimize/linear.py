@@ -50,8 +50,8 @@ def lowest(
         np.append(costs * (size / unit), rise),
         rows,
         np.append(-planes.constants / unit, feasible.limits / size),
-        np.append(np.ones(count), 0)[None],
-        [feasible.total / size],
+        np.append(np.full(count, feasible.total is not None), 0.0)[None],
+        [(feasible.total or 0) / size],
         np.vstack([bounds, [-np.inf, np.inf if cap is None else cap / unit]]),
         options={**HIGHS, "presolve": False},
     )
@@ -66,7 +66,7 @@ def nearest(
     A least-distance problem is dual to non-negative least squares (Lawson and Hanson, 1974).
 
     Args:
-        basis: Its columns sum to zero, and ``|x|`` should come out at about 1.
+        basis: Its columns keep the total weight, and ``|x|`` should come out at about 1.
     """
     identity = np.eye(len(centre))
     rows = np.vstack([rows, feasible.rows, identity, -identity])

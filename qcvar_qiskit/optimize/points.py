@@ -15,12 +15,14 @@ class Point:
 
     Attributes:
         margin: By how much the risk may well be higher.
+        support: Names the convex part of the feasible set that it lies in.
     """
 
     weights: Floats
     reward: float
     risk: float
     margin: float
+    support: int = 0
 
     def risk_with(self, caution: float) -> float:
         """Return the risk with this share of its margin."""
@@ -31,7 +33,8 @@ def mixture(points: Sequence[Point], shares: Sequence[float] | None = None) -> P
     """Return a mean of points. By convexity its true reward is no less, and its risk no more."""
     numbers = np.average([[p.reward, p.risk, p.margin] for p in points], axis=0, weights=shares)
     weights = np.average([p.weights for p in points], axis=0, weights=shares)
-    return Point(weights, *numbers.tolist())
+    reward, risk, margin = numbers.tolist()
+    return Point(weights, reward, risk, margin, points[-1].support)
 
 
 def best_point(points: Sequence[Point], objective: Objective, caution: float) -> Point:
@@ -49,6 +52,9 @@ def best_point(points: Sequence[Point], objective: Objective, caution: float) ->
     )
     shares = (cap - low[:, None]) / (high - low[:, None])
     rewards = less[:, None] + shares * (more - less[:, None])
+    can_mix = np.equal.outer(*([point.support for point in side] for side in (safe, over)))
+    if (rewards := np.where(can_mix, rewards, -np.inf)).max() < best.reward:
+        return best
     i, j = np.unravel_index(rewards.argmax(), rewards.shape)
     return mixture([safe[i], over[j]], [1 - shares[i, j], shares[i, j]])
 

@@ -9,6 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import null_space
 
+from qcvar_qiskit.aliases import WeightsLike
 from qcvar_qiskit.checks import Floats, check_fraction, check_positive
 from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.markets.base import Market
@@ -18,7 +19,7 @@ from qcvar_qiskit.optimize.benchmarks import benchmark_weights, less_benchmark
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.feasible import FeasibleSet, total_weight
 from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxRatio, Objective, RiskBudgets
-from qcvar_qiskit.optimize.programs import minimise
+from qcvar_qiskit.optimize.programs import INTEGER_GAP, minimise
 from qcvar_qiskit.risk.measures.base import Measure
 from qcvar_qiskit.risk.measures.cvar import CVaR
 
@@ -51,6 +52,7 @@ class Problem:
         objective: Objective | None,
         constraints: Constraints | None,
         measure: Measure | None = None,
+        expected_returns: WeightsLike | None = None,
     ) -> None:
         self.measure = measure or CVaR()
         self.objective = objective = LeastCVaR() if objective is None else objective
@@ -61,11 +63,17 @@ class Problem:
             )
         self.levels, self.alpha = _levels(objective.levels, alpha)
         market = market.invested()
+        views, total = _views(market, expected_returns), total_weight(constraints, market)
         if objective.benchmark_returns is not None:
-            market = less_benchmark(market, objective, total_weight(constraints, market))
+            if total is None:
+                raise InputError(
+                    "A benchmark's series needs weights of a fixed sum. Give total_weight."
+                )
+            market = less_benchmark(market, objective, total)
         benchmark = benchmark_weights(market, objective.benchmark)
         excluded = int(benchmark.argmax()) if isinstance(objective.benchmark, str) else None
-        self.market, self.feasible = market, FeasibleSet(constraints, market, benchmark, excluded)
+        self.market = market
+        self.feasible = FeasibleSet(constraints, market, benchmark, excluded, market.mean + views)
         # Constant returns have a volatility of rounding errors.
         self._asset_unit = float(
             max(np.sqrt(np.mean(market.std**2)), 1e-3 * np.abs(market.mean).max()) or 1
@@ -89,6 +97,11 @@ class Problem:
             raise InputError(
                 f"{assets[wrong[0]]} has the risk budget {shares[wrong[0]]:g}. Give a share above "
                 "zero to each asset that may be held, and to no other."
+            )
+        if self.feasible.support or self.feasible.total is None:
+            raise InputError(
+                "Risk budgets hold every asset, with weights of a fixed sum. Drop max_assets and "
+                "min_position, and give total_weight."
             )
         if self.feasible.lower.min() < 0:
             raise InputError("Risk budgets are for long positions. Drop the negative min_weight.")
@@ -132,7 +145,7 @@ class Problem:
         conditions = [
             directions[:, variances > (self.no_risk / feasible.size) ** 2].T @ rest / feasible.size
             == 0,
-            self.market.mean / self.unit @ rest == 0,
+            feasible.mean / self.unit @ rest == 0,
             (feasible.trading_cost(larger) - size * feasible.trading_cost(weights)) / self.unit
             <= 0,
         ]
@@ -181,7 +194,7 @@ class Problem:
     def reward_gradient(self, weights: Floats) -> Floats:
         """Return the gradient of :meth:`reward`."""
         if self._shares is None:
-            return self.market.mean - self.cost_gradient(weights)
+            return self.feasible.mean - self.cost_gradient(weights)
         return self.reward(weights) * self._shares / np.maximum(weights, 1e-12 * self.feasible.size)
 
     def cost_gradient(self, weights: Floats) -> Floats:
@@ -208,9 +221,14 @@ class Problem:
         A ratio is made linear by scaling the weights until the reward is fixed. A few rough cuts
         may allow a risk below zero, which would scale without end, so that score has a floor.
         """
+        if self.feasible.support:
+            best = self._best_support(objective, model)
+            if best is None or (found := self.around(best).solve(objective, model)) is None:
+                return None
+            return found[0] - INTEGER_GAP * abs(found[0]), *found[1:]
         if isinstance(model, linear.Planes) and self._is_linear(objective):
             rise, fall = objective.slopes(0.0, 0.0)
-            costs = -fall * self.market.mean
+            costs = -fall * self.feasible.mean
             if lowest := linear.lowest(self.feasible, model, rise, costs, objective.cap):
                 return objective.score(self.reward(lowest[0]), model.at(lowest[0])), *lowest
         weights = self.feasible.variable()
@@ -222,7 +240,7 @@ class Problem:
         if not objective.is_ratio:
             score = objective.score(self._reward(weights, scale) / self.unit, risk)
         elif self._shares is None:
-            typical = float(np.abs(self.feasible.size * self.market.mean - self._risk_free).max())
+            typical = float(np.abs(self.feasible.size * self.feasible.mean - self._risk_free).max())
             conditions.append(self._reward(weights, scale) / typical >= 1)
             size /= typical
         else:
@@ -233,8 +251,46 @@ class Problem:
         if (least := minimise(score, conditions)) is None:
             return None
         price = 0.0 if objective.cap is None else float(conditions[-1].dual_value)
-        found = weights.value / (max(scale.value, 1e-300) if objective.is_ratio else 1)
-        return least * size, found, price
+        unscaled = weights.value / (max(scale.value, 1e-300) if objective.is_ratio else 1)
+        return least * size, unscaled, price
+
+    def around(self, weights: Floats) -> "Problem":
+        """Return the convex problem of the portfolios that have some weights' support."""
+        if self.feasible.support is None:
+            return self
+        part = copy.copy(self)
+        part.feasible = self.feasible.around(weights)
+        return part
+
+    def _best_support(self, objective: Objective, model: RiskModel) -> Floats | None:
+        """Return weights that solve the mixed-integer program.
+
+        A ratio ``r`` is the least once no weights have ``risk - r reward`` below zero, and any that
+        have give a lower one (Dinkelbach, 1967).
+        """
+        weights, feasible = self.feasible.variable(), self.feasible
+        risk, conditions = model(weights, 1.0)
+        risk, reward = risk + feasible.trading_cost(weights), self._reward(weights, 1.0)
+        conditions += feasible.all_conditions(weights)
+        if objective.cap is not None:
+            conditions.append((risk - objective.cap) / self.unit <= 0)
+        if not objective.is_ratio:
+            score = objective.score(reward, risk) / self.unit
+            return None if minimise(score, conditions) is None else weights.value
+        best = feasible.most_return()
+        while (found := self.around(best).solve(objective, model)) and found[0] > 0:
+            least = minimise((risk - found[0] * reward) / self.unit, conditions)
+            if (
+                least is None
+                or least > -INTEGER_GAP * found[0] * self.reward(found[1]) / self.unit - 1e-7
+            ):
+                break
+            if self.reward(weights.value) <= 0 or np.array_equal(
+                feasible.around(best).upper, feasible.around(weights.value).upper
+            ):
+                break
+            best = weights.value
+        return best
 
     def nearest(
         self, centre: Floats, objective: Objective, model: RiskModel, level: float, reach: float
@@ -282,7 +338,7 @@ class Problem:
         reach: float,
     ) -> Floats | None:
         (rise, fall), idle = objective.slopes(0.0, 0.0), self.reward(0 * centre)
-        rows = rise * planes.slopes - fall * self.market.mean
+        rows = rise * planes.slopes - fall * self.feasible.mean
         limits = level + fall * idle - rise * planes.constants
         if objective.cap is not None:
             distinct = slice(None if rise else 1)
@@ -293,7 +349,7 @@ class Problem:
     @cached_property
     def _moves(self) -> Floats:
         """A basis of the moves that keep the total weight, orthonormal in the covariance norm."""
-        basis = null_space(np.ones((1, len(self._metric))))
+        basis = null_space(np.full((1, len(self._metric)), float(self.feasible.total is not None)))
         variances, directions = np.linalg.eigh(basis.T @ self._metric @ basis)
         return basis @ directions / np.sqrt(np.maximum(variances, (_RIDGE * self._asset_unit) ** 2))
 
@@ -345,7 +401,7 @@ class Problem:
             half = self._most_reward / 2
             return weights if self.reward(weights) > half else self._safest(half)
         guess = self._shares / np.maximum(self.market.std, _RIDGE * self._asset_unit)
-        weights = self.feasible.project(self.feasible.total * guess / guess.sum())
+        weights = self.feasible.project((self.feasible.total or 1) * guess / guess.sum())
         if not self.reward(weights):
             free = self.feasible.variable()
             held = np.flatnonzero(self._shares)
@@ -359,6 +415,18 @@ class Problem:
         if (found := self.solve(objective, model)) is None:
             raise QcvarError("A program over the cuts failed. Relax the tightest constraint.")
         return found
+
+
+def _views(market: Market, expected: WeightsLike | None) -> Floats:
+    """Return by how much a user's expected returns exceed the market's means."""
+    if expected is None:
+        return 0 * market.mean
+    given = by_asset(market.assets, expected, "expected_returns", np.nan)
+    for missing in np.flatnonzero(np.isnan(given))[:1]:
+        raise InputError(
+            f"expected_returns lacks {market.assets[missing]}. Give one for each asset."
+        )
+    return given * (market.context.capital or 1.0) - market.mean
 
 
 def _levels(given: Mapping[float, float] | None, alpha: float) -> tuple[dict[float, float], float]:

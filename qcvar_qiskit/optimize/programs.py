@@ -7,6 +7,10 @@ from typing import Any
 import cvxpy as cp
 
 HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+#: A mixed-integer program is solved to this share of its value.
+INTEGER_GAP = 1e-6
+
 _CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
@@ -17,7 +21,9 @@ def minimise(objective: Any, conditions: Sequence[Any]) -> float | None:
         {"solver": cp.CLARABEL, **_CLARABEL},
         {"solver": cp.CLARABEL, "max_step_fraction": 0.8},
     ]
-    if problem.is_qp() and objective.is_pwl():
+    if problem.is_mixed_integer():
+        attempts = [{"solver": cp.SCIPY, "scipy_options": {"mip_rel_gap": INTEGER_GAP}}]
+    elif problem.is_qp() and objective.is_pwl():
         # The simplex method ends on a vertex, where unused assets weigh exactly nothing.
         attempts.insert(0, {"solver": cp.SCIPY, "scipy_options": {"method": "highs", **HIGHS}})
     for options in attempts:

@@ -134,6 +134,8 @@ _BY_NAME = {rule.name: rule for rule in (LevelSteps(), ProjectedSteps(), MirrorS
 
 def select_rule(method: object, feasible: FeasibleSet) -> StepRule:
     """Return the rule that ``method`` names or is."""
+    if feasible.support and method != "level":
+        raise InputError('max_assets and min_position need the method "level". Drop method.')
     if isinstance(method, StepRule):
         return method
     if check_choice("method", method, _BY_NAME) == "mirror" and not feasible.is_simplex:

@@ -8,6 +8,7 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.reading.columns import Column
+from qcvar_qiskit.reading.splits import is_rescaled
 
 #: Wider tables are not searched, nor shorter ones.
 _MOST_COLUMNS, _LEAST_ROWS = 30, 5
@@ -80,7 +81,11 @@ def _close(series: dict[Column, Floats], inside: list[Column], edges: tuple[Colu
             is_calm = 0 < _typical(np.diff(np.log(values))) < 3 * move
             return is_calm and (column not in inside or _alike(values, prices) > 0.98)
 
-        others = [column for column in series if column not in (*edges, start, close)]
+        # An adjusted form of a bar's price is no doubt: the closes are compared once all is read.
+        bar = (*edges, start, close)
+        others = [
+            c for c in series if not any(c is b or is_rescaled(series[b], series[c]) for b in bar)
+        ]
         if gap(start, close) < 0.7 * gap(close, start) and not any(map(is_rival, others)):
             return close
     names = ", ".join(column.label for column in series if column in (*edges, *inside))

@@ -33,6 +33,8 @@ class Block:
         ticker: The column that names each row's asset, in a long table.
         kind: "prices" where the header or the layout says so.
         left_out: Columns that are no assets, and that the user should hear of.
+        rivals: Columns that may be the adjusted form of its one price.
+        factor: A column that adjusts that price for splits.
     """
 
     date: Column | None = None
@@ -42,6 +44,8 @@ class Block:
     ticker: Column | None = None
     kind: str | None = None
     left_out: list[Column] = field(default_factory=list)
+    rivals: list[Column] = field(default_factory=list)
+    factor: Column | None = None
 
 
 def column_named(columns: Sequence[Column], name: str, flag: str) -> Column:

@@ -13,6 +13,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from typing import IO, Any
 from unicodedata import normalize
 
@@ -20,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.errors import InputError, import_extra
-from qcvar_qiskit.reading.numbers import MISSING
+from qcvar_qiskit.reading.numbers import MISSING, is_number
 from qcvar_qiskit.reading.sources import PIECE, check_shape, count_lines, opened, start
 from qcvar_qiskit.reading.text import decode, delimiter_of, split, with_line_feeds
 
@@ -113,6 +114,25 @@ def _clean(cells: Iterable[str]) -> list[str]:
     return [cell.strip() if cell.isascii() else normalize("NFC", cell.strip()) for cell in cells]
 
 
+def _unmarked(rows: list[list[str]]) -> list[list[str]]:
+    """Take the # or % off a header that is written as a comment, as ``numpy.savetxt`` does."""
+    filled = (i for i, row in enumerate(rows[:_MOST_ROWS]) if any(row))
+    for i, after in pairwise(filled):
+        first, *others = _clean(rows[i])
+        if not first.startswith(("#", "%")) or rows[after][0].startswith(("#", "%")):
+            continue
+        name, width = first.lstrip("#% "), len(rows[after])
+        names = [name, *others] if name or len(others) < width else others
+        is_unit = first[0] == "%" and name.lower().startswith(("ch", "ret"))
+        is_header = any(map(is_number, rows[after])) and not any(map(is_number, names[1:]))
+        if len(names) == width and is_header and names[0] and not (is_unit or is_number(name)):
+            rows[i] = names if width > 1 or " " not in name else rows[i]
+            for above in rows[:i]:  # A comment's words are no columns.
+                above[:] = [" ".join(above)] if above and above[0].startswith(first[0]) else above
+        break
+    return rows
+
+
 def _sample_rows(width: int) -> int:
     return min(max(_SAMPLE_CELLS // max(width, 1), _LEAST_ROWS), _MOST_ROWS)
 
@@ -127,7 +147,7 @@ def _text_grid(file: IO[bytes], encoding: str | None) -> Grid:
 
     def whole() -> Grid:
         text = with_line_feeds(decode(start(file, -1), encoding))
-        return Grid(_cells(split(text, delimiter_of(text))))
+        return Grid(_cells(_unmarked(split(text, delimiter_of(text)))))
 
     count = _sample_rows(width)
     file.seek(0)
@@ -138,7 +158,7 @@ def _text_grid(file: IO[bytes], encoding: str | None) -> Grid:
     if lines < 2 * count + 40 or b"\0" in sample or b"\r" in sample.replace(b"\r\n", b""):
         return whole()
     numbers = [*range(1, len(top) + 1), *range(lines + 1 - len(end), lines + 1 + bool(last))]
-    rows = split(with_line_feeds(decode(sample, encoding)), delimiter)
+    rows = _unmarked(split(with_line_feeds(decode(sample, encoding)), delimiter))
     if len(rows) != len(numbers):
         return whole()
     cells = _cells(rows, numbers)
@@ -247,10 +267,11 @@ def _read_workbook(file: IO[bytes], sheet: str | None, is_new: bool) -> pd.DataF
     engine, kind = ("openpyxl", "xlsx") if is_new else ("calamine", "xls")
     import_extra(engine if is_new else "python_calamine", "excel", f"Reading {kind}")
     try:
-        book = pd.ExcelFile(io.BytesIO(file.read()), engine)
-        for page in book.book.worksheets if is_new else ():
-            check_shape(page.max_row or 0, page.max_column or 0)
-        sheets = pd.read_excel(book, None, header=None, dtype=object, na_filter=False)
+        book: Any = pd.ExcelFile(io.BytesIO(file.read()), engine)
+        if is_new:
+            sheets = {page.title: _cells_of_sheet(page) for page in book.book.worksheets}
+        else:
+            sheets = pd.read_excel(book, None, header=None, dtype=object, na_filter=False)
     except InputError:
         raise
     except Exception as error:  # Each engine has faults of its own, with no common base.
@@ -261,3 +282,15 @@ def _read_workbook(file: IO[bytes], sheet: str | None, is_new: bool) -> pd.DataF
     if (sheet is None and len(tables) > 1) or (sheet is not None and sheet not in sheets):
         raise InputError(f"Choose a sheet with --sheet: {', '.join(sheets)}.")
     return sheets[sheet or tables[0]]
+
+
+def _cells_of_sheet(page: Any) -> pd.DataFrame:
+    """Return a sheet as far as its cells are filled. The size that it states is often wrong."""
+    page.reset_dimensions()
+    rows, width = dict[int, list[Any]](), 0
+    for number, row in enumerate(page.iter_rows(values_only=True)):
+        if end := next((i for i in range(len(row), 0, -1) if row[i - 1] is not None), 0):
+            check_shape(number + 1, width := max(width, end))
+            rows[number] = [int(x) if type(x) is float and x.is_integer() else x for x in row[:end]]
+    frame = pd.DataFrame([*rows.values()], [*rows], dtype=object)
+    return frame.reindex(range(max(rows, default=-1) + 1))

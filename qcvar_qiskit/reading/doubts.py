@@ -5,8 +5,9 @@ import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.scenarios import MONEY
 from qcvar_qiskit.notes import note
-from qcvar_qiskit.reading.headers import names_a_unit, words
+from qcvar_qiskit.reading.headers import names_a_loss, names_a_unit, words
 
 #: With fewer rows a typical move says little, and with more a column's memory can be measured.
 _FEW_ROWS, _MANY_ROWS = 10, 40
@@ -39,7 +40,9 @@ def warn_of_another_kind(values: pd.DataFrame, kind: str, is_given: bool) -> Non
     """Warn of returns or profits whose header or memory suggests that they are something else."""
     if not is_given and (name := next(filter(names_a_unit, values.columns), None)):
         note(f"{name!r} speaks of a unit, but is read as plain returns. Settle it with --input.")
-    if kind == "pnl" and values.shape[1] > 2:
+    if kind in MONEY:
+        _warn_of_the_sign(values, kind)
+    if kind in MONEY and values.shape[1] > 2:
         for name in [name for name in values.columns if words(name) & {"total", "subtotal"}][:1]:
             note(f"{name!r} is held as a position. If it sums others, leave it out with --assets.")
     recent = values.tail(1000).iloc[:, :30]
@@ -52,6 +55,23 @@ def warn_of_another_kind(values: pd.DataFrame, kind: str, is_given: bool) -> Non
         note(
             f"The numbers stay near their last value, as prices or running totals do, but are read "
             f"as {kind}, each row on its own. Check --input."
+        )
+
+
+def _warn_of_the_sign(values: pd.DataFrame, kind: str) -> None:
+    array = values.to_numpy()
+    has_negative, has_positive = (array < 0).any(), (array > 0).any()
+    if kind == "pnl" and has_positive:
+        named = [n for n in values if names_a_loss(n) and (values[n] < 0).mean() < 0.2]
+        if named or not has_negative:
+            cause = f"{named[0]!r} speaks of losses" if named else "No number is negative"
+            note(
+                f"{cause}, but positive numbers are read as profits. For losses, give "
+                "--input losses."
+            )
+    if kind == "losses" and has_negative and not has_positive:
+        note(
+            "No loss is positive, so all are gains. If losses are negative here, give --input pnl."
         )
 
 

@@ -28,6 +28,7 @@ PRICES += [
 ]
 RETURNS = ["return", "returns", "ret", "retx"]
 OTHER_FIELDS = {"open", "high", "low", "volume", "vol", "change", "dividends", "stocksplits"}
+OTHER_FIELDS |= {"dividendamount", "divcash", "dividend"}
 OTHER_FIELDS |= {"openint", "hoch", "tief", "otwarcie", "wolumen", "volumen"}
 OTHER_FIELDS |= {"apertura", "máximo", "mínimo", "massimo", "minimo", "ouv", "plushaut", "plusbas"}
 OTHER_FIELDS |= {
@@ -66,6 +67,13 @@ TICKERS = {
     "isin",
 }
 PROBABILITIES = {"probability", "probabilities", "prob"}
+
+_ADJUSTED = "adj(?:usted|ustment)?|bereinigt(?:er)?|ajust(?:é|ée|ado|ada)|rettificat[oa]"
+_ADJUSTED += "|[前后]?复权|調整後?|수정"
+_FACTOR = re.compile(
+    r"ajex(?:di|m|q)?|cfacpr|(?:cum(?:ulative)?)?(?:price)?(?:adj(?:ustment)?|split)"
+    r"(?:factor|coefficient|ratio)|stocksplits|splits?|复权因子|調整係数"
+)
 
 #: These may be tickers too, so they count only over numbers that are whole or huge.
 MAYBE_COUNTS = {"vol", "cap", "mcap", "mv", "me", "amount", "qty", "size", "id", "oi", "n", "code"}
@@ -111,8 +119,8 @@ _COUNT_CODES = re.compile(r".\((MVC?|VO|VA|NOSH)\)$")
 
 
 def key(name: str) -> str:
-    """Return a header without case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", name.lower())
+    """Return a header without case, spaces, punctuation, or a number such as "4. " before it."""
+    return re.sub(r"^\d\d?[a-z]?[.)] +(?=\D)|[\W_]", "", name.lower())
 
 
 def words(name: str) -> set[str]:
@@ -129,6 +137,28 @@ def names_no_asset(name: str) -> bool:
     """Return whether a header speaks of a volume, a market value, a count or an identifier."""
     is_coded = _COUNT_CODES.search(name)
     return bool(words(name) & _COUNT_WORDS or _COUNT_PHRASES.search(key(name)) or is_coded)
+
+
+def adjusted_field(name: str) -> str | None:
+    """Return the key of the field that a header is the adjusted form of, such as "close"."""
+    plain = re.sub(f"(?:split)?(?:{_ADJUSTED})", "", word := key(name))
+    return plain if plain != word and not names_a_factor(name) else None
+
+
+def names_a_factor(name: str) -> bool:
+    """Return whether a header speaks of a factor that adjusts prices for splits."""
+    return bool(_FACTOR.fullmatch(key(name)))
+
+
+def names_a_loss(name: str) -> bool:
+    """Return whether a header speaks of losses or claims, and not of profits too."""
+    found = words(name)
+    return bool(found & {"loss", "losses", "claim", "claims", "schaden"}) and not found & {
+        "profit",
+        "profits",
+        "gain",
+        "gains",
+    }
 
 
 def names_logarithms(text: str) -> bool:
@@ -150,6 +180,8 @@ def is_fields(row: list[str]) -> bool:
     """Return whether a header row names the fields of quotes, as yfinance writes them."""
     keys = [key(cell) for cell in row[1:] if cell]
     known = [
-        name for name in keys if name in PRICES or name in OTHER_FIELDS or names_no_asset(name)
+        name
+        for name in keys
+        if name in PRICES or names_a_factor(name) or name in OTHER_FIELDS or names_no_asset(name)
     ]
     return any(name in PRICES for name in keys) and 2 * len(known) > len(keys)

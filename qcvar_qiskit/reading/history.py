@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from qcvar_qiskit.checks import check_count
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.scenarios import MONEY
 from qcvar_qiskit.notes import note
 from qcvar_qiskit.reading.dates import date_label
 from qcvar_qiskit.reading.values import PROBABILITY
@@ -61,13 +62,13 @@ def over_horizon(rows: pd.DataFrame, kind: str, span: Span) -> pd.DataFrame:
         raise InputError(f"There are {len(rows)} returns, too few for --horizon {size}. Lower it.")
     step = 1 if span.overlap else size
     first = (len(rows) - size) % step
-    windows = sliding_window_view(rows.to_numpy() + (kind != "pnl"), size, axis=0)[first::step]
+    windows = sliding_window_view(rows.to_numpy() + (kind not in MONEY), size, axis=0)[first::step]
     if span.overlap:
         note(
             f"The windows of {size} rows overlap, so they hold only about {len(rows) // size} "
             "independent ones, and one bad row is in many. --no-overlap takes separate windows."
         )
-    totals = windows.sum(axis=2) if kind == "pnl" else windows.prod(axis=2) - 1
+    totals = windows.sum(axis=2) if kind in MONEY else windows.prod(axis=2) - 1
     return pd.DataFrame(totals, rows.index[first + size - 1 :: step], rows.columns)
 
 
@@ -106,22 +107,4 @@ def _warn_of_missing_dates(dates: pd.DatetimeIndex) -> None:
         note(
             f"One return spans {longest.days} days, up to "
             f"{date_label(dates[steps.argmax() + 1])}. Rows may be missing."
-        )
-
-
-def warn_of_jumps(returns: pd.DataFrame) -> None:
-    """Warn of moves that are far beyond an asset's usual ones."""
-    array = returns.to_numpy()
-    returns = returns.loc[:, ((array < -0.44) | (array > 0.78)).any(axis=0)]
-    ratios = np.log(np.maximum(1 + returns.to_numpy(), 1e-9))
-    usual = pd.DataFrame(np.abs(ratios)).median().to_numpy()
-    rows, columns = np.nonzero(np.abs(ratios) > np.maximum(0.58, 8 * usual))
-    if len(rows):
-        moves = [
-            f"{returns.columns[j]} {returns.iat[i, j]:+.0%} at {date_label(returns.index[i])}"
-            for i, j in zip(rows[:3], columns[:3], strict=True)
-        ]
-        note(
-            f"{len(rows)} move(s) may be a split or a unit error: {'; '.join(moves)}. Check that "
-            "prices are adjusted."
         )

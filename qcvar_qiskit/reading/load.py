@@ -15,17 +15,24 @@ import pandas as pd
 from qcvar_qiskit.aliases import PathLike, TableLike, WeightsLike
 from qcvar_qiskit.checks import check_choice, check_count
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.scenarios import Reading, Scenarios
-from qcvar_qiskit.markets.weights import asset_position, by_asset
+from qcvar_qiskit.markets.scenarios import MONEY, Reading, Scenarios
+from qcvar_qiskit.markets.weights import asset_position, by_asset, priced
 from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.reading.blocks import Choices
-from qcvar_qiskit.reading.cells import read_grid
-from qcvar_qiskit.reading.headers import PROBABILITIES, key
-from qcvar_qiskit.reading.history import Span, changes, complete_rows, over_horizon, warn_of_jumps
+from qcvar_qiskit.reading.cells import Grid, read_grid
+from qcvar_qiskit.reading.history import Span, changes, complete_rows, over_horizon
 from qcvar_qiskit.reading.order import ROW_ORDERS
+from qcvar_qiskit.reading.period_losses import read_period_losses
 from qcvar_qiskit.reading.sources import MOST_ASSETS, check_size, naming
-from qcvar_qiskit.reading.tables import read_tables
-from qcvar_qiskit.reading.values import KINDS, PROBABILITY, AssetColumns, read_part
+from qcvar_qiskit.reading.splits import warn_of_filled_prices, warn_of_splits
+from qcvar_qiskit.reading.tables import Table, read_tables
+from qcvar_qiskit.reading.values import (
+    KINDS,
+    PROBABILITY,
+    AssetColumns,
+    find_probabilities,
+    read_part,
+)
 
 
 def load_scenarios(
@@ -51,6 +58,7 @@ def load_scenarios(
     date_column: str | int | None = None,
     missing: Sequence[str | float] | str | float | None = None,
     abs_prices: bool = False,
+    periods: int | None = None,
 ) -> Scenarios:
     """Read prices, returns or profits as scenarios.
 
@@ -68,7 +76,7 @@ def load_scenarios(
         horizon: So many rows make a scenario. Returns are compounded, and profits summed.
         overlap: Whether a window of that length ends at every row, or they lie end to end.
         input: "prices", "returns" or "percent", where the numbers do not make it clear; "log" for
-            log returns; "pnl" for profit and loss in money.
+            log returns; "pnl" for profit and loss in money, and "losses" for positive losses.
         date_order: "dmy", "mdy" or "ymd", where the dates do not.
         row_order: "oldest-first" or "newest-first", for rows that have no dates.
         decimal: "." or ",", where the numbers do not.
@@ -81,6 +89,7 @@ def load_scenarios(
         date_column: The one with the dates, where there are several.
         missing: What marks a gap, in place of -99.99, -999 and the like; "none" for no number.
         abs_prices: Whether a negative price is CRSP's mean of bid and ask.
+        periods: Of a period loss table without weights: how many there are, with or without a row.
 
     Example:
         >>> prices = pd.DataFrame({"A": [100, 110, 99], "B": [50, 50, 51]})
@@ -96,28 +105,38 @@ def load_scenarios(
         if value is not None:
             check_choice(name, value, allowed)
     span = Span(start, end, last, check_count("horizon", horizon), overlap)
-    if isinstance(shares, Mapping | pd.Series) and assets is None:
-        assets = [*shares.keys()]
-    named = _listed(assets)
+    is_by_name = isinstance(shares, Mapping | pd.Series) and assets is None
+    named = _listed([*pd.Series(shares).index] if is_by_name else assets)
     columns = (None if given is None else str(given) for given in (column, date_column))
     choices = Choices(
         set(named or ()), next(columns), next(columns), date_order, decimal, input, row_order
     )
     with collected_notes() as notes:
-        tables = []
+        tables: list[tuple[str, Table, pd.Series | None]] = []
+        parts, available = list[AssetColumns](), list[str]()
         for name, item in _sources(source):
             with naming(name), ExitStack() as stack:
                 stem = Path(name).name.removesuffix(".gz").removesuffix(".zip").rsplit(".", 1)[0]
                 grid = read_grid(item, encoding, sheet, member, stack)
+                if (events := _period_losses(grid, choices, periods, span)) is not None:
+                    parts.append(events)
+                    available += [asset for asset in events.values if asset != PROBABILITY]
+                    continue
                 number = None if table is None else check_count("table", table)
-                found = read_tables(grid, stem or "asset", choices, number)
-                tables += [(name, each, each.names) for each in found]
-        wanted = _wanted([asset for *_, names in tables for asset in names], named)
-        parts, chosen = [], set(wanted)
-        for name, each, names in tables:
+                for each in read_tables(grid, stem or "asset", choices, number):
+                    tables.append((name, each, masses := find_probabilities(each, choices)))
+                    available += [n for n in each.names if masses is None or n != masses.name]
+        if shares is not None:
+            shares = priced(available if assets is None else named or (), shares, is_worth=False)
+        if is_by_name:
+            named = _listed([*pd.Series(shares).index])
+        chosen = set(wanted := _wanted(available, named))
+        for name, each, masses in tables:
             with naming(name):
-                if chosen.intersection(names):
-                    parts.append(read_part(each, chosen, choices, _listed(missing), abs_prices))
+                if chosen.intersection(each.names):
+                    parts.append(
+                        read_part(each, chosen, choices, _listed(missing), abs_prices, masses)
+                    )
         if len(parts) > 1 and not all(isinstance(p.values.index, pd.DatetimeIndex) for p in parts):
             raise InputError("Several files are joined by date, so each needs a date column.")
         if len({part.kind == "prices" for part in parts}) > 1:
@@ -127,6 +146,22 @@ def load_scenarios(
     if limiting != wanted:
         market._as_first_released = partial(_all_limiting, parts, wanted, span)
     return market.noting(notes)
+
+
+def _period_losses(
+    grid: Grid, choices: Choices, periods: int | None, span: Span
+) -> AssetColumns | None:
+    periods = None if periods is None else check_count("periods", periods)
+    totals = read_period_losses(grid, choices, periods) if choices.kind == "losses" else None
+    if totals is None:
+        if periods is not None:
+            raise InputError("--periods is for --input losses with a column of periods. Drop it.")
+        return None
+    if span.horizon > 1 or span.last is not None:
+        raise InputError("The periods of a loss table are in no order. Drop --last and --horizon.")
+    losses = totals.columns.drop(PROBABILITY, errors="ignore")
+    totals[losses] = 0.0 - totals[losses]
+    return AssetColumns(totals, "losses", 0)
 
 
 def _all_limiting(parts: list[AssetColumns], wanted: list[str], span: Span) -> Scenarios:
@@ -159,8 +194,7 @@ def _sources(source: Any) -> list[tuple[str, Any]]:
         raise InputError("Give a path, an open file, a DataFrame or a 2-D array.") from None
 
 
-def _wanted(columns: list[str], assets: list[str] | None) -> list[str]:
-    names = [name for name in columns if key(name) not in PROBABILITIES]
+def _wanted(names: list[str], assets: list[str] | None) -> list[str]:
     wanted = names if assets is None else [names[asset_position(names, name)] for name in assets]
     check_size("assets", len(wanted), MOST_ASSETS)
     for listed in (pd.Index(wanted), pd.Index(names)[pd.Index(names).isin(wanted)]):
@@ -183,7 +217,8 @@ def _held(wanted: list[str], held: Any) -> list[str]:
         isinstance(held, list | tuple) and held and isinstance(held[0], str)
     ):
         held = dict.fromkeys(_listed(held) or (), 1)
-    sizes = by_asset(wanted, held, "weights", 0.0)
+    with collected_notes(issue=False):  # What is left out is said where the weights are used.
+        sizes = by_asset(wanted, priced(wanted, held), "weights", 0.0)
     return [name for name, size in zip(wanted, sizes, strict=True) if size] or wanted
 
 
@@ -214,8 +249,10 @@ def _scenarios(
         returns = returns.drop(columns=left_out)
         if left_out:
             note(f"Left out assets that are not held and have gaps: {', '.join(left_out[:20])}.")
-    if kind != "pnl":
-        warn_of_jumps(returns if span.horizon == 1 else single[returns.columns])
+    if kind not in MONEY:
+        warn_of_splits(daily := returns if span.horizon == 1 else single[returns.columns])
+        if kind == "prices" or isinstance(daily.index, pd.DatetimeIndex):
+            warn_of_filled_prices(daily if held == wanted else daily[held])
     reading = Reading(kind, dropped, gaps, sum(part.skipped for part in parts), span.horizon)
     reading = replace(reading, overlap=span.overlap and span.horizon > 1)
     if left_out:

@@ -1,12 +1,14 @@
-"""Tables whose time runs across the page, turned so that it runs down."""
+"""Tables whose time runs across the page, and long ones in sections, put in the usual shape."""
 
+import re
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.reading.dates import is_date
-from qcvar_qiskit.reading.headers import TICKERS, key
+from qcvar_qiskit.reading.headers import PRICES, RETURNS, TICKERS, key
 from qcvar_qiskit.reading.numbers import MISSING, is_number
 from qcvar_qiskit.reading.spellings import month_number
 
@@ -22,6 +24,51 @@ def upright(cells: pd.DataFrame, assets: Collection[str], stem: str) -> pd.DataF
             turned = turned or _stacked(header, rows[number + 1 :], stem)
             return pd.DataFrame(turned, range(1, len(turned) + 1), dtype=object) if turned else None
     return None
+
+
+def without_banners(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return a dated table without the lines of one cell that part its rows into sections.
+
+    Where those alone say whose rows follow, they become a column of tickers.
+    """
+    rows = cells.to_numpy(dtype=object)
+    single: Any = np.flatnonzero((rows != "").sum(axis=1) == 1) if rows.shape[1] > 1 else []
+    texts = {i: "".join(rows[i]) for i in single}
+    texts = {
+        i: t for i, t in texts.items() if not (is_number(t) or is_date(t) or t.lower() in MISSING)
+    }
+    if not texts or max(texts) < 2:
+        return cells
+    is_dated = np.array(
+        [i not in texts and any(map(is_date, row[:4])) for i, row in enumerate(rows)]
+    )
+    data = np.flatnonzero(is_dated)
+    inner = [i for i in texts if data.size and data[0] < i < data[-1]]
+    others = [i for i in range(data[-1] if inner else 0) if not is_dated[i] and i not in texts]
+    top = max((i for i in others if i < data[0]), default=None)
+    if top is None or any((rows[i] != rows[top]).any() for i in others if i > top):
+        return cells
+    header, kept = [*map(key, rows[top])], [top, *data]
+    days = [next(filter(is_date, row[:4])) for row in rows[data]]
+    is_named = bool(TICKERS.intersection(header)) or not all(
+        is_number(cell) or is_date(cell) or cell.lower() in MISSING for cell in rows[data[0]]
+    )
+    if is_named or (len(set(days)) == len(days) and len(others) == 1):
+        return cells.iloc[kept]
+    banners = sorted(i for i in texts if i < data[-1])
+    names = [
+        re.sub(r"(?i)^(ticker|symbol|asset)\W+", "", texts[i]).strip("#-=*[]: ") for i in banners
+    ]
+    owners = np.searchsorted(banners, data) - 1
+    if owners[0] < 0 or not {*PRICES, *RETURNS}.intersection(header):
+        return cells
+    tickers = ["Ticker", *(names[i] for i in owners)]
+    return (
+        cells.iloc[kept]
+        .assign(ticker=tickers)
+        .rename(columns={"ticker": cells.columns.max() + 1})
+        .astype(object)
+    )
 
 
 def _is_year(cell: str) -> bool:

@@ -1,7 +1,7 @@
 """From one source to its columns of numbers, by date."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +12,12 @@ from qcvar_qiskit.notes import note
 from qcvar_qiskit.reading.blocks import Block, Choices
 from qcvar_qiskit.reading.bounds import choose_table, split_grid, split_tables
 from qcvar_qiskit.reading.cells import Grid, IrregularError
+from qcvar_qiskit.reading.columns import Column
 from qcvar_qiskit.reading.dates import date_label, parse_clocks, parse_dates
 from qcvar_qiskit.reading.headers import names_logarithms
 from qcvar_qiskit.reading.layout import find_blocks
 from qcvar_qiskit.reading.numbers import LETTER_CODES, MISSING, parse_numbers, plain_columns
-from qcvar_qiskit.reading.reshape import upright
+from qcvar_qiskit.reading.reshape import upright, without_banners
 from qcvar_qiskit.reading.sources import MOST_ASSETS, MOST_CELLS, check_size
 from qcvar_qiskit.reading.split_dates import cells_of
 
@@ -78,6 +79,11 @@ class Table:
         index = pd.RangeIndex(len(values)) if self.dates is None else self.dates
         return Numbers(values.set_axis(index), self._where, percent)
 
+    def beside(self, column: Column, wanted: Collection[str], decimal: str | None) -> pd.DataFrame:
+        """Return the numbers of another column, in the shape of those of its one series."""
+        block = replace(self.block, assets=[(self.block.assets[0][0], column)])
+        return replace(self, block=block).numbers(wanted, decimal, ()).values
+
     def _where(self, row: int) -> str:
         day = "" if self.dates is None else f" ({date_label(self.dates[row])})"
         return f"row {self.body.index[row]}{day}"
@@ -110,12 +116,13 @@ def read_tables(grid: Grid, stem: str, choices: Choices, number: int | None) -> 
     if grid.whole is not None:
         try:
             is_upright = upright(grid.cells, choices.assets, stem) is None
+            is_upright &= without_banners(grid.cells) is grid.cells
             if number is None and is_upright and len(split_tables(grid.cells)) == 1:
                 return _tables(grid, grid.cells, stem, choices)
         except IrregularError:
             pass
         grid = grid.whole()
-    cells = choose_table(grid.cells, number)
+    cells = choose_table(grid.cells if number else without_banners(grid.cells), number)
     turned = upright(cells, choices.assets, stem)
     return _tables(grid, cells if turned is None else turned, stem, choices)
 

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
+from itertools import pairwise
 
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.reading.numbers import MISSING
@@ -74,7 +75,11 @@ def delimiter_of(text: str) -> str:
     for mark in "\t;|, ":
         cells = csv.reader([line[:100_000].strip(" ") for line in numeric], delimiter=mark)
         counts = Counter(len(row) > 1 for row in cells)
-        if counts[True] > counts[False]:
+        # A title's year may outvote a table of one row, whose header has the mark as often.
+        has_header = mark in "\t;|" and any(
+            line.count(mark) == before.count(mark) > 0 for before, line in pairwise(lines[:50])
+        )
+        if counts[True] > counts[False] or (has_header and counts[True] == counts[False]):
             # One column of numbers with commas in them has a header without any.
             rows = [i for i, line in enumerate(lines) if _ONE_NUMBER.fullmatch(line.strip())]
             above = [line for line in lines[: min(rows, default=0)] if line.lower() not in MISSING]

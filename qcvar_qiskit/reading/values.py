@@ -1,6 +1,8 @@
 """What a table's numbers mean: their kind, their marks for a gap, and their faults."""
 
+import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,18 +10,20 @@ import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.markets.scenarios import MONEY
 from qcvar_qiskit.notes import note
 from qcvar_qiskit.reading.blocks import Choices
 from qcvar_qiskit.reading.dates import date_label
 from qcvar_qiskit.reading.doubts import refuse_doubtful, warn_of_another_kind
-from qcvar_qiskit.reading.headers import PROBABILITIES, key
+from qcvar_qiskit.reading.headers import PROBABILITIES, words
 from qcvar_qiskit.reading.numbers import is_number
 from qcvar_qiskit.reading.order import check_order
+from qcvar_qiskit.reading.splits import better_adjusted, with_factors
 from qcvar_qiskit.reading.tables import Table
 
-KINDS = ["prices", "returns", "percent", "log", "pnl"]
+KINDS = ["prices", "returns", "percent", "log", "pnl", "losses"]
 
-_ASK = "Say which with --input prices, returns, percent, log or pnl (input= in Python)."
+_ASK = "Say which with --input prices, returns, percent, log, pnl or losses (input= in Python)."
 
 #: Holds the probabilities among the assets' columns, none of which can have this name.
 PROBABILITY = "probability"
@@ -27,6 +31,10 @@ PROBABILITY = "probability"
 #: Numbers that vendors write for a gap; and CRSP's, which a return in percent could be.
 _MARKS = (-99.99, -999.0, -999.99, -9999.0, -99999.0, -99.0)
 _CRSP_MARKS = (-44.0, -55.0, -66.0, -77.0, -88.0)
+
+#: A column with such a word holds probabilities if it sums to 1, or to 100.
+_MAYBE_PROBABILITIES = {"p", "pr", "prob", "probs", "weight", "weights", "likelihood", "mass"}
+_MAYBE_PROBABILITIES |= {"wahrscheinlichkeit"}
 
 #: The kind is told from about so many numbers.
 _LOOKED_AT = 30_000
@@ -47,11 +55,12 @@ def read_part(
     choices: Choices,
     missing: Collection[str] | None,
     abs_prices: bool,
+    probabilities: pd.Series | None = None,
 ) -> AssetColumns:
     """Return the checked numbers of some of a table's assets."""
     numbers = table.numbers(wanted, choices.decimal, missing or ())
     values, kind = numbers.values, choices.kind or table.block.kind
-    if numbers.percent and choices.kind in ("prices", "pnl"):
+    if numbers.percent and choices.kind in ("prices", *MONEY):
         raise InputError(f"The cells have percent signs, so they are not {kind}. Drop --input.")
     kind = kind or ("prices" if abs_prices else None)
     is_crsp = abs_prices or table.block.assets[0][1].key == "prc"
@@ -60,7 +69,7 @@ def read_part(
     if kind == "prices" and is_crsp and (count := (values < 0).to_numpy().sum()):
         note(f"{count} negative price(s) were read as CRSP's means of bid and ask.")
         values = values.abs()
-    if not choices.assets and not table.block.ticker:
+    if not choices.assets and not table.block.ticker and kind != "losses":
         refuse_doubtful(values)
     if table.logarithms and choices.kind != "log":
         message = f"{table.logarithms!r} speaks of logarithms."
@@ -89,17 +98,57 @@ def read_part(
     if kind == "log" and values.abs().median().max() > 0.3:
         note("These log returns are very large. If they are in percent, divide them by 100.")
     values = values / 100 if kind == "percent" else np.expm1(values) if kind == "log" else values
-    for name in [name for name in table.names if key(name) in PROBABILITIES][:1]:
+    values = -values if kind == "losses" else values
+    if probabilities is not None:
         if kind == "prices":
-            raise InputError(f"The column {name!r} fits returns, not prices. {_ASK}")
-        probabilities = table.numbers([name], choices.decimal, ()).values[name]
+            raise InputError(f"The column {probabilities.name!r} fits returns, not prices. {_ASK}")
         values = values.assign(**{PROBABILITY: probabilities.to_numpy()})
-    if table.dates is None and choices.row_order == "newest-first":
-        values = values[::-1].reset_index(drop=True)
-    elif table.dates is None and choices.row_order is None and table.block.label:
+    is_reversed = table.dates is None and choices.row_order == "newest-first"
+    if table.dates is None and choices.row_order is None and table.block.label:
         check_order(table.block.label, kind)
-    ordered = _by_date(values)
+
+    def in_order(frame: pd.DataFrame) -> pd.DataFrame:
+        return frame[::-1].reset_index(drop=True) if is_reversed else _by_date(frame)
+
+    ordered, block = in_order(values), table.block
+    if kind == "prices":
+        before = ordered
+        for rival in block.rivals:
+            with suppress(InputError):  # A column with a fault is no price of ours.
+                others = in_order(table.beside(rival, wanted, choices.decimal))
+                ordered = better_adjusted(ordered, others.reindex(ordered.index))
+        if block.factor and ordered.equals(before):
+            factors = in_order(table.beside(block.factor, wanted, choices.decimal))
+            ordered = with_factors(ordered, factors, block.factor.name)
     return AssetColumns(ordered, kind, table.skipped + len(values) - len(ordered))
+
+
+def find_probabilities(table: Table, choices: Choices) -> pd.Series | None:
+    """Return the column of the rows' probabilities, by its header or by its sum."""
+    if table.block.ticker or len(table.block.assets) < 2:
+        return None
+    for name, column in table.block.assets:
+        is_sure = column.key in PROBABILITIES or any(w.startswith("probab") for w in words(name))
+        is_likely = bool(words(name) & _MAYBE_PROBABILITIES)
+        is_small = all(re.match(r"0[.,]|0$|\d[.,]?\d*[eE]-", cell) for cell in column.present[:50])
+        if not is_sure and (name in choices.assets or not (is_likely or is_small)):
+            continue
+        values = table.numbers([name], choices.decimal, ()).values[name]
+        total = values.sum()
+        slack = 1e-3 if is_sure or is_likely else 1e-6 * (values.nunique() > 1) - 1e-12
+        for whole in (1, 100)[: 1 + (is_sure or is_likely)]:
+            if values.min() >= 0 and abs(total / whole - 1) <= slack:
+                if not is_sure:
+                    note(f"The column {name} sums to {whole}, so it is read as probabilities.")
+                return values / total
+        if is_sure:
+            return values
+        if is_likely and values.min() >= 0 and choices.kind not in (None, "prices"):
+            raise InputError(
+                f"The column {name} may hold probabilities, but sums to {total:.6g}. Divide it by "
+                "that, or name the assets with --assets."
+            )
+    return None
 
 
 def _marks(
@@ -113,7 +162,7 @@ def _marks(
         )
     if not is_crsp and not (array <= _CRSP_MARKS[0]).any():
         return np.zeros(1, dtype=bool)
-    if kind == "pnl":
+    if kind in MONEY:
         # In money any number may be meant, and only one that keeps coming is in doubt.
         for mark in _MARKS[:-1]:
             if (count := int((array == mark).sum())) > max(

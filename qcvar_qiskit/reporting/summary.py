@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
+
 from qcvar_qiskit.reporting.credit_tables import totalled
 from qcvar_qiskit.storage import MOST_EXACT, encode
 
@@ -16,6 +18,12 @@ def summarise(result: Any, by: Sequence[str] | None = None) -> dict[str, Any]:
     if result.kind == "frontier":
         pairs = zip(summary.pop("targets"), result.points, strict=True)
         summary["points"] = [summarise(point) | {"min_return": target} for target, point in pairs]
+    if result.kind == "levels":
+        summary["levels"] = [summarise(risk, by) for risk in result.levels]
+    if result.kind == "comparison":
+        summary["risks"] = {name: summarise(risk) for name, risk in result.risks.items()}
+        summary["differences"] = encode(result.differences)
+        summary["var_differences"] = encode(result.var_differences)
     if result.kind == "optimization":
         del summary["cuts"], summary["cuts_of"]
     if result.kind == "risk":
@@ -36,6 +44,9 @@ def summarise(result: Any, by: Sequence[str] | None = None) -> dict[str, Any]:
 
 def contribution_table(result: Any) -> Any:
     """Return a row for each asset of a risk result, the largest contribution first."""
+    if result.kind == "levels":
+        tables = {risk.alpha: contribution_table(risk) for risk in result.levels}
+        return pd.concat(tables, names=["alpha"])
     slope, parts = result.gradient, result.totals()
     table = parts.assign(weight=slope.weights, gradient=slope.value)
     for name, labels in (result.loans.labels if result.loans else {}).items():

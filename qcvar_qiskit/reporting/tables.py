@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from qcvar_qiskit.reporting import cost_tables
@@ -15,7 +15,7 @@ from qcvar_qiskit.results.number import Estimate, decimals_for
 
 if TYPE_CHECKING:
     from qcvar_qiskit.markets.base import Market
-    from qcvar_qiskit.results import estimates, sweeps
+    from qcvar_qiskit.results import comparisons, estimates, sweeps
 
 _ESTIMATES = ["", "estimate", "low", "high", "exact"]
 
@@ -26,6 +26,14 @@ def view(item: Any, by: Sequence[str] | None = None) -> View:
     """Return the view of a market or a result; ``by`` names a credit book's columns to total by."""
     if getattr(item, "kind", "") == "risk" and item.loans:
         return credit_view(item, by)
+    if getattr(item, "kind", "") == "levels" and item.levels[0].loans:
+        views = {f"{risk.alpha:g}": credit_view(risk, by) for risk in item.levels}
+        tables = [
+            table._replace(headers=[f"{table.headers[0]} at {alpha}".strip(), *table.headers[1:]])
+            for alpha, own in views.items()
+            for table in own.tables
+        ]
+        return View(_several_levels(item).title, tables, next(iter(views.values())).remarks)
     return _VIEWS.get(getattr(item, "kind", ""), _market)(item)
 
 
@@ -212,13 +220,81 @@ def _backtest(result: sweeps.BacktestResult) -> View:
     count = len(result.dates)
     remark = (
         f"{count} rows out of sample, in which {count * (1 - result.alpha):.1f} breaches of VaR "
-        f"are expected. Weights from {result.window} rows, held for {result.step}."
+        f"are expected. Forecasts from {result.window} rows, renewed every {result.step}."
     )
     if result.gap:
         remark += f" The {result.gap} rows in between share days with both, and are left out."
-    return View(
-        f"Backtest; alpha {result.alpha:g}", [Table(headers, rows)], [remark, *units(result)]
-    )
+    tables, remarks = [Table(headers, rows)], [remark, *units(result)]
+    if result.tests:
+        tables.append(_forecast_tests(result))
+        remarks.append("A p-value below 0.05 rejects the forecasts at the usual level.")
+    return View(f"Backtest; alpha {result.alpha:g}", tables, remarks)
+
+
+def _forecast_tests(result: sweeps.BacktestResult) -> Table:
+    names = {
+        "Basel's traffic light": "traffic_light",
+        "Kupiec: number of breaches": "kupiec",
+        "Christoffersen: independence": "independence",
+        "Christoffersen: both": "conditional_coverage",
+        "Acerbi and Szekely: CVaR": "acerbi_szekely",
+    }
+
+    def cell(found: Any) -> Cell:
+        return f"{found:.2g}" if isinstance(found, float) else found
+
+    rows = [
+        (test, *(cell(getattr(own.tests, key)) for own in result.strategies.values()))
+        for test, key in names.items()
+    ]
+    return Table(["test of the forecasts", *result.strategies], rows)
+
+
+def _estimates(risks: Mapping[str, estimates.RiskResult], title: str) -> list[Table]:
+    """Return a table of VaR and one of CVaR, with a row for each of some results."""
+    measure = next(iter(risks.values())).measure
+    return [
+        Table(
+            [title, label, *_ESTIMATES[2:]],
+            [
+                (name, *estimate_cells(getattr(risk, key), getattr(risk.exact, key, None)))
+                for name, risk in risks.items()
+            ],
+        )
+        for label, key in (("VaR", "var"), (measure, "cvar"))
+    ]
+
+
+def _comparison(result: comparisons.ComparisonResult) -> View:
+    (first, base), rows = next(iter(result.risks.items())), list[Sequence[Cell]]()
+    for label, key, changes in (
+        ("VaR", "var", result.var_differences),
+        (result.measure, "cvar", result.differences),
+    ):
+        for name, change in changes.items():
+            exact: Any = base.exact and getattr(result.risks[name].exact, key) - getattr(
+                base.exact, key
+            )
+            rows.append((f"{name}, {label}", *estimate_cells(change, exact)))
+    changed = Table([f"less {first}", *_ESTIMATES[1:]], rows)
+    remarks = [*units(result), f"A difference below zero is less risk than {first} has."]
+    tables = [*_estimates(result.risks, "portfolio"), changed]
+    return View(f"Comparison; {levels(result)}", tables, remarks)
+
+
+def _several_levels(result: comparisons.LevelsResult) -> View:
+    risks = {f"{risk.alpha:g}": risk for risk in result.levels}
+    tables = _estimates(risks, "alpha")
+    if slopes := {name: risk.gradient for name, risk in risks.items() if risk.gradient}:
+        parts = {name: slope.contributions for name, slope in slopes.items()}
+        first = next(iter(parts.values()))["value"]
+        rows = [
+            (asset, *(str(Estimate(*part.loc[asset])) for part in parts.values()))
+            for asset in _ranked(first, first).index
+        ]
+        tables.append(Table(["contribution", *(f"at {name}" for name in parts)], rows, True))
+    title = f"Tail risk; all intervals hold together at {100 * result.confidence:g}% confidence"
+    return View(title, tables, units(result))
 
 
 _VIEWS: dict[str, Callable[[Any], View]] = {
@@ -226,6 +302,8 @@ _VIEWS: dict[str, Callable[[Any], View]] = {
     "gradient": _gradient,
     "risk": _risk,
     "optimization": _optimisation,
+    "comparison": _comparison,
+    "levels": _several_levels,
     "frontier": _frontier,
     "sweep": _sweep,
     "backtest": _backtest,

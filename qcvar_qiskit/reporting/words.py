@@ -160,9 +160,8 @@ def opening(result: Any) -> str | None:
 def terms(result: Any) -> dict[str, str]:
     """Return the meaning of the terms that a result uses."""
     unused = {"CVaR", "EVaR"} - {getattr(result, "measure", "")}
-    used = (
-        (term, text) for term, kinds, text in _TERMS if not kinds or result.kind in kinds.split()
-    )
+    kind = "risk" if result.kind in ("comparison", "levels") else result.kind
+    used = ((term, text) for term, kinds, text in _TERMS if not kinds or kind in kinds.split())
     return {term: text for term, text in used if term not in unused}
 
 
@@ -215,6 +214,17 @@ def _lines(result: Any) -> list[str]:
                 ),
                 *units(result),
             ]
+        case "comparison":
+            first, changes = next(iter(result.risks)), result.differences.items()
+            lines = [f"{n}: {result.measure} {risk.cvar}" for n, risk in result.risks.items()]
+            return [
+                *lines,
+                *(f"{n} less {first}: {change}" for n, change in changes),
+                *units(result),
+            ]
+        case "levels":
+            lines = [f"{r.alpha:g}: VaR {r.var}, {result.measure} {r.cvar}" for r in result.levels]
+            return [*lines, *units(result)]
         case "sweep":
             return [f"{len(result.trials)} trials of the {result.quantity}; see .summary()"]
         case "device_cost":
@@ -226,7 +236,9 @@ def _lines(result: Any) -> list[str]:
 def summary(result: Any) -> str:
     """Return a few lines of text about a result."""
     title = type(result).__name__ + (
-        f" at alpha {result.alpha:g}" if hasattr(result, "alpha") else ""
+        f" at alpha {result.alpha:g}"
+        if hasattr(result, "alpha") and result.kind != "levels"
+        else ""
     )
     title += f", with intervals at {100 * result.confidence:g}% confidence" * hasattr(
         result, "cvar"

@@ -79,6 +79,35 @@ class Holding:
     losses: tuple[float, ...]
 
 
+@dataclass(frozen=True)
+class ForecastTests:
+    """Whether forecasts of VaR and CVaR fit the losses that followed. A small p-value says no.
+
+    Attributes:
+        rows: That were tested.
+        breaches: The losses beyond their forecast of VaR.
+        expected: Their mean number under right forecasts.
+        kupiec: The p-value of that number, whether too high or too low.
+        independence: Christoffersen's p-value for breaches that follow one another.
+        conditional_coverage: His p-value for both together.
+        traffic_light: Basel's zone for that number: "green", "yellow" or "red".
+        acerbi_szekely: The p-value of their second test, for forecasts of CVaR that are too low.
+            It is ``None`` unless all those forecasts are above zero.
+        shortfall_statistic: Its statistic, which is about 0 for right forecasts and below 0 for
+            low ones.
+    """
+
+    rows: int
+    breaches: int
+    expected: float
+    kupiec: float
+    independence: float
+    conditional_coverage: float
+    traffic_light: str
+    acerbi_szekely: float | None
+    shortfall_statistic: float | None
+
+
 @dataclass(frozen=True, eq=False)
 class Performance:
     """How a strategy did out of sample.
@@ -92,6 +121,7 @@ class Performance:
             rate ``1 - alpha``. Of overlapping rows, it counts only those that lie end to end.
         turnover: The mean share of the portfolio that a rebalancing moved.
         holdings: One per rebalancing.
+        tests: Of its forecasts, on those same rows.
     """
 
     cvar: float
@@ -101,6 +131,7 @@ class Performance:
     p_value: float
     turnover: float
     holdings: tuple[Holding, ...] = field(repr=False)
+    tests: ForecastTests | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -111,7 +142,8 @@ class BacktestResult(MarketResult):
         window: The rows that each portfolio was chosen from.
         step: The rows that it was held for.
         dates: The label of each row out of sample.
-        strategies: "estimated", "linear program" and "equal weights".
+        strategies: "estimated", "linear program" and "equal weights"; for fixed weights,
+            "estimated" and "exact" forecasts.
         constraints: The constraints of the first two, in words.
         gap: The rows between a window and its test. Where rows overlap, these share days with both.
     """
@@ -125,10 +157,15 @@ class BacktestResult(MarketResult):
     constraints: tuple[str, ...]
     gap: int = 0
 
+    @property
+    def tests(self) -> ForecastTests | None:
+        """The tests of the estimated forecasts."""
+        return self.strategies["estimated"].tests
+
     def to_frame(self) -> pd.DataFrame:
         """Return a row per strategy."""
         rows = pd.DataFrame(map(vars, self.strategies.values()), list(self.strategies))
-        return rows.drop(columns="holdings")
+        return rows.drop(columns=["holdings", "tests"])
 
     def path(self, strategy: str = "estimated") -> pd.DataFrame:
         """Return a strategy's loss and its forecast of VaR in each row out of sample."""

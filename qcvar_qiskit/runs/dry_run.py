@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from qiskit_algorithms import EstimationProblem
-
 from qcvar_qiskit.aliases import DeviceLike
 from qcvar_qiskit.backends.devices.compiling import CompiledProblem
 from qcvar_qiskit.backends.devices.device import DeviceBackend
@@ -15,7 +13,8 @@ from qcvar_qiskit.backends.ideal.backend import IdealBackend
 from qcvar_qiskit.backends.protocol import Backend, Experiment, Job, Noise, Round
 from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.notes import collected_notes
+from qcvar_qiskit.interop import EstimationProblem
+from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.results.base import Result, shared_fields
 from qcvar_qiskit.results.costs import DeviceCost, PowerCost
 
@@ -36,8 +35,13 @@ def dry_run(
     """
     device = backend if isinstance(backend, DeviceBackend) else DeviceBackend(backend)
     rehearsal = _Rehearsal(device)
-    with collected_notes():
+    with collected_notes() as notes:
         result = call(*args, backend=rehearsal, **options | {"run_dir": None})
+        if waiting := device.waiting_seconds:
+            note(
+                f"A session is charged for its waits too. The time includes a guess of {waiting:g} s "
+                "between one round of jobs and the next."
+            )
     if rehearsal.largest is None:
         raise InputError(
             "The run has no circuit to price: its estimator is classical, or its loss constant."
@@ -55,7 +59,7 @@ def dry_run(
         )
     gates, compiled, power = rehearsal.largest
     return DeviceCost(
-        **shared_fields([result], Result),
+        **shared_fields([result], Result) | {"notes": tuple(map(str, notes))},
         jobs=rehearsal.jobs,
         circuits=rehearsal.circuits,
         shots=sum(cost.shots for cost in powers),
@@ -90,6 +94,7 @@ class _Rehearsal(Backend):
 
     def run(self, job: Job) -> list[Round]:
         prices, submissions = self.device.plan(job)
+        self.seconds += self.device.waiting_seconds * bool(self.jobs)
         self.jobs += len(submissions)
         self.circuits += sum(len(submission.members) for submission in submissions)
         self.seconds += sum(submission.seconds for submission in submissions)

@@ -13,6 +13,7 @@ _MODULES = [
     "markets.loaded",
     "markets.migration",
     "markets.options",
+    "results.comparisons",
     "results.costs",
     "results.estimates",
     "results.sweeps",

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from qiskit.providers import BackendV2
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.protocol import Backend
 from qcvar_qiskit.checks import check_seed
@@ -20,6 +19,7 @@ from qcvar_qiskit.circuits.lowering import expand, operations
 from qcvar_qiskit.circuits.problem import hit_mask, safe_preparation
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.estimators.base import Estimator
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import as_market
 from qcvar_qiskit.optimize.constraints import Constraints

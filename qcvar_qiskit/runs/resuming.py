@@ -51,8 +51,11 @@ def resumable(call: Callable[P, R]) -> Callable[P, R]:
             bound.apply_defaults()
             arguments = dict(bound.arguments)
             arguments |= arguments.pop("options", {})
+            if isinstance(backend := backend_of(arguments), Backend) and header:
+                settings = header["settings"]
+                backend.follow(str(settings.get("estimator's backend") or settings.get("backend")))
             seed = open_run(journal, call.__name__, arguments, defaults)
-            if isinstance(backend := backend_of(arguments), Backend):
+            if isinstance(backend, Backend):
                 backend.recall(journal)
             if (finished := Path(folder, RESULT_FILE)).exists():
                 result = load_result(finished)

@@ -92,6 +92,8 @@ def performance(
     """Return how a strategy did out of sample."""
     from scipy.stats import binomtest
 
+    from qcvar_qiskit.sweeps.forecasts import forecast_tests
+
     losses = np.concatenate([held.losses for held in holdings])
     risk = exact_risk(Scenarios.of_returns(-losses), np.ones(1), alpha, measure=measure)
     breaches = np.array([loss > held.var for held in holdings for loss in held.losses])
@@ -100,6 +102,10 @@ def performance(
     moves = (
         np.abs(np.diff(weights, axis=0)).sum(axis=1) / 2 / (abs(weights[0].sum().round(12)) or 1)
     )
+    var, cvar = np.array([(h.var, h.cvar) for h in holdings for _ in h.losses])[:: gap + 1].T
+    tests = forecast_tests(losses[:: gap + 1], var, cvar, alpha)
+    if not measure.is_tail_mean:  # Another measure is no mean of the breaches.
+        tests = replace(tests, acerbi_szekely=None, shortfall_statistic=None)
     return Performance(
         cvar=risk.cvar,
         var=risk.var,
@@ -108,4 +114,5 @@ def performance(
         p_value=float(binomtest(int(apart.sum()), len(apart), 1 - alpha).pvalue),
         turnover=float(moves.mean()) if moves.size else 0.0,
         holdings=tuple(holdings),
+        tests=tests,
     )

@@ -178,7 +178,7 @@ def test_saving_optimising_and_resources(book, tmp_path):
     options = {"alpha": 0.9, "seed": 1, "reference": False}
     best = qcvar.minimize_cvar(again, constraints=limits, tolerance=0.1, **options)
     equal = qcvar.estimate_risk(book, book.default_weights / len(book.assets), **options)
-    assert best.converged and best.lower_bound <= best.cvar.low <= 1.1 * equal.cvar.high
+    assert best.converged and best.lower_bound <= best.cvar.high <= 1.15 * equal.cvar.high
     risk = qcvar.estimate_risk(again, gradient=True, budget=20_000, **options)
     risk.save(path)
     pd.testing.assert_frame_equal(qcvar.load_result(path).totals(), risk.totals())

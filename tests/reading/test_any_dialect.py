@@ -141,3 +141,58 @@ def test_a_file_reads_back_the_same_or_is_refused(file):
         return
     assert [*found.columns] == [*expected.columns]
     np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@st.composite
+def records(draw):
+    """Holdings or an event loss table, what it is read as, and the sums that it holds."""
+    rng, kind = (
+        np.random.default_rng(draw(st.integers(0, 2**32))),
+        draw(one_of("weights", "shares", "losses")),
+    )
+    separator, count = draw(one_of(",", ";", "\t", "|")), draw(one_of(1, 3, 12))
+    marks = str.maketrans(",.", ".,") if separator != "," and draw(st.booleans()) else {}
+    digits, group = draw(one_of(0, 2, 3)), draw(one_of("", ","))
+    values = (draw(one_of(50, 20_000, 3e6)) * rng.uniform(0.3, 1, count)).round(digits)
+    if kind == "losses":
+        keys, headers = rng.integers(1, 9, count), [draw(one_of("Period", "Year", "Trial")), "Loss"]
+        others, unit = {"EventId": range(count), "PeriodWeight": "0.125".translate(marks)}, 1
+    else:
+        keys = rng.choice(NAMES[:9], count)
+        units = {"Market Value": 1, "Value ($000)": 1000, "Weight (bps)": 1e-4, "% of Fund": 0.01}
+        header, unit = draw(
+            one_of(*(units if kind == "weights" else {"Qty": 1, "Shares": 1}).items())
+        )
+        headers = [draw(one_of("Ticker", "Symbol")), header]
+        others = draw(one_of({}, {"Description": "Some firm", "CUSIP": "000000X10"}))
+    cells = [f"{value:{group}.{digits}f}".translate(marks) for value in values]
+    table = pd.DataFrame(dict(zip(headers, [keys, cells], strict=True)) | others)
+    if kind != "losses" and draw(st.booleans()):
+        table.loc[count, headers] = "Total", f"{values.sum():{group}.{digits}f}".translate(marks)
+    text = table[draw(st.permutations([*table]))].to_csv(sep=separator, index=False)
+    text = draw(one_of("", "Positions, 2024\n\n")) + text + draw(one_of("", "\nSource: us\n"))
+    data = text.encode(draw(one_of("utf-8", "utf-8-sig", "utf-16")))
+    return data, kind, pd.Series(unit * values).groupby(keys).sum()
+
+
+@pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
+@settings(
+    max_examples=int(os.environ.get("HYPOTHESIS_EXAMPLES", 200)),
+    derandomize=True,
+    deadline=None,
+    database=None,
+)
+@given(records())
+def test_holdings_and_losses_read_back_the_same_or_are_refused(file):
+    data, kind, expected = file
+    try:
+        if kind == "losses":
+            found = -qcvar.load_scenarios(io.BytesIO(data), input=kind).returns[:, 0]
+            expected = np.pad(expected, (0, 8 - len(expected)))
+        else:
+            found = qcvar.load_holdings(io.BytesIO(data), kind).sort_index()
+            assert [*found.index] == [*expected.index]
+    except qcvar.InputError as error:
+        assert "--decimal" in str(error)  # Nothing else is in doubt.
+        return
+    np.testing.assert_allclose(found, expected)

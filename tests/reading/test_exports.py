@@ -12,7 +12,7 @@ import pytest
 
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.reading import sources
-from qcvar_qiskit.reading.weights import parse_shares, parse_weights
+from qcvar_qiskit.reading.weights import parse_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
 
@@ -61,10 +61,9 @@ def test_bars_are_known_by_their_values(order, header, rows):
     assert market.assets == ("asset",)
 
 
-def test_bars_with_an_adjusted_close_in_no_known_language_ask():
+def test_bars_with_an_adjusted_close_in_no_known_language():
     table = bars().assign(k=lambda t: t.c * np.where(np.arange(600) < 300, 0.9, 1))
-    with pytest.raises(ValueError, match="--column"):
-        read(table.to_csv())
+    np.testing.assert_allclose(read(table.to_csv()).returns[:, 0], RETURNS["X"])  # k has the jump.
     np.testing.assert_allclose(
         read(table.to_csv(), column="k").returns[:, 0], table.k.pct_change()[1:]
     )
@@ -348,9 +347,9 @@ def test_one_zero_byte_does_not_make_a_file_utf_16():
 def test_a_comma_in_a_number_of_shares_is_not_taken_as_decimal(row, tmp_path):
     (file := tmp_path / "shares.csv").write_text(row)
     with pytest.raises(ValueError, match="thousands comma"):
-        parse_shares(str(file))
+        parse_weights(str(file), "shares")
     file.write_text("X,500\nFund 2,250\n")
-    assert parse_shares(str(file)).to_dict() == {"X": 500, "Fund 2": 250}
+    assert parse_weights(str(file), "shares").to_dict() == {"X": 500, "Fund 2": 250}
 
 
 def test_a_round_number_of_shares_is_no_asset():

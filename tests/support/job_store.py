@@ -7,6 +7,7 @@ import math
 import os
 import pickle
 import signal
+from datetime import UTC, datetime, timedelta
 from functools import cache
 
 from qiskit.providers.exceptions import QiskitBackendNotFoundError
@@ -34,8 +35,8 @@ class JobStore(QiskitRuntimeService):
     """Runs each job at once, without noise, and bills as IBM's guides describe.
 
     A job is billed for what it used, whether it ended well or not, and is stopped at its limit. A
-    session is billed for its jobs and the time between them, up to its own limit. A private job's
-    result can be read once.
+    session is billed for its jobs and the time between them. At its own limit it takes no new job,
+    and one that has begun runs to its end. A private job's result can be read once.
 
     Attributes:
         states: The state of some jobs by number, or an error that asking for it raises.
@@ -43,6 +44,10 @@ class JobStore(QiskitRuntimeService):
         lose_reply: The job after whose arrival the connection breaks.
         wanted: The seconds that a job takes.
         idle: The seconds that a session waits before each job.
+        batch_jobs: A batch closes after so many jobs.
+        twice: Whether each submission arrives twice, and its twin waits until it is cancelled.
+        usage: How charges are stated: in "seconds", or in "units" with or without "times".
+        least_busy_name: The device that is least busy.
         pending: Whether charges are still pending.
         on_call: Called with the name of each request, before it is served.
     """
@@ -54,7 +59,9 @@ class JobStore(QiskitRuntimeService):
         self.kill_after = self.lose_reply = None
         self.wanted, self.idle, self.pending = CHARGE, 0.0, False
         self.on_call = lambda name: None
-        self.opened, self.read = {}, set()
+        self.opened, self.read, self.cancelled = {}, set(), []
+        self.batch_jobs, self.twice, self.usage = math.inf, False, "seconds"
+        self.least_busy_name = "ibm_heron"
 
     @property
     def bill(self):
@@ -67,7 +74,7 @@ class JobStore(QiskitRuntimeService):
         return [json.loads(path.read_text()) for path in sorted(self.folder.iterdir())]
 
     def backend(self, name):
-        if name != "ibm_heron":
+        if name not in ("ibm_heron", "ibm_other"):
             raise QiskitBackendNotFoundError("No backend matches the criteria.")
         configuration = copy.copy(heron().configuration())
         configuration.backend_name = name
@@ -76,10 +83,18 @@ class JobStore(QiskitRuntimeService):
         return device
 
     def least_busy(self, **filters):
-        return self.backend("ibm_heron")
+        return self.backend(self.least_busy_name)
 
     def _run(self, program_id, options, inputs, session_id=None, **_):
         self.on_call("run")
+        if session := self.opened.get(session_id):
+            waited = session["elapsed"] + self.idle
+            if session["state"] == "closed" or waited >= session["limit"]:
+                session |= {
+                    "elapsed": max(session["elapsed"], min(waited, session["limit"])),
+                    "state": "closed",
+                }
+                raise RuntimeError("Session has been closed.")
         converter = QUANTUM_PROGRAM_PARAMS_CONVERTERS[Executor._SCHEMA_VERSION]
         program, _ = converter.decoder(converter.model.model_validate(inputs))
         number, items = len(self.records), []
@@ -94,10 +109,12 @@ class JobStore(QiskitRuntimeService):
         result = QuantumProgramResult(items, None, passthrough_data=program.passthrough_data)
         result._semantic_role = "sampler_v2"
         limit = options["max_execution_time"] or math.inf
-        if session := self.opened.get(session_id):
-            session["elapsed"] = min(session["elapsed"] + self.idle, session["limit"])
-            limit = min(limit, session["limit"] - session["elapsed"])
-            session["elapsed"] += min(self.wanted, limit)
+        assert limit == math.inf or limit <= 3 * 3600
+        if session:
+            session["elapsed"] += self.idle + min(self.wanted, limit)
+            session["jobs"] += 1
+            if session_id.startswith("batch") and session["jobs"] >= self.batch_jobs:
+                session["state"] = "closed"
         record = {
             "used": min(self.wanted, limit),
             "stopped": self.wanted > limit,
@@ -109,6 +126,8 @@ class JobStore(QiskitRuntimeService):
             "result": base64.b64encode(pickle.dumps(result)).decode(),
         }
         (self.folder / f"{number:04}").write_text(json.dumps(record))
+        if self.twice:
+            (self.folder / f"{number + 1:04}").write_text(json.dumps(record | {"used": 1.0}))
         self.on_call("arrived")
         if number == self.kill_after:
             os.kill(os.getpid(), signal.SIGKILL)
@@ -149,24 +168,42 @@ class JobStore(QiskitRuntimeService):
         self.on_call("usage")
         if self.pending:
             return {"usage": {"status": "pending", "qpu_charge_time_seconds": 0}}
-        return {
-            "usage": {"status": "complete", "qpu_charge_time_seconds": self._record(job_id)["used"]}
-        }
+        used = self._record(job_id)["used"]
+        if self.usage == "seconds":
+            return {"usage": {"status": "complete", "qpu_charge_time_seconds": used}}
+        times = dict(zip(("running", "finished"), self._times(used), strict=True))
+        return {"usage": {"status": "complete", "value": 7 * used}, "timestamps": times}
+
+    def _times(self, seconds):
+        start = datetime(2026, 1, 1, tzinfo=UTC)
+        ends = start.isoformat(), (start + timedelta(seconds=seconds)).isoformat()
+        return ends if self.usage == "times" else (None, None)
+
+    def job_cancel(self, job_id):
+        self.on_call("cancel")
+        self.cancelled.append(job_id)
 
     def create_session(self, backend, instance, max_time, mode):
         self.on_call("open")
+        assert (max_time or 0) <= 8 * 3600
         name = mode + "'" * len(self.opened)
         self.sessions.append(mode)
-        self.opened[name] = {"limit": max_time or math.inf, "elapsed": 0.0, "state": "active"}
+        limit = max_time or math.inf
+        self.opened[name] = {"limit": limit, "elapsed": 0.0, "state": "active", "jobs": 0}
         return {"id": name}
 
     def session_details(self, session_id):
         self.on_call("usage")
         session = self.opened[session_id]
+        is_stated = self.usage == "seconds" and not self.pending
+        start, end = self._times(session["elapsed"])
         return {
             "state": session["state"],
-            "elapsed_time": None if self.pending else session["elapsed"],
-        }
+            "accepting_jobs": session["state"] != "closed"
+            and session["elapsed"] < session["limit"],
+            "started_at": start,
+            "closed_at": end,
+        } | ({"elapsed_time": session["elapsed"]} if is_stated else {})
 
     def close_session(self, session_id):
         self.on_call("close")

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import Target
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.devices.routing import instructions, route, touched
 from qcvar_qiskit.circuits.export import measured_power
 from qcvar_qiskit.errors import BackendError, InputError
+from qcvar_qiskit.interop import EstimationProblem
 
 #: Calibrations drift, so among layouts each two-qubit gate counts as this much more decay.
 _GATE_COST = 0.005

@@ -7,7 +7,6 @@ from weakref import WeakKeyDictionary
 
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.aliases import DeviceLike
 from qcvar_qiskit.backends.devices import is_device
@@ -27,10 +26,15 @@ from qcvar_qiskit.circuits.any_problem import fixed
 from qcvar_qiskit.circuits.export import OUTCOME
 from qcvar_qiskit.circuits.problem import hit_mask
 from qcvar_qiskit.errors import BackendError, InputError, import_extra
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.notes import note
 
 #: A circuit that is predicted to keep less of its signal is refused, unless forced.
 LEAST_SIGNAL = 0.1
+
+#: The seconds from one job's end to the next one's start: to fetch its counts, and to send and load
+#: the next. It is a guess, which no run on a device has checked.
+_TURNAROUND = 10.0
 
 
 class DeviceBackend(Backend):
@@ -43,7 +47,7 @@ class DeviceBackend(Backend):
         dynamical_decoupling: Whether to pulse idle qubits, on IBM and fake devices.
         confirmed: Whether jobs that may cost money or quota may be submitted.
         max_seconds: A cap on the device time of all jobs of this object, and of the runs that it
-            resumes.
+            resumes. Copies share it.
         force: Whether to run circuits whose signal is predicted to be lost in noise.
         timeout: How many seconds to wait for one job on IBM Quantum; for ever by default.
         limits: What the device takes in one job.
@@ -70,19 +74,47 @@ class DeviceBackend(Backend):
             None if value is None else check_positive(name, value)
             for name, value in (("max_seconds", max_seconds), ("timeout", timeout))
         )
-        self._connection = _connect(device, mode, twirling, dynamical_decoupling)
-        self.name, self.target = self._connection.name, self._connection.target
         self.twirling, self.dynamical_decoupling = twirling, dynamical_decoupling
         self.confirmed, self.force, self.limits = confirmed, force, limits or DeviceLimits()
+        self._mode, self._timeout = mode, timeout
+        self._is_any_device = isinstance(device, str) and device == "ibm_least_busy"
+        self._attach(device)
+
+    def _attach(self, device: DeviceLike) -> None:
+        self._connection = _connect(device, self._mode, self.twirling, self.dynamical_decoupling)
+        self.name, self.target = self._connection.name, self._connection.target
         self._compiled: WeakKeyDictionary[EstimationProblem, CompiledProblem] = WeakKeyDictionary()
         self._spender: Spender | None = None
         if isinstance(queue := self._connection, Queue):
-            self._spender = Spender(queue, self.max_seconds, timeout)
-            if queue.is_in_own_session and max_seconds is not None:
-                raise InputError(
-                    "A session is charged while it is open, so no cap can hold in one that you "
-                    'have opened. Give the device with mode="session", or drop max_seconds.'
-                )
+            self._spender = Spender(queue, self.max_seconds, self._timeout)
+            self._spender.check_own_session()
+
+    def __deepcopy__(self, memo: object) -> "DeviceBackend":
+        """Return the object itself. A copy, as cross-validation makes, would have a fresh cap."""
+        return self
+
+    def __copy__(self) -> "DeviceBackend":
+        return self
+
+    def __getstate__(self) -> object:
+        if self.is_paid:
+            raise InputError(
+                f"A backend for {self.name} keeps the books of its cap, so it cannot go to another "
+                "process. Run with one job (n_jobs=1)."
+            )
+        return super().__getstate__()
+
+    def follow(self, recorded: str) -> None:
+        """Go back to the device that a journal's run was on, if any device was asked for."""
+        name = recorded.partition(" ")[0]
+        is_unused = self._spender is None or not self._spender.ledger.entries
+        if self._is_any_device and is_unused and name != self.name and name.startswith("ibm_"):
+            self._attach(name)
+
+    @property
+    def waiting_seconds(self) -> float:
+        """What the wait between two jobs is predicted to be charged: nothing, but in a session."""
+        return _TURNAROUND * (self._mode == "session")
 
     def __repr__(self) -> str:
         flags = [name for name in ("twirling", "dynamical_decoupling") if getattr(self, name)]
@@ -215,8 +247,8 @@ class DeviceBackend(Backend):
             journal,
             job.key,
             submissions,
-            circuits=lambda members: self._circuits(job, members),
-            tally=lambda members, result: _tallies(job, members, result),
+            lambda members: self._circuits(job, members),
+            lambda members, result: _tallies(job, members, result),
         )
         for submission, tallies in zip(submissions, found, strict=True):
             yield from zip(submission.members, tallies, strict=True)

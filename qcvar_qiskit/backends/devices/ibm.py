@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+import pandas as pd
 import qiskit_ibm_runtime as runtime
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
@@ -18,6 +19,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import exceptions, fake_provider
 from qiskit_ibm_runtime.accounts import AccountManager, AccountNotFoundError
 from qiskit_ibm_runtime.fake_provider.fake_backend import FakeBackendV2
+from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
 from qcvar_qiskit.backends.devices.packing import RANDOMISATIONS, Overheads
 from qcvar_qiskit.backends.devices.samplers import Connection, JobEndedError, Queue, Simulator
@@ -25,6 +27,9 @@ from qcvar_qiskit.backends.noise_models import gate_decays, noise_model_of
 from qcvar_qiskit.checks import suggestion
 from qcvar_qiskit.errors import BackendError, InputError, QcvarError
 from qcvar_qiskit.notes import note
+
+#: The longest that IBM lets a job and a session run.
+_MOST_JOB_SECONDS, _MOST_SESSION_SECONDS = 3 * 3600, 8 * 3600
 
 
 def connect_ibm(device: Any, mode: str, twirling: bool, decoupling: bool) -> Connection:
@@ -103,6 +108,27 @@ def _guarded(what: str, remedy: str) -> Iterator[None]:
         raise BackendError(f"{what}: {_without_token(error)}. {remedy}") from None
 
 
+@contextmanager
+def _noted(what: str) -> Iterator[None]:
+    """Turn a failure to read a charge into a warning."""
+    try:
+        yield
+    except Exception as error:
+        note(
+            f"Could not read what {what} was charged: {_without_token(error)}. Its whole time limit "
+            "counts as spent."
+        )
+
+
+def _seconds(stated: float | None, start: Any, end: Any) -> float:
+    """Return a charge in seconds; where none is stated, the time from start to end, its most."""
+    if stated is not None:
+        return float(stated)
+    if start is None or end is None:
+        raise ValueError("IBM states it in no unit of time")
+    return (pd.Timestamp(end) - pd.Timestamp(start)).total_seconds()
+
+
 def _without_token(error: Exception) -> str:
     text = str(getattr(error, "message", None) or error).rstrip(". ") or type(error).__name__
     tokens = [os.environ.get("QISKIT_IBM_TOKEN")]
@@ -175,7 +201,30 @@ class IbmQueue(Queue):
         self._template, self._mode = template, mode
         self._context: Any = None
         self.opens_sessions = mode == "session" and template.mode is None
-        self.is_in_own_session = type(template.mode) is runtime.Session
+
+    def is_in_own_session(self) -> bool:
+        mode = self._context or self._template.mode
+        if mode is None and not self.opens_sessions and self._mode != "batch":
+            mode = get_cm_session()  # A sampler joins whatever ``with Session`` is open.
+        return type(mode) is runtime.Session and mode is not self._context
+
+    def has_expired(self) -> bool:
+        with suppress(Exception):
+            details = self._context.details()
+            return details["accepting_jobs"] is False or details["state"] == "closed"
+        return False
+
+    def cancel(self, tag: str, but: str | None = None) -> list[str]:
+        found = []
+        try:
+            for job in self._device.service.jobs(job_tags=[tag]):
+                if job.job_id() != but:
+                    found.append(job.job_id())
+                    with suppress(exceptions.RuntimeInvalidStateError):  # It has ended already.
+                        job.cancel()
+        except Exception as error:
+            note(f"Could not check the jobs with the tag {tag}: {_without_token(error)}.")
+        return found
 
     def readout_errors(self, qubit: int) -> tuple[float, float]:
         if self._template.options.twirling.enable_measure is not True:  # That makes them alike.
@@ -186,25 +235,31 @@ class IbmQueue(Queue):
 
     def open_session(self, seconds: int | None) -> str:
         with _guarded("Could not open a session", "The Open plan has no sessions."):
-            self._context = runtime.Session(self._device, max_time=seconds)
+            self._context = runtime.Session(
+                self._device, max_time=seconds and min(seconds, _MOST_SESSION_SECONDS)
+            )
             return self._context.session_id
 
     def session_charge(self, session_id: str) -> float | None:
-        with suppress(Exception):
+        with _noted("a session"):
             session = runtime.Session(self._device, create_new=False)
             session._session_id = session_id  # Session.from_id would fetch the device again.
             if session.details()["state"] not in ("closed", None):
                 session.close()
             if (details := session.details())["state"] in ("closed", None):
-                return float(details["usage_time"])
+                return _seconds(details["usage_time"], details["started_at"], details["closed_at"])
         return None
 
     def charge(self, job_id: str) -> float | None:
-        with suppress(Exception):
+        with _noted("a job"):
             job = self._device.service.job(job_id)
             # ``job.usage()`` would not tell a pending charge from none.
-            if job.in_final_state() and (usage := job.metrics()["usage"])["status"] != "pending":
-                return float(usage["qpu_charge_time_seconds"])
+            if job.in_final_state():
+                metrics = job.metrics()
+                usage, times = (metrics.get(key) or {} for key in ("usage", "timestamps"))
+                if usage.get("status") != "pending":
+                    stated = usage.get("qpu_charge_time_seconds")
+                    return _seconds(stated, times.get("running"), times.get("finished"))
         return None
 
     def submit(
@@ -213,7 +268,9 @@ class IbmQueue(Queue):
         options = _options(self._template, shots)
         options.environment.job_tags = [*(options.environment.job_tags or []), tag]
         if seconds is not None:
-            options.max_execution_time = min(int(seconds), options.max_execution_time or 2**31)
+            options.max_execution_time = min(
+                int(seconds), options.max_execution_time or _MOST_JOB_SECONDS
+            )
         if self._context is None and self._mode == "batch" and self._template.mode is None:
             with _guarded("Could not open a batch", "Try again."):
                 self._context = runtime.Batch(self._device)

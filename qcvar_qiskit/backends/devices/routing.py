@@ -8,11 +8,11 @@ from typing import NamedTuple
 from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import CouplingMap, Target
 from qiskit.transpiler.passes.routing.algorithms import ApproximateTokenSwapper
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.circuits.any_problem import elementary_circuits
 from qcvar_qiskit.circuits.export import measured_power
 from qcvar_qiskit.circuits.problem import BlockProblem
+from qcvar_qiskit.interop import EstimationProblem
 
 #: So many layouts are tried for circuits of up to so many gates, and fewer for longer ones.
 _TRIES, _SHORT = 24, 40

@@ -70,10 +70,21 @@ class Queue(Connection, ABC):
     Attributes:
         stops_jobs: Whether a job is stopped at the seconds that it is allowed.
         opens_sessions: Whether its jobs need :meth:`open_session`.
-        is_in_own_session: Whether they go into one that the user has opened.
     """
 
-    stops_jobs = opens_sessions = is_in_own_session = False
+    stops_jobs = opens_sessions = False
+
+    def is_in_own_session(self) -> bool:
+        """Return whether a job would now go into a session that the user has opened."""
+        return False
+
+    def has_expired(self) -> bool:
+        """Return whether our batch or session takes no more jobs. It never raises."""
+        return False
+
+    def cancel(self, tag: str, but: str | None = None) -> list[str]:
+        """Cancel the jobs with a tag, but for one, and return their ids. It never raises."""
+        return []
 
     @abstractmethod
     def submit(

@@ -1,6 +1,7 @@
-"""Sends submissions through a queue: none twice, and none beyond the cap on device time."""
+"""Sends submissions through a queue: none twice, and none that may pass the cap on device time."""
 
 import math
+import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
@@ -12,7 +13,8 @@ from qcvar_qiskit.backends.devices.ledger import Ledger
 from qcvar_qiskit.backends.devices.packing import Submission
 from qcvar_qiskit.backends.devices.samplers import JobEndedError, Queue
 from qcvar_qiskit.backends.records import Records
-from qcvar_qiskit.errors import BackendError
+from qcvar_qiskit.errors import BackendError, InputError
+from qcvar_qiskit.notes import warn_now
 
 #: The shots and hits of each circuit of a submission.
 Tallies = list[tuple[int, int]]
@@ -23,6 +25,12 @@ _OVERRUN, _SPARE_SHARE = 3, 1 / 6
 
 #: Where only pending charges hold a job back, they are asked for again after these pauses.
 _PAUSES = (0.2, 0.5, 1.5)
+
+#: A session keeps at least this share of the cap for the job that is running when its time is up.
+_LAST_JOB_SHARE = 0.25
+
+#: A job is carried over into so many further batches or sessions, if those close under it.
+_MOST_REOPENINGS = 3
 
 
 class Spender:
@@ -37,8 +45,61 @@ class Spender:
         self.queue, self.max_seconds, self.timeout = queue, max_seconds, timeout
         self.ledger = Ledger(queue)
         self._session: str | None = None
+        self._longest_job = math.inf
+        self._lock = threading.RLock()
 
-    def collect(
+    def check_own_session(self) -> None:
+        """Refuse a cap that cannot hold."""
+        if self.max_seconds is not None and self.queue.is_in_own_session():
+            raise InputError(
+                "A session is charged while it is open, so no cap can hold in one that you "
+                'have opened. Leave it and give the device with mode="session", or drop max_seconds.'
+            )
+
+    def collect(self, journal: Records, key: str, *plan: Any) -> list[Tallies]:
+        """Return the tallies of the submissions of one job, sending those not yet sent.
+
+        Args:
+            plan: The submissions, what builds their circuits, and what counts their hits.
+        """
+        with self._lock:
+            self.check_own_session()
+            for left in reversed(range(_MOST_REOPENINGS + 1)):
+                try:
+                    return self._attempt(journal, key, *plan)
+                except KeyboardInterrupt:
+                    self._interrupted(journal, key)
+                    raise
+                except BackendError as error:
+                    is_stopped = "limit of device time" in str(error)
+                    if is_stopped or not (left and self.queue.has_expired()):
+                        raise
+                    self._end_context()
+        raise AssertionError("The last attempt returns or raises.")
+
+    def _interrupted(self, journal: Records, key: str) -> None:
+        """Name the jobs that are under way. Without a journal nothing can use them, so they end."""
+        sent = journal.entries("sent").items()
+        live = {t: e for t, e in sent if e["job"] == key and not e.keys() & {"tallies", "ended"}}
+        if not live:
+            return
+        names = ", ".join(entry.get("id", f"the one tagged {tag}") for tag, entry in live.items())
+        if journal.folder is not None:
+            return warn_now(f"These jobs go on, and resuming fetches them: {names}.")
+        cancelled = [name for tag in live for name in self.queue.cancel(tag)]
+        outcome = f"Asked to cancel {', '.join(cancelled)}" if cancelled else "None was cancelled"
+        warn_now(f"These jobs were under way on {self.queue.name}: {names}. {outcome}.")
+
+    def _book_twins(self, tag: str) -> None:
+        """Cancel and book what arrived twice, as a request that is retried may."""
+        entry = self.ledger.entries[tag]
+        known = {other.get("id") for other in self.ledger.entries.values()}
+        for twin in self.queue.cancel(tag, but=entry["id"]):
+            if twin not in known:
+                own = {key: entry.get(key) for key in ("job", "part", "session", "seconds")}
+                self.ledger.file(f"{tag}-{twin}", **own, id=twin, ended="It arrived twice.")
+
+    def _attempt(
         self,
         journal: Records,
         key: str,
@@ -46,7 +107,6 @@ class Spender:
         circuits: Callable[[list[int]], list[QuantumCircuit]],
         tally: Callable[[list[int], Any], Tallies],
     ) -> list[Tallies]:
-        """Return the tallies of the submissions of one job, sending those not yet sent."""
         ledger, queue = self.ledger, self.queue
         ledger.open(journal)
         attempts = {tag: e for tag, e in journal.entries("sent").items() if e["job"] == key}
@@ -68,6 +128,7 @@ class Spender:
                         )
                     else:
                         ledger.file(tag, id=job.job_id())
+                        self._book_twins(tag)
                         receive(tag, job)
             unsent = [part for part in range(len(submissions)) if part not in tags]
             predictions, jobs = [submissions[part].seconds for part in unsent], {}
@@ -82,6 +143,7 @@ class Spender:
                 ledger.file(tag, job=key, part=part, session=self._session, **seconds)
                 jobs[tag] = queue.submit(built, submission.shots, tag, allowed)
                 ledger.file(tag, id=jobs[tag].job_id())
+                self._book_twins(tag)
             for tag, job in jobs.items():
                 receive(tag, job)
         except BackendError as error:
@@ -93,29 +155,47 @@ class Spender:
 
     def close(self) -> None:
         """End the batch or session, and read the charges that are known by now."""
+        with self._lock:
+            self._end_context()
+            self.ledger.open(Records())
+
+    def _end_context(self) -> None:
         self.queue.close()
-        self._session = None
+        self._session, self._longest_job = None, math.inf
         self.ledger.settle(None)
-        self.ledger.open(Records())
 
     def _time_limits(self, predictions: list[float], is_retry: bool) -> list[int | None]:
         """Return the seconds that each new job may use, or refuse them all."""
         if not predictions:
             return []
         needs = [math.ceil(seconds) for seconds in predictions]
-        room = None if self.max_seconds is None else self._room(sum(needs))
-        if self.queue.opens_sessions and self._session is None:
-            # A session is charged for as long as it is open, so it takes all that is left.
-            self.ledger.file(tag := _new_tag(), job=None, part=None, seconds=room or 0)
-            self.ledger.file(tag, id=self.queue.open_session(room))
-            self._session = tag
+        if max(needs) * (1 + is_retry) > self._longest_job or self.queue.has_expired():
+            self._end_context()
+        is_opening = self.queue.opens_sessions and self._session is None
+        room = None if self.max_seconds is None else self._room(sum(needs) + is_opening)
+        if is_opening:
+            self._open_session(room, needs, is_retry)
         if room is None or not self.queue.stops_jobs:
             return [None] * len(needs)
         spare, overrun = (room - sum(needs)) // len(needs), _OVERRUN * self.ledger.overrun
-        if is_retry:
-            return [need + spare for need in needs]
-        extras = [max(overrun * need - need, _SPARE_SHARE * spare) for need in needs]
-        return [need + int(min(extra, spare)) for need, extra in zip(needs, extras, strict=True)]
+        extras = (spare if is_retry else max(overrun * n - n, _SPARE_SHARE * spare) for n in needs)
+        limits = (need + min(extra, spare) for need, extra in zip(needs, extras, strict=True))
+        return [int(min(limit, self._longest_job)) for limit in limits]
+
+    def _open_session(self, room: int | None, needs: list[int], is_retry: bool) -> None:
+        """Open a session, which is charged for as long as it lasts and so takes all that is left.
+
+        A job that has begun by the session's own time limit still runs to its end. So that limit
+        and each job's together stay within the room.
+        """
+        seconds = None
+        if room is not None:
+            wanted = room if is_retry else max(_OVERRUN * max(needs), _LAST_JOB_SHARE * room)
+            self._longest_job = int(min(wanted, room - 1 - sum(needs) + max(needs)))
+            seconds = room - self._longest_job
+        self.ledger.file(tag := _new_tag(), job=None, part=None, seconds=room or 0)
+        self.ledger.file(tag, id=self.queue.open_session(seconds))
+        self._session = tag
 
     def _room(self, need: int) -> int:
         """Return the whole seconds that are surely left, which have to meet a need."""

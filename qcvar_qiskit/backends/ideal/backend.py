@@ -9,7 +9,6 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.backends.ideal.branches import Branches, register
 from qcvar_qiskit.backends.ideal.evolution import Evolver, InterferenceError
@@ -46,6 +45,7 @@ from qcvar_qiskit.circuits.problem import (
 )
 from qcvar_qiskit.circuits.summation import SumProblem
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.sums import Integers
 
 #: The widest circuit with interference, which has to be run as a statevector.

@@ -8,12 +8,12 @@ from functools import cache, cached_property
 
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit.library import CPhaseGate, HGate, PhaseGate, SwapGate
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.circuits.any_problem import fixed
 from qcvar_qiskit.circuits.fingerprint import is_edited
 from qcvar_qiskit.circuits.gates.base import CircuitGate, Placed, RegisterGate, place
 from qcvar_qiskit.circuits.problem import Block, BlockProblem, safe_preparation
+from qcvar_qiskit.interop import EstimationProblem
 
 Qubits = tuple[int, ...]
 

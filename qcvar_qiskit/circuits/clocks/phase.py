@@ -12,13 +12,13 @@ from functools import cached_property
 
 import numpy as np
 from qiskit.circuit.library import CXGate, DiagonalGate, HGate, XGate
-from qiskit_algorithms import EstimationProblem
 
 from qcvar_qiskit.circuits.clocks.base import ClockCircuit, Qubits, readout
 from qcvar_qiskit.circuits.clocks.windows import Prolate
 from qcvar_qiskit.circuits.gates.base import Placed, RegisterGate
 from qcvar_qiskit.circuits.gates.loader import LoaderGate
 from qcvar_qiskit.circuits.problem import Block, hit_mask
+from qcvar_qiskit.interop import EstimationProblem
 
 
 class ProlateGate(RegisterGate):

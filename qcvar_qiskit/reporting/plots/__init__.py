@@ -36,6 +36,8 @@ def available(item: Any) -> dict[str, Plot]:
                 "convergence": (portfolios.convergence, item.history),
                 "weights": (portfolios.weights, True),
             }
+        case "comparison" | "levels":
+            plots = {"risks": (portfolios.risks, True)}
         case "frontier":
             plots = {
                 "frontier": (portfolios.frontier, True),

@@ -80,6 +80,19 @@ def totals(result: Any, axes: Axes) -> None:
     in_units(axes.yaxis, result, "loss")
 
 
+def risks(result: Any, axes: Axes) -> None:
+    """CVaR with its interval, and VaR, for each portfolio or level."""
+    is_levels = result.kind == "levels"
+    found = {f"{risk.alpha:g}": risk for risk in result.levels} if is_levels else result.risks
+    cvar, low, high = (
+        pd.DataFrame({n: vars(r.cvar) for n, r in found.items()}).iloc[i] for i in range(3)
+    )
+    var = pd.Series({name: risk.var.value for name, risk in found.items()})
+    _bars(axes, cvar, var, np.array([cvar - low, high - cvar]), (result.measure, "VaR"))
+    axes.set_title(f"Risk by {'level' if is_levels else 'portfolio'}")
+    in_units(axes.yaxis, result, "loss")
+
+
 def convergence(result: OptimizationResult, axes: Axes) -> None:
     """The objective along the descent, against its proved bound and the optimum."""
     history, exact, is_least = result.history, result.exact, result.quantity == result.measure
@@ -172,7 +185,7 @@ def breaches(result: BacktestResult, axes: Axes) -> None:
 
 def growth(result: BacktestResult, axes: Axes) -> None:
     """What one unit grew to under each strategy."""
-    for name, style in zip(result.strategies, ("-", "--", ":"), strict=True):
+    for name, style in zip(result.strategies, ("-", "--", ":"), strict=False):
         path = result.path(name)
         axes.plot(_time_axis(path, axes), (1 - path["loss"]).cumprod(), style, label=name)
     axes.set(title="Growth out of sample", ylabel="value of one unit")
