@@ -174,7 +174,8 @@ class QuantumMeanRisk(_Base):
         results = [self._solved(market, expected, is_held, *target) for target in targets]
         weights = np.zeros((len(results), self.n_features_in_))
         weights[:, is_held] = [result.weights.to_numpy() for result in results]
-        self.result_, self.weights_ = (results, weights) if is_many else (results[0], weights[0])
+        self.result_: Any = results if is_many else results[0]
+        self.weights_: Floats = weights if is_many else weights[0]
         return self
 
     def _per_asset(self, name: str, count: int, missing: float) -> Any:
@@ -201,7 +202,11 @@ class QuantumMeanRisk(_Base):
             count = check_count("efficient_frontier_size", self.efficient_frontier_size, least=2)
             least = self._solved(market, expected, is_held, *given).mean_return
             most = self._solved(market, expected, is_held, *given, name="maximize_return")
-            given[0] = np.linspace(least, max(most.mean_return, least), count)
+            # As in skfolio, the frontier starts 1% above the least risk's return, and above zero.
+            if most.mean_return <= 0:
+                raise InputError("No portfolio has a positive return. Give a list as min_return.")
+            first = min(1.01 * max(least, 0), most.mean_return)
+            given[0] = np.linspace(first, most.mean_return, count)
         sizes = {np.size(x) for x in given if np.ndim(x)}
         if len(sizes) > 1:
             raise InputError("The lists of min_return, max_cvar and max_turnover differ in length.")
@@ -224,6 +229,7 @@ class QuantumMeanRisk(_Base):
         min_return: float | None,
         cap: float | None,
         turnover: float | None,
+        *,
         name: str | None = None,
     ) -> OptimizationResult:
         """Return one optimum, within a box where the weights have no bounds of their own."""
@@ -236,10 +242,8 @@ class QuantumMeanRisk(_Base):
         else:
             return self._optimum(market, expected, limits, cap, name or self._name)
         for box in _BOXES:
-            lower, upper = (
-                np.clip(limits.min_weight, -box, None),
-                np.clip(limits.max_weight, None, box),
-            )  # type: ignore[arg-type]
+            lower = np.maximum(np.asarray(limits.min_weight), -box)
+            upper = np.minimum(np.asarray(limits.max_weight), box)
             boxed = replace(limits, min_weight=lower, max_weight=upper)
             found = self._optimum(market, expected, boxed, cap, name or self._name)
             # The problem is convex, so bounds that do not bind change nothing.
@@ -276,17 +280,18 @@ class QuantumMeanRisk(_Base):
                 )
             return best(self.objective_function)
         if name == "maximize_return":
-            # Without a cap, any that no portfolio reaches will do.
+            if cap is not None:
+                return best(MaxReturn(cap))
+            # Without a cap the most return is a linear program. The circuits only break its ties.
             feasible = FeasibleSet(limits, market, mean=expected)
-            sizes = np.maximum(np.abs(feasible.lower), np.abs(feasible.upper))
-            worst = sizes @ (np.abs(market.returns).max(axis=0) + 2 * feasible.cost)
-            return best(MaxReturn(2 * float(worst) if cap is None else cap))
+            limits = replace(limits, min_return=float(feasible.net_return(feasible.most_return())))
+            return best(LeastCVaR())
         objectives = {"maximize_utility": MaxUtility, "maximize_ratio": MaxRatio}
         argument = self.risk_aversion if name == "maximize_utility" else self.risk_free_rate
         found = best(objectives[name](argument) if name in objectives else LeastCVaR())
         if cap is None or found.cvar.high <= cap:
             return found
-        if name in objectives and (limits.max_assets or np.any(limits.min_position)):
+        if name in objectives and (limits.max_assets or np.asarray(limits.min_position).any()):
             raise InputError(
                 f"A cap that binds cannot go with cardinality in {name}. Use maximize_return."
             )

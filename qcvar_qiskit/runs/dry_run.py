@@ -39,8 +39,8 @@ def dry_run(
         result = call(*args, backend=rehearsal, **options | {"run_dir": None})
         if waiting := device.waiting_seconds:
             note(
-                f"A session is charged for its waits too. The time includes a guess of {waiting:g} s "
-                "between one round of jobs and the next."
+                f"A session is charged for its waits too. The time includes a guess of "
+                f"{waiting:g} s between one round of jobs and the next."
             )
     if rehearsal.largest is None:
         raise InputError(

@@ -115,8 +115,8 @@ def _noted(what: str) -> Iterator[None]:
         yield
     except Exception as error:
         note(
-            f"Could not read what {what} was charged: {_without_token(error)}. Its whole time limit "
-            "counts as spent."
+            f"Could not read what {what} was charged: {_without_token(error)}. Its whole time "
+            "limit counts as spent."
         )
 
 

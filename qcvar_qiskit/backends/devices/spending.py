@@ -52,8 +52,8 @@ class Spender:
         """Refuse a cap that cannot hold."""
         if self.max_seconds is not None and self.queue.is_in_own_session():
             raise InputError(
-                "A session is charged while it is open, so no cap can hold in one that you "
-                'have opened. Leave it and give the device with mode="session", or drop max_seconds.'
+                "A session is charged while it is open, so no cap can hold in one that you have "
+                'opened. Leave it and give the device with mode="session", or drop max_seconds.'
             )
 
     def collect(self, journal: Records, key: str, *plan: Any) -> list[Tallies]:

@@ -97,7 +97,7 @@ def test_a_job_that_begins_at_a_sessions_limit_stays_within_the_cap(idle, wanted
     for _ in range(3):
         with contextlib.suppress(qcvar.BackendError):
             run(max_seconds=34, mode="session")
-    assert 20 < store.bill <= 34
+    assert idle < store.bill <= 34  # A job did run.
 
 
 def estimate(backend):
