@@ -45,8 +45,12 @@ ESTIMATORS = Registry(
         "iqae": "estimators.iqae:IQAE",
         "mlae": "estimators.mlae:MLAE",
         "phase": "estimators.phase:Phase",
+        "qae": "estimators.qae:QAE",
     }
 )
+
+#: The estimators and methods that add clock qubits, which would multiply a statevector.
+CLOCKED = ("phase", "qae", "joint")
 
 #: The other ways in which circuits answer.
 METHODS = Registry(

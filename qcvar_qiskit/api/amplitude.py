@@ -18,10 +18,14 @@ from qcvar_qiskit.estimators.base import DEFAULT_EPSILON, Amplitude, Goal
 from qcvar_qiskit.estimators.select import as_estimator, select_estimator
 from qcvar_qiskit.interop import EstimationProblem
 from qcvar_qiskit.notes import collected_notes, note, notes_so_far
+from qcvar_qiskit.registry import CLOCKED
 from qcvar_qiskit.results.estimates import AmplitudeResult
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
+
+#: About what an amplitude costs; see ``python -m benchmarks.peers iqae``.
+_QUERIES_TIMES_EPSILON = 5
 
 
 @resumable
@@ -46,8 +50,9 @@ def estimate_amplitude(
         epsilon: The half-width of the interval; 0.001 if there is no budget either.
         budget: The most queries to spend.
         confidence: The probability that the interval holds.
-        estimator: "phase", "iqae", "mlae", "mc", "exact", or an ``AmplitudeEstimator``. The default
-            is "phase" on the ideal backend, "iqae" on Aer, and "mlae" under noise.
+        estimator: "phase", "iqae", "mlae", textbook "qae", "mc", "exact", or an
+            ``AmplitudeEstimator``. The default is "phase" on the ideal backend, "iqae" on Aer,
+            and "mlae" under noise.
         backend: "auto", "aer", "ideal", a backend of this package, an Aer ``NoiseModel``, or
             anything that :class:`DeviceBackend` takes.
         seed: An integer or a Generator.
@@ -67,11 +72,12 @@ def estimate_amplitude(
         steps = 0.3 / settings.epsilon if settings.epsilon else (settings.budget or 0) / 30
         seconds = predicted_aer_seconds(width, 20 * width, steps)
         own = as_estimator(estimator)
-        if settings.is_named("phase") or (own and own.name == "phase"):
+        if settings.is_named(*CLOCKED) or (own and own.name in CLOCKED):
             seconds = math.inf  # A clock's qubits would multiply the statevector.
         chosen = select_backend(settings.backend, 0 if own and own.needs_every_step else seconds)
         runner = Runner(chosen, settings.seed, current_journal.get())
         with chosen.running(), logged_circuits() as log:
+            chosen.foresee(settings.budget or _QUERIES_TIMES_EPSILON / (settings.epsilon or 1))
             if settings.is_named("exact"):
                 exact = IdealBackend().probability(checked)
                 found, names = Amplitude(exact, exact, exact), ("exact", "classical")

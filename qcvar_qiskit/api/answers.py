@@ -87,7 +87,11 @@ def _ask(
     is_default = request.parts[0].is_open
     request = oracle.defaults.completed(request, market, weights)
     is_exact, name = oracle.estimator == "exact", oracle.measure.name
-    with progress_bar("Estimating") as show, oracle.running(show), logged_circuits() as log:
+    with (
+        progress_bar("Estimating", request.budget) as show,
+        oracle.running(lambda queries: show(queries, queries - before)),
+        logged_circuits() as log,
+    ):
         whole = whole_request(request)
         found = oracle.estimate(weights, whole if is_exact and reference else request)
     if is_default:

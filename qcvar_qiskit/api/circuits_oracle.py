@@ -10,7 +10,7 @@ from qcvar_qiskit.circuits.compact import CompactCircuits
 from qcvar_qiskit.circuits.inputs import Inputs, inputs_of
 from qcvar_qiskit.estimators.select import select_estimator
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.registry import CONSTRUCTIONS, METHODS
+from qcvar_qiskit.registry import CLOCKED, CONSTRUCTIONS, METHODS
 from qcvar_qiskit.risk.defaults import Defaults, RoughDefaults
 from qcvar_qiskit.risk.measures.base import Measure
 from qcvar_qiskit.risk.methods.amplitudes import Amplitudes
@@ -35,7 +35,7 @@ def quantum_oracle(
     """Return the oracle for a discrete market; ``only`` is its one request, if it has no other."""
     inputs, seconds = inputs_of(market), math.inf
     # Clocks, and the fine losses of other measures, would multiply a statevector.
-    has_clocks = getattr(settings.estimator, "name", settings.estimator) in ("phase", "joint")
+    has_clocks = getattr(settings.estimator, "name", settings.estimator) in CLOCKED
     if only is not None and is_auto(settings.backend) and measure.is_tail_mean and not has_clocks:
         seconds = _aer_seconds(inputs, *only, settings.construction)
     backend = select_backend(settings.backend, seconds)

@@ -23,6 +23,7 @@ from qcvar_qiskit.backends.protocol import (
     Round,
     problem_width,
 )
+from qcvar_qiskit.backends.select import predicted_aer_seconds
 from qcvar_qiskit.backends.shots import draw_flagged, draw_readings
 from qcvar_qiskit.checks import Floats, check_count
 from qcvar_qiskit.circuits.any_problem import safe_circuits
@@ -30,6 +31,7 @@ from qcvar_qiskit.circuits.clocks.base import ClockCircuit
 from qcvar_qiskit.circuits.problem import Block, hit_mask
 from qcvar_qiskit.errors import BackendError, InputError
 from qcvar_qiskit.interop import EstimationProblem
+from qcvar_qiskit.notes import warn_now
 from qcvar_qiskit.sums import Integers
 
 #: Instructions per call of Aer; more would only take memory.
@@ -37,6 +39,12 @@ _MOST_INSTRUCTIONS = 20_000
 
 #: Statevectors are kept between jobs up to this size in all; beyond it they are made again.
 _KEPT_BYTES = 2**30
+
+#: A run that is predicted to take longer than this says so at once.
+_LONG_SECONDS = 90
+
+#: All shots of a problem share one evolution, so a simulated step serves about so many queries.
+_QUERIES_A_STEP = 30
 
 
 @dataclass(eq=False)
@@ -68,6 +76,7 @@ class AerBackend(Backend):
     def __init__(self, *, max_qubits: int = 26) -> None:
         self.max_qubits = check_count("max_qubits", max_qubits)
         self._evolutions: WeakKeyDictionary[EstimationProblem, _Evolution] = WeakKeyDictionary()
+        self._queries, self._has_warned = 0.0, False
 
     def __getstate__(self) -> dict[str, int]:
         return {"max_qubits": self.max_qubits}
@@ -82,6 +91,21 @@ class AerBackend(Backend):
             yield
         finally:
             self._evolutions.clear()
+            self._queries, self._has_warned = 0.0, False
+
+    def foresee(self, queries: float) -> None:
+        """Keep the figure until a compiled circuit shows what a step costs."""
+        self._queries = queries
+
+    def _warn_if_long(self, qubits: int, grover: QuantumCircuit, steps: float) -> None:
+        seconds = predicted_aer_seconds(qubits, len(grover), steps)
+        if seconds > _LONG_SECONDS and not self._has_warned:
+            self._has_warned = True
+            warn_now(
+                f"Aer may take about {float(f'{seconds / 60:.1g}'):,.0f} minutes, since it "
+                f"simulates every Grover step on {qubits} qubits. The backend ideal "
+                "(--backend ideal) draws the same noiseless shots in seconds."
+            )
 
     def check_width(self, qubits: int) -> None:
         """Refuse a circuit whose statevector is too large, before any memory is taken."""
@@ -90,7 +114,10 @@ class AerBackend(Backend):
     def run(self, job: Job) -> list[Round]:
         """Simulate as far as the job's powers need, and draw the hits."""
         if isinstance(job.experiments[0], ClockExperiment):
-            rng = job.rng()
+            rng, first = job.rng(), job.experiments[0]
+            if first.num_qubits <= self.max_qubits:
+                steps = max(first.power, self._queries / 4)  # Clocks share no step between shots.
+                self._warn_if_long(first.num_qubits, self._evolution(first.problem).grover, steps)
             return [run_clocks(experiment, rng, self.max_qubits) for experiment in job.experiments]
         probabilities = []
         for problem, power, _ in sorted(job.experiments, key=lambda e: -e.power):
@@ -121,6 +148,7 @@ class AerBackend(Backend):
         if problem not in self._evolutions:
             self.check_width(problem_width(problem))
             prepare, grover = map(compile_for_aer, safe_circuits(problem))
+            self._warn_if_long(grover.num_qubits, grover, self._queries / _QUERIES_A_STEP)
             self._evolutions[problem] = _Evolution(
                 prepare, grover, problem.objective_qubits, hit_mask(problem)
             )

@@ -317,6 +317,9 @@ class Backend(ABC):
         """Return the context in which all jobs of one public call are made."""
         return nullcontext()
 
+    def foresee(self, queries: float) -> None:  # noqa: B027
+        """Hear how many queries a call is likely to take, before its first job."""
+
     def check_width(self, qubits: int) -> None:  # noqa: B027 - by default any width will do
         """Raise an ``InputError`` that says what to change if circuits this wide cannot run."""
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator, Sequence
+from typing import NamedTuple
 
 from qcvar_qiskit.accuracy import failure_share
 from qcvar_qiskit.backends.protocol import ClockExperiment, Round, clock_refusal
@@ -31,6 +32,19 @@ _FINEST = 1e-12
 _MOST_SHOTS = 60
 
 
+class Reading(NamedTuple):
+    """An angle ``theta``, and the ends of its interval."""
+
+    angle: float
+    low: float
+    high: float
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """That of the amplitude."""
+        return math.sin(self.low) ** 2, math.sin(self.high) ** 2
+
+
 class Phase(Estimator):
     """Reads the angle from a clock, in one shot whose interval is proved.
 
@@ -56,31 +70,40 @@ class Phase(Estimator):
                 "A clock controls the reflections inside the Grover operator, so it cannot use the "
                 "problem's own. Drop grover_operator, or use the estimator iqae."
             )
-        procedures, finished = [_procedure(goal) for goal in goals], {}
+        procedures, finished = [self._procedure(goal) for goal in goals], {}
         shots: list[list[ClockShot]] = [[] for _ in goals]
+        taken: list[list[Round]] = [[] for _ in goals]
         windows = {i: next(procedure) for i, procedure in enumerate(procedures)}
         while windows:
             offsets = runner.rng().random(len(windows)).tolist()
             circuits = [
-                PhaseCircuit(problems[i], window, math.tau * offset / 2**window.bits)
+                self._circuit(problems[i], window, offset)
                 for (i, window), offset in zip(windows.items(), offsets, strict=True)
             ]
             rounds = runner.sample([ClockExperiment(circuit) for circuit in circuits])
             for i, circuit, found in zip([*windows], circuits, rounds, strict=True):
                 window, angle = circuit.window, circuit.angle(int(found.readings[0, 0]))
                 shots[i].append(ClockShot(angle, window.levels, window.low_bits, window.bandwidth))
+                taken[i].append(Round(circuit.steps, 1, 1))
                 try:
                     windows[i] = procedures[i].send(angle)
                 except StopIteration as stop:
                     finished[i] = stop.value
                     del windows[i]
-        return [_amplitude(goal, finished[i], shots[i]) for i, goal in enumerate(goals)]
+        return [_amplitude(goal, finished[i], taken[i], shots[i]) for i, goal in enumerate(goals)]
+
+    def _circuit(self, problem: EstimationProblem, window: Prolate, uniform: float) -> PhaseCircuit:
+        return PhaseCircuit(problem, window, math.tau * uniform / 2**window.bits)
+
+    def _procedure(self, goal: Goal) -> Generator[Prolate, float, Reading]:
+        return _procedure(goal)
 
 
-def _amplitude(goal: Goal, interval: tuple[float, float], shots: list[ClockShot]) -> Amplitude:
-    value = goal.centred(math.sin(shots[-1].angle) ** 2, *interval)
-    rounds = tuple(Round((shot.levels << shot.low_bits) - 1, 1, 1) for shot in shots)
-    return Amplitude(value, *interval, rounds, clocks=tuple(shots))
+def _amplitude(
+    goal: Goal, found: Reading, rounds: list[Round], shots: list[ClockShot]
+) -> Amplitude:
+    value = goal.centred(math.sin(found.angle) ** 2, *found.interval)
+    return Amplitude(value, *found.interval, tuple(rounds), clocks=tuple(shots))
 
 
 def _angle(amplitude: float) -> float:
@@ -100,15 +123,15 @@ def _half_width(epsilon: float | None, low: float, high: float) -> float:
     return max(near_edge, math.asin(min(2 * epsilon, 1)) / 2, _FINEST)
 
 
-def _procedure(goal: Goal) -> Generator[Prolate, float, tuple[float, float]]:
-    """Yield each shot's window, and be sent its angle. Return the interval of the amplitude."""
+def _procedure(goal: Goal) -> Generator[Prolate, float, Reading]:
+    """Yield each shot's window, and be sent its angle."""
     left, (low, high) = goal.budget or math.inf, map(_angle, goal.within)
     if not goal.stops_early and (pilot := _pilot(goal, low, high)) and 2 * pilot.size < left:
         angle, error = (yield pilot), pilot.half_width(_PILOT_FAILURE)
-        left, (low, high) = left - pilot.size + 1, _around(angle, error)
+        left, (low, high) = left - pilot.size + 1, around(angle, error)
     finest = _half_width(goal.epsilon, low, high)
     aim = _first_rung(goal, low, high) if goal.stops_early else finest
-    shares, (low, high) = _Shares(goal), _around(0, math.pi)
+    shares, (low, high) = _Shares(goal), around(0, math.pi)
     for _ in range(_MOST_SHOTS):
         # The shot that reaches epsilon is the last, and so is one that leaves too little for
         # another.
@@ -119,7 +142,7 @@ def _procedure(goal: Goal) -> Generator[Prolate, float, tuple[float, float]]:
         if window.size - 1 > left:
             window = affordable(left, failure)
         angle, error = (yield window), window.half_width(failure)
-        left, ends = left - window.size + 1, _around(angle, error)
+        left, ends = left - window.size + 1, around(angle, error)
         low, high = (
             (max(ends[0], low), min(ends[1], high)) if ends[0] <= high and low <= ends[1] else ends
         )
@@ -131,10 +154,11 @@ def _procedure(goal: Goal) -> Generator[Prolate, float, tuple[float, float]]:
             break
         finest = min(_half_width(goal.epsilon, low, high), error / 1.05)
         aim = _next_rung(goal, angle, error) if goal.stops_early else finest
-    return math.sin(low) ** 2, math.sin(high) ** 2
+    return Reading(angle, low, high)
 
 
-def _around(angle: float, error: float) -> tuple[float, float]:
+def around(angle: float, error: float) -> tuple[float, float]:
+    """Return the angles from 0 to ``pi / 2`` that are within an error of one."""
     return max(angle - error, 0.0), min(angle + error, math.pi / 2)
 
 

@@ -28,7 +28,8 @@ def no_progress() -> Iterator[None]:
 def progress_bar(description: str, total: int | None = None) -> Iterator[Callable[..., None]]:
     """Yield ``show(queries, completed=0)``, which draws in a notebook or on a terminal."""
     open_bar = _bar_for_this_place()
-    due = time.monotonic() + _DELAY_SECONDS
+    start = time.monotonic()
+    due = start + _DELAY_SECONDS
     draw: Draw | None = None
 
     def show(queries: int, completed: int = 0) -> None:
@@ -37,10 +38,18 @@ def progress_bar(description: str, total: int | None = None) -> Iterator[Callabl
             return
         due = now + _REFRESH_SECONDS
         draw = draw or stack.enter_context(open_bar(description, total))
-        draw(f"{queries:,} queries", completed)
+        draw(status(queries, completed, total, now - start), completed)
 
     with ExitStack() as stack:
         yield show
+
+
+def status(queries: int, completed: int, total: int | None, elapsed: float) -> str:
+    """Return the words beside a bar. Where the work has a known end, they say how far off it is."""
+    if not total or not 0 < completed < total:
+        return f"{queries:,} queries"
+    minutes, seconds = divmod(round(elapsed * (total / completed - 1)), 60)
+    return f"{queries:,} queries; about {minutes}:{seconds:02} left"
 
 
 def _bar_for_this_place() -> Callable[[str, int | None], AbstractContextManager[Draw]] | None:

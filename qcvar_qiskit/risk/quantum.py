@@ -95,6 +95,10 @@ class QuantumOracle(Oracle):
             )
         return budget and budget - (self.queries - before)
 
+    def _foresee(self, weights: Floats, request: Request, times: int = 1) -> None:
+        if (backend := self._setup.runner.backend).runs_every_step:
+            backend.foresee(times * (request.budget or self._amplitudes.cost(weights, request)))
+
     def _is_constant(self, weights: Floats) -> bool:
         return not self.market.volatility(weights) > 1e-12 * self.market.loss_scale(weights)
 
@@ -105,6 +109,7 @@ class QuantumOracle(Oracle):
             cvar = Amplitudes(self._setup, CVaR()).estimate(weights, Request(0.5, request.parts[0]))
             gradient = GradientEstimate.exact(-self.market.mean) if request.gradient else None
             return replace(cvar, gradient=gradient)
+        self._foresee(weights, request)
         method = self._cheapest(request, lambda method: method.cost(weights, request))
         if (found := method.estimate(weights, request)) is None:
             rest = request.with_budget(self._take_over(request.budget, before))
@@ -115,6 +120,7 @@ class QuantumOracle(Oracle):
         if self._is_constant(weights):
             return CutEstimate(-self.market.mean, 0 * weights)
         before, accuracy = self.queries, request.accuracy
+        self._foresee(weights, request.as_gradient(), self.defaults.most_steps or 1)
         method = self._cheapest(request.as_gradient(), lambda m: m.cut_cost(weights, request))
         if (found := method.cut(weights, request)) is None:
             accuracy = replace(accuracy, budget=self._take_over(accuracy.budget, before))

@@ -20,6 +20,7 @@ from qcvar_qiskit.circuits.clocks.arctan import ArctanGate
 from qcvar_qiskit.circuits.clocks.joint import JointCircuit, Multiplier
 from qcvar_qiskit.circuits.clocks.phase import PhaseCircuit
 from qcvar_qiskit.circuits.clocks.product import ProductGate
+from qcvar_qiskit.circuits.clocks.textbook import TextbookCircuit, flat
 from qcvar_qiskit.circuits.clocks.windows import Kaiser, Prolate, narrowest
 from qcvar_qiskit.circuits.lowering import expand, is_standard
 from qcvar_qiskit.circuits.tolerant.ands import AndGate
@@ -78,13 +79,27 @@ def test_the_whole_phase_circuit_against_a_statevector(name, window):
     np.testing.assert_allclose(on_aer, expected, atol=1e-10)
 
 
+@pytest.mark.parametrize("bits", [1, 3])
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_textbook_circuit_against_a_statevector(name, bits):
+    problem = PROBLEMS[name]()
+    circuit = ClockExperiment(TextbookCircuit(problem, flat(bits))).circuit()
+    angle, states = qcvar.IdealBackend().angle(problem), 2**bits
+    errors = np.add.outer([angle, -angle], np.pi * np.arange(states) / states) + 1e-12
+    fejer = (np.sin(states * errors) / states / np.sin(errors)) ** 2
+    np.testing.assert_allclose(measured_law(circuit), fejer.mean(axis=0), atol=1e-9)
+    np.testing.assert_allclose(phase_law(flat(bits), 0, angle), fejer.mean(axis=0), atol=1e-9)
+
+
 def test_a_is_never_controlled_and_each_use_is_counted():
     clocked = PhaseCircuit(two_objectives(), Prolate(5, 0, 3), 0.0)
     uses = [block for block in clocked.blocks() if block.gate.name in ("A", "A_dg")]
     assert len(uses) == clocked.queries == 9 and {block.qubits for block in uses} == {(0, 1)}
 
 
-@pytest.mark.parametrize("window", [Prolate(3, 0, 2), Prolate(40, 0, 1), Prolate(20, 3, 1)])
+@pytest.mark.parametrize(
+    "window", [Prolate(3, 0, 2), Prolate(40, 0, 1), Prolate(20, 3, 1), flat(8)]
+)
 def test_the_simulator_draws_from_that_law(window):
     clocked, rng = PhaseCircuit(two_objectives(), window, 0.013), np.random.default_rng(0)
     seen = np.bincount(
