@@ -32,9 +32,11 @@ dist: $(VENV)/.dev
 	$(BIN)/python -m build
 
 $(BIN)/python:
+	@echo "Making an environment in $(VENV)."
 	$(PYTHON) -m venv $(VENV)
 
 # One stamp file per extra records that it is installed.
 $(VENV)/.demo $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing Qiskit, Aer and the other dependencies. This takes a minute or two, once."
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@

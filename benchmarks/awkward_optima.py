@@ -135,7 +135,7 @@ def outcome(kind: str, seed: int) -> str:
     keeps_cap = kind != "cap" or risk <= objective.cap + 1e-3 * abs(objective.cap) + 1e-7
     if not np.isfinite(best) or past_bound > 1e-6 * abs(best) + 1e-9 or not keeps_cap:
         return "BOUND MISSED"
-    return "proved" if abs(value - best) <= 0.005 * abs(best) + 2e-7 else "TOO FAR"
+    return "certified" if abs(value - best) <= 0.005 * abs(best) + 2e-7 else "TOO FAR"
 
 
 if __name__ == "__main__":

@@ -164,10 +164,8 @@ def scaling() -> None:
     print_table(["obligors x factors", "CVaR", "seconds", "ratio", "MB"], rows)
 
 
-def by_moments(table: Any, alpha: float, count: int) -> float:
+def by_moments(probabilities: Array, pds: Array, sizes: Array, alpha: float, count: int) -> float:
     """Return CVaR if the loss in each row of a table were normal, or gamma with three moments."""
-    sizes, probabilities = table.exposures(np.ones(len(table.assets))), table.row_probabilities
-    pds = table.row_means
     mean, variance = pds @ sizes, pds * (1 - pds) @ sizes**2 + 1e-300
     skew = np.maximum(pds * (1 - pds) * (1 - 2 * pds) @ sizes**3 / variance**1.5, 1e-3)
 
@@ -220,7 +218,8 @@ def race() -> None:
             )
             rows.append((estimator, *medians))
         print_table([name, "queries for CVaR to 0.2%", "for contributions to 3%"], rows)
-        found = [timed(by_moments, table, 0.999, count) for count in (2, 3)]
+        given = table.row_probabilities, table.row_means, table.exposures(question.weights)
+        found = [timed(by_moments, *given, 0.999, count) for count in (2, 3)]
         rows = [(n, 100 * (cvar / exact.cvar - 1), 1e3 * s) for n, (s, cvar) in enumerate(found, 2)]
         print_table(["moments given the factors", "error in %", "ms"], rows)
 

@@ -79,7 +79,7 @@ def aer() -> None:
     market = qcvar.Scenarios(sp500()[["AAPL", "JNJ", "XOM"]].tail(64))
     runs = [timed(qcvar.minimize_cvar, market, alpha=0.9, backend="aer", seed=s) for s in range(10)]
     rows = [(b.seed, above(b), 100 * b.gap / b.cvar.value, seconds) for seconds, b in runs]
-    print_table(["seed", "% above the least", "proved gap in %", "seconds"], rows)
+    print_table(["seed", "% above the least", "certified gap in %", "seconds"], rows)
 
 
 if __name__ == "__main__":

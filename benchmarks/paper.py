@@ -12,7 +12,7 @@ import qcvar_qiskit as qcvar
 from benchmarks.charts import band, crossover, keep_figure, print_table, slope
 
 SEEDS = range(20)
-ESTIMATORS = ["iqae", "mlae", "mc"]
+ESTIMATORS = ["phase", "iqae", "mlae", "mc"]
 OPTIONS = {"backend": "ideal", "reference": False}
 
 #: Small enough to list, so that every estimate is compared with the very distribution it loads.
@@ -115,7 +115,9 @@ def optimality_gap(axes: Axes) -> None:
     steps, rows = [2, 6, 18], []
     for epsilon in (0.2, 0.05, 0.01):
         runs = [
-            qcvar.minimize_cvar(MODEL, iterations=count, epsilon=epsilon, seed=seed, **DESCENT)
+            qcvar.minimize_cvar(
+                MODEL, iterations=count, epsilon=epsilon, estimator="iqae", seed=seed, **DESCENT
+            )
             for count, seed in product(steps, SEEDS)
         ]
         gaps = np.reshape([gap(run.weights) for run in runs], (len(steps), -1))

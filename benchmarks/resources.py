@@ -1,4 +1,4 @@
-"""Circuits on a fault-tolerant machine: ``python -m benchmarks.resources [targets|blocks|races]``.
+"""Circuits on a fault-tolerant machine: ``python -m benchmarks.resources [PART ...]``.
 
 The part ``blocks`` needs Qualtran, which nothing else does: ``pip install qualtran``.
 """
@@ -13,10 +13,12 @@ import qcvar_qiskit as qcvar
 from benchmarks.books import loans, option_book
 from benchmarks.charts import chosen_parts, keep_figure, print_table
 from benchmarks.peers.row import Row
+from qcvar_qiskit.backends.protocol import ClockExperiment
 from qcvar_qiskit.circuits.tolerant.adders import AndAdderGate, AndComparatorGate
 from qcvar_qiskit.circuits.tolerant.lookups import CopyLookupGate, UnaryLookupGate
 from qcvar_qiskit.reporting.text import duration
 from qcvar_qiskit.resources.counting import GateCounter
+from qcvar_qiskit.resources.physical import machines
 
 MODEL = qcvar.gaussian_model(assets=10, qubits=4)
 
@@ -34,6 +36,8 @@ def targets() -> None:
     cases = {
         "ripple, IQAE": {"estimator": "iqae", "construction": "ripple"},
         "fault-tolerant, IQAE": {"estimator": "iqae"},
+        "fault-tolerant, phase": {"estimator": "phase"},
+        "fault-tolerant, joint": {"estimator": "joint"},
         "fault-tolerant, tail sampling": {"estimator": "amplified"},
     }
     found = [qcvar.estimate_resources(MODEL, epsilon=1e-2, seed=1, **c) for c in cases.values()]
@@ -46,7 +50,7 @@ def targets() -> None:
         rows.append((name, r.step.t_count, float(r.total.t_count), r.qubits, *machines))
     headers = ["case", "T a step", "T in all", "logical qubits", "smallest", "fastest"]
     print_table([*headers, "smallest by distillation"], rows)
-    _, iqae, cheapest = found
+    _, iqae, *_, cheapest = found
     rows = [
         Row("T count of a Grover step", iqae.step.t_count, FIRST_STEP, FIRST_STEP / 3),
         Row("of the gradient", iqae.total.t_count, FIRST_GRADIENT, FIRST_GRADIENT / 4),
@@ -57,6 +61,27 @@ def targets() -> None:
     figure = Figure(figsize=(6, 3.6), layout="constrained")
     iqae.plot("frontier", ax=figure.subplots())
     keep_figure(figure, "machines.png", dpi=110)
+
+
+def yoked() -> None:
+    """The smallest machine for the joint circuit, with its idle qubits in a yoked surface code.
+
+    All clocks but one are idle at any time. The time to move them in and out is not counted.
+    """
+    rows = []
+    for size in (10, 50):
+        model = qcvar.gaussian_model(size, qubits=4)
+        r = qcvar.estimate_resources(model, epsilon=1e-2, estimator="joint", seed=1)
+        idle = max(sum(map(len, c.experiment.registers[1:])) for c in _clocked(model))
+        plain = r.physical
+        small = machines(r.qubits, r.deepest, plain.hardware, plain.error_budget, idle)[0].size
+        rows.append((size, r.qubits, idle, f"{plain.qubits:,}", f"{small.qubits:,}"))
+    print_table(["assets", "logical qubits", "idle", "physical qubits", "when yoked"], rows)
+
+
+def _clocked(model: Any) -> list[Any]:
+    found = qcvar.estimate_gradient(model, epsilon=1e-2, estimator="joint", seed=1)
+    return [run for run in found.executed if isinstance(run.experiment, ClockExperiment)]
 
 
 def blocks() -> None:
@@ -122,5 +147,6 @@ def races() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in chosen_parts(["targets", "blocks", "races"]):
-        {"targets": targets, "blocks": blocks, "races": races}[part]()
+    parts = {part.__name__: part for part in (targets, yoked, blocks, races)}
+    for chosen in chosen_parts(parts):
+        parts[chosen]()

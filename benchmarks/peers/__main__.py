@@ -13,6 +13,7 @@ PARTS = {
     "baselines": baselines.compare,
     "methods": baselines.coverage,
     "optimize": portfolio.optimize,
+    "poor-start": portfolio.poor_start,
     "large": portfolio.large,
     "aer": portfolio.on_aer,
     "scaling": portfolio.scaling,

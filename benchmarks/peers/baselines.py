@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy.stats import binom
+from scipy.stats import binom, norm
 
 import qcvar_qiskit as qcvar
 from benchmarks.books import loans
 from benchmarks.charts import band, crossover, keep_figure
+from benchmarks.credit import by_moments
 from benchmarks.peers.portfolio import sp500
-from benchmarks.peers.row import Row
+from benchmarks.peers.row import Row, timed
 
 SEEDS = range(30)
 METHODS = {
@@ -73,6 +74,13 @@ def _model(axes: Axes) -> Iterator[Row]:
     )
 
 
+def _given_the_factor(pds: Any, rhos: Any, sizes: Any) -> tuple[Any, Any, Any]:
+    """Return the probabilities of a quadrature's points, the pds at each, and the exposures."""
+    z = np.linspace(-7, 7, 141)[:, None]
+    given = norm.cdf((norm.ppf(pds) - np.sqrt(rhos) * z) / np.sqrt(1 - rhos))
+    return norm.pdf(z[:, 0]) / norm.pdf(z).sum(), given, np.asarray(sizes, dtype=float)
+
+
 def _credit(axes: Axes) -> Iterator[Row]:
     book, shares, medians = qcvar.CreditPortfolio(*loans(1000)), np.array([5e-3, 1e-3, 2e-4]), {}
     exact = qcvar.estimate_risk(book, alpha=0.999, estimator="exact").cvar.value
@@ -92,6 +100,10 @@ def _credit(axes: Axes) -> Iterator[Row]:
     for share, ours, theirs in zip(shares, *medians.values(), strict=True):
         most = min(theirs, 7e6) / 3 if share == shares[-1] else None
         yield Row(f"queries for the book's CVaR to {share:.2%}", ours, theirs, most)
+    for count in (2, 3):
+        seconds, cvar = timed(by_moments, *_given_the_factor(*loans(1000)), 0.999, count)
+        yield Row(f"error in % from {count} moments, with no draw", 100 * (cvar / exact - 1))
+        yield Row("its milliseconds", 1e3 * seconds)
 
 
 def compare() -> Iterator[Row]:

@@ -45,20 +45,29 @@ def _against_skfolio(
     least = qcvar.estimate_risk(
         qcvar.Scenarios(returns), model.weights_, alpha=best.alpha, estimator="exact"
     ).cvar.value
+    start = qcvar.estimate_risk(
+        returns, best.history[0].weights, alpha=best.alpha, estimator="exact"
+    )
+    yield Row("the start's CVaR above skfolio's, in %", 100 * (start.cvar / least - 1))
     yield Row("CVaR above skfolio's, in %", 100 * (best.exact.cvar / least - 1), most=gap)
-    yield Row("proved gap, in %", 100 * best.gap / least)
+    yield Row("certified gap, in %", 100 * best.gap / least)
     yield Row("steps", len(best.history))
     yield Row("queries", best.queries)
     yield Row("peak MB", megabytes, most=1024)
 
 
 def optimize() -> Iterator[Row]:
-    """20 assets and 8312 scenarios, to a proved 0.5%."""
+    """20 assets and 8312 scenarios, to a certified 0.5%."""
     return _against_skfolio(sp500(), 6, 0.5)
 
 
+def poor_start() -> Iterator[Row]:
+    """The same, from everything in the most volatile stock."""
+    return _against_skfolio(sp500(), None, 0.5, initial={sp500().std().idxmax(): 1.0})
+
+
 def large() -> Iterator[Row]:
-    """200 assets and 10,000 scenarios with five common factors, to a proved 0.5%."""
+    """200 assets and 10,000 scenarios with five common factors, to a certified 0.5%."""
     rng = np.random.default_rng(0)
     common = rng.standard_t(4, (10_000, 5)) @ rng.uniform(0, 0.006, (5, 200))
     own = rng.standard_t(4, (10_000, 200)) * rng.uniform(0.005, 0.02, 200)

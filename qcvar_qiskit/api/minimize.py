@@ -105,7 +105,7 @@ def minimize_cvar(
     reference: bool = True,
     run_dir: PathLike | None = None,
 ) -> OptimizationResult:
-    r"""Find the weights of least CVaR, or the best for another objective, and prove how good.
+    r"""Find the weights of least CVaR, or the best for another objective, and certify how good.
 
     By default it solves :math:`\min_w \mathrm{CVaR}(w)` over :math:`w \ge 0` that sum to 1, and
     returns weights of shape ``(assets,)``.
@@ -121,7 +121,7 @@ def minimize_cvar(
         constraints: Long-only by default.
         expected_returns: Your own, for each asset and per scenario. They take the place of the
             market's means in objectives, in ``min_return`` and in ``mean_return``, but not in CVaR.
-        tolerance: The gap to prove, relative to the optimum; 0.005 by default. Where every Grover
+        tolerance: The gap to certify, relative to the optimum; 0.005 by default. Where every Grover
             step is really run, gradients stay rough unless a tolerance is given.
         absolute_tolerance: A gap in return units that is always enough, for an optimum near zero.
             By default it is ``tolerance`` times a thousandth of a typical asset's volatility.

@@ -37,19 +37,19 @@ def shortfall(
     advice = ", or ".join(remedies or ["raise the tolerance: the estimates can get no finer"])
     if not proof.keeps_cap:
         return (
-            f"The CVaR cap of {problem.objective.cap:g} is not proved to be kept: CVaR may be "
+            f"The CVaR cap of {problem.objective.cap:g} is not certified to be kept: CVaR may be "
             f"{proof.cvar.high:.6g}, and no portfolio has less than {proof.lower_bound:.6g}. Raise "
             f"the cap, or {advice}."
         )
     if not math.isfinite(proof.gap):
         return (
-            "Nothing is proved of the optimum: the cuts still allow a portfolio with no CVaR above "
+            "Nothing is certified of the optimum: the cuts still allow a portfolio with no CVaR above "
             f"zero, whose ratio has no limit. Look for one with least CVaR, or {advice}."
         )
     share = f" ({proof.gap / abs(proof.value.value):.2%})" if proof.value.value else ""
     return (
-        f"The result is proved only within {proof.gap:.2g}{share} of the optimum, short of the "
-        f"tolerance of {100 * effort.tolerance.relative:g}%. To prove more, {advice}."
+        f"The result is certified only within {proof.gap:.2g}{share} of the optimum, short of the "
+        f"tolerance of {100 * effort.tolerance.relative:g}%. To certify more, {advice}."
     )
 
 

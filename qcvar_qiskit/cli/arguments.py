@@ -275,7 +275,9 @@ def _add_accuracy(parser: ArgumentParser) -> None:
 
 def _add_descent(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("optimisation").add_argument
-    add("--tolerance", type=float, metavar="X", help="the gap to prove, relative (default: 0.005)")
+    add(
+        "--tolerance", type=float, metavar="X", help="the gap to certify, relative (default: 0.005)"
+    )
     add("--absolute-tolerance", type=float, metavar="X", help="a gap that is always enough")
     add("--iterations", type=int, metavar="N", help="take exactly N steps")
     add("--method", choices=["level", "sgd", "mirror"], help="(default: level)")

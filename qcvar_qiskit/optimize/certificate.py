@@ -1,4 +1,4 @@
-"""How good a portfolio is proved to be, and how good it has to be."""
+"""How good a portfolio is certified to be, and how good it has to be."""
 
 import math
 from dataclasses import dataclass, replace
@@ -63,14 +63,14 @@ class Effort:
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """A portfolio's estimates, and the bounds that the cuts prove. All hold together.
+    """A portfolio's estimates, and the bounds that the cuts certify. All hold together.
 
     Attributes:
         lower_bound: No feasible portfolio has less CVaR.
         value: The objective at the weights.
         bound: No feasible portfolio has a better one.
         gap: From the worse end of ``value`` to ``bound``.
-        keeps_cap: Whether the cap, if any, is proved to be kept.
+        keeps_cap: Whether the cap, if any, is certified to be kept.
         epsilon: What CVaR was estimated to, unless under a budget.
     """
 

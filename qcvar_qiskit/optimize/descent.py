@@ -64,7 +64,7 @@ class _Standing:
 
     Attributes:
         objective: The problem's; or least CVaR, until some point keeps the cap.
-        bound: The lower bound on the score that the cuts prove.
+        bound: The lower bound on the score that the cuts certify.
         model_bound: The lower bound that sets the next level: that one, or with rough cuts the one
             that their estimates give.
         model_weights: Where the cuts reach ``model_bound``.
@@ -93,7 +93,7 @@ class _Standing:
 class Descent:
     """One run of the optimiser.
 
-    While cuts come as accurate as the gap calls for, steps go by the proved model, so that rough
+    While cuts come as accurate as the gap calls for, steps go by the certified model, so that rough
     early cuts are measured again where they matter. Otherwise they go by the estimates alone.
     """
 
@@ -180,7 +180,7 @@ class Descent:
         cut = self._cut(weights, slack, importance)
         self.bundle.add(cut.gradient, cut.errors)
         if (error := float(cut.errors @ sizes)) > _BOUND_OVER_NOISE * slack:
-            # The cuts are too rough for their proved model to guide the steps.
+            # The cuts are too rough for their certified model to guide the steps.
             self._caution, error = 0.0, float((cut.errors - cut.discretisation) @ sizes)
 
         risk = float(
@@ -236,7 +236,7 @@ class Descent:
     def _lowest(
         self, objective: Objective, score: float
     ) -> tuple[float, tuple[float, Floats, float]]:
-        """Return the proved bound, and the minimum of the model that the steps go by."""
+        """Return the certified bound, and the minimum of the model that the steps go by."""
         problem, last = self._problem, self._last
         if problem.feasible.support and last and last.objective == objective:
             # The mixed-integer program is slow, so it waits until this support has little to give.
@@ -247,9 +247,9 @@ class Descent:
                 _SUPPORT_SHARE * (score - last.bound), last.allowed
             ):
                 return last.bound, found
-        proved = problem.solved(objective, self.bundle.model(1))
+        certified = problem.solved(objective, self.bundle.model(1))
         estimated = None if self._caution else problem.solve(objective, self.bundle.model(0))
-        return proved[0], estimated or proved
+        return certified[0], estimated or certified
 
     def _settle(self, iteration: int, standing: _Standing, noise: float) -> bool:
         """Change to settling steps once the gap is lost in noise; return whether they are done."""
@@ -281,7 +281,7 @@ class Descent:
         if bound > cap and (is_last or risk - bound <= _REFUSAL_TOLERANCE * abs(bound)):
             raise InputError(
                 self._problem.worded(
-                    f"No portfolio keeps the CVaR cap of {cap:g}: the least CVaR is proved to "
+                    f"No portfolio keeps the CVaR cap of {cap:g}: the least CVaR is certified to "
                     f"be at least {bound:.6g}, and is about {risk:.3g}. Raise the cap."
                 )
             )

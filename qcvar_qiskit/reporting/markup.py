@@ -38,7 +38,7 @@ def notebook_view(item: Any) -> str:
         lines += [cost_line(item), *(f"Warning: {note}" for note in item.notes)]
     shown = "".join(f"<div>{table_html(table, _MOST_ROWS)}</div>" for table in tables)
     return (
-        f"<div><strong>{text(title)}</strong>"
+        f'<div class="qcvar"><strong>{text(title)}</strong>'
         f'<div style="display:flex;flex-wrap:wrap;gap:0 2em">{shown}</div>'
         f"<small>{'<br>'.join(map(text, lines))}</small></div>"
     )

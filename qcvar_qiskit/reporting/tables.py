@@ -136,7 +136,7 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
             )
         )
         if most and value is not None:
-            rows.append(("gap", None, None, None, f"{abs(value / most - 1):.3%}"))
+            rows.append(("distance from it", None, None, None, f"{abs(value / most - 1):.3%}"))
     tables = [
         Table(["asset", "weight", "shares to hold", "exact optimum"], weights, is_ranked=True),
         Table(_ESTIMATES, rows),
@@ -154,11 +154,11 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
                 estimate_cells(result.cvar, result.lower_bound)[-1],
             ),
             *[(f"bound on {result.quantity}", result.bound)] * (not is_least),
-            ("gap", f"{result.gap:z.2g}"),
-            ("gap over the bound", share),
+            ("gap to the optimum, at most", f"{result.gap:z.2g}"),
+            ("the same in percent", share),
             ("converged", "yes" if result.converged else "no"),
         ]
-        tables.append(Table(["certificate", "proved"], proof))
+        tables.append(Table(["certificate", "from shots"], proof))
     remarks = [
         *units(result, result.cvar),
         f"{len(result.history)} steps of {result.method}, with {'; '.join(result.constraints)}.",
@@ -190,7 +190,9 @@ def _frontier(result: estimates.FrontierResult) -> View:
     ]
     name = result.measure
     tables = [
-        Table(["mean return", name, "low", "high", "proved gap", "exact", f"least {name}"], rows),
+        Table(
+            ["mean return", name, "low", "high", "certified gap", "exact", f"least {name}"], rows
+        ),
         Table(["mean return", "weights of 0.5% or more"], holdings),
     ]
     return View(f"Frontier; {levels(result)}", tables, units(result))

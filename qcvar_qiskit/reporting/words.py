@@ -186,8 +186,8 @@ def _lines(result: Any) -> list[str]:
                 expected = f"{result.expected_loss:z,.{result.cvar.decimals}f}"
                 lines[2:2] = [f"Expected loss {expected}; capital {result.capital}"]
             if result.kind == "optimization":
-                proof = f"Proved within {result.gap:.2g} of the optimum." if result.gap else ""
-                proof = "Nothing is proved of the optimum." if result.gap == math.inf else proof
+                proof = f"Certified within {result.gap:.2g} of the optimum." if result.gap else ""
+                proof = "Nothing is certified of the optimum." if result.gap == math.inf else proof
                 return [*lines, _by_asset("Weights", result.weights, 4), proof]
             parts = result.gradient and result.gradient.contributions["value"]
             return (

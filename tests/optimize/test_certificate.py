@@ -109,5 +109,5 @@ def test_the_certificate_is_shown(returns_file, as_json, table):
     assert found["converged"] and found["gap"] <= 0.01 * found["lower_bound"]
     best = qcvar.minimize_cvar(table(100), seed=1)
     assert f"{best.lower_bound:.6f}" in best._repr_html_()
-    bound = next(line for line in best.plot().lines if line.get_label() == "proved bound")
+    bound = next(line for line in best.plot().lines if line.get_label() == "certified bound")
     assert bound.get_ydata()[-1] == pytest.approx(best.lower_bound, rel=1e-5)

@@ -69,7 +69,7 @@ def test_a_best_ratio_that_earns_next_to_nothing_warns(estimator):
         best = best_ratio(returns, estimator=estimator)
     assert best.weights["calm"] > 0.9
     if estimator is None:
-        assert best.gap == math.inf and not best.converged and "Nothing is proved" in str(best)
+        assert best.gap == math.inf and not best.converged and "Nothing is certified" in str(best)
         assert "nan" not in best._repr_html_()
 
 
@@ -97,7 +97,7 @@ def test_a_grids_allowance_limits_the_proof_but_not_the_weights():
     stock = qcvar.FactorModel([0.001], [[0.02]])
     puts = [qcvar.Option(stock.assets[0], "put", strike) for strike in (0.97, 1.01)]
     market, limits = qcvar.with_options(stock, puts), Constraints(max_weight=0.45)
-    with pytest.warns(qcvar.QcvarWarning, match="proved only within"):
+    with pytest.warns(qcvar.QcvarWarning, match="certified only within"):
         best = qcvar.minimize_cvar(market, alpha=0.99, constraints=limits, seed=1, reference=False)
     returns = 0.001 + 0.02 * norm.ppf((np.arange(5000) + 0.5) / 5000)
     payoffs = np.maximum(np.array([0.97, 1.01]) - (1 + returns[:, None]), 0)

@@ -54,7 +54,7 @@ def test_most_return_under_a_cap(cap, returns):
 
 def test_a_cap_below_the_least_cvar_gives_the_bound(returns):
     least = cvar(returns, peer(returns))
-    with pytest.raises(qcvar.InputError, match="proved to be at least") as caught:
+    with pytest.raises(qcvar.InputError, match="certified to be at least") as caught:
         solve(returns, qcvar.MaxReturn(0.02))
     assert 0.94 * least < float(str(caught.value).split("at least ")[1].split(",")[0]) <= least
 

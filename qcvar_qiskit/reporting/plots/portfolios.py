@@ -94,7 +94,7 @@ def risks(result: Any, axes: Axes) -> None:
 
 
 def convergence(result: OptimizationResult, axes: Axes) -> None:
-    """The objective along the descent, against its proved bound and the optimum."""
+    """The objective along the descent, against its certified bound and the optimum."""
     history, exact, is_least = result.history, result.exact, result.quantity == result.measure
     steps = [step.iteration for step in history]
     values = np.array([s.cvar if is_least else s.value for s in history], dtype=float)
@@ -112,7 +112,7 @@ def convergence(result: OptimizationResult, axes: Axes) -> None:
         low, high = axes.get_ylim()
         low, high = min(low, result.bound), max(high, result.bound)
         bounds = np.array([s.bound for s in history], dtype=float)
-        axes.step(steps, bounds, "C2", where="post", label="proved bound")
+        axes.step(steps, bounds, "C2", where="post", label="certified bound")
         below, margin = result.bound <= final.value, high - low
         axes.set_ylim(low - margin * below, high + margin * (not below))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
