@@ -69,7 +69,7 @@ def yoked() -> None:
     All clocks but one are idle at any time. The time to move them in and out is not counted.
     """
     rows = []
-    for size in (10, 50):
+    for size in (4, 10):
         model = qcvar.gaussian_model(size, qubits=4)
         r = qcvar.estimate_resources(model, epsilon=1e-2, estimator="joint", seed=1)
         idle = max(sum(map(len, c.experiment.registers[1:])) for c in _clocked(model))

@@ -43,8 +43,8 @@ def shortfall(
         )
     if not math.isfinite(proof.gap):
         return (
-            "Nothing is certified of the optimum: the cuts still allow a portfolio with no CVaR above "
-            f"zero, whose ratio has no limit. Look for one with least CVaR, or {advice}."
+            "Nothing is certified of the optimum: the cuts still allow a portfolio with no CVaR "
+            f"above zero, whose ratio has no limit. Look for one with least CVaR, or {advice}."
         )
     share = f" ({proof.gap / abs(proof.value.value):.2%})" if proof.value.value else ""
     return (
