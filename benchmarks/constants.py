@@ -74,8 +74,8 @@ CASES = {
     "factors, gradient under a budget": _gradient("gaussian", budget=30_000),
     "loans, CVaR": _risk("loans", alpha=0.99),
     "loans, gradient": _gradient("loans", alpha=0.99, epsilon=0.1),
-    "tail sampling, table": _gradient("2048", epsilon=5e-3, estimator="amplified"),
-    "tail sampling under a budget": _gradient("2048", budget=5000, estimator="amplified"),
+    "amplified sampling, table": _gradient("2048", epsilon=5e-3, estimator="amplified"),
+    "amplified sampling under a budget": _gradient("2048", budget=5000, estimator="amplified"),
     "descent": _descent,
 }
 

@@ -38,7 +38,7 @@ def targets() -> None:
         "fault-tolerant, IQAE": {"estimator": "iqae"},
         "fault-tolerant, phase": {"estimator": "phase"},
         "fault-tolerant, joint": {"estimator": "joint"},
-        "fault-tolerant, tail sampling": {"estimator": "amplified"},
+        "fault-tolerant, amplified sampling": {"estimator": "amplified"},
     }
     found = [qcvar.estimate_resources(MODEL, epsilon=1e-2, seed=1, **c) for c in cases.values()]
     rows = []
@@ -54,7 +54,7 @@ def targets() -> None:
     rows = [
         Row("T count of a Grover step", iqae.step.t_count, FIRST_STEP, FIRST_STEP / 3),
         Row("of the gradient", iqae.total.t_count, FIRST_GRADIENT, FIRST_GRADIENT / 4),
-        Row("by tail sampling", cheapest.total.t_count, FIRST_GRADIENT, FIRST_GRADIENT / 30),
+        Row("by amplified sampling", cheapest.total.t_count, FIRST_GRADIENT, FIRST_GRADIENT / 30),
         Row("physical qubits of the smallest machine", iqae.physical.qubits, most=150_000),
     ]
     _print_rows("beside the first release", rows)

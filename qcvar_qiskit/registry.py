@@ -54,7 +54,7 @@ CLOCKED = ("phase", "qae", "joint")
 
 #: The other ways in which circuits answer.
 METHODS = Registry(
-    {"amplified": "risk.methods.tail_sampling:TailSampling", "joint": "risk.methods.joint:Joint"}
+    {"amplified": "risk.methods.amplified:AmplifiedSampling", "joint": "risk.methods.joint:Joint"}
 )
 
 #: The classical samplers.

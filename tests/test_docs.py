@@ -26,12 +26,11 @@ def reader(prices, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
 
 
-@pytest.mark.parametrize("page", sorted(filter(BLOCKS.get, BLOCKS)))
-def test_the_code_on_a_page_runs(page, reader):
+def test_the_readmes_code_runs(reader):
     names = {}
-    for block in BLOCKS[page]:
+    for block in BLOCKS["README.md"]:
         exec(block, names)
-    assert names["qcvar"] is qcvar
+    assert names["best"].converged
 
 
 @pytest.mark.parametrize("page", sorted(filter(COMMANDS.get, COMMANDS)))
@@ -40,12 +39,17 @@ def test_the_commands_on_a_page_run(page, reader):
         assert main(shlex.split(command)) == 0, command
 
 
-def test_the_manual_builds_without_a_warning_and_has_every_public_name(tmp_path):
-    command = [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path / "site"]
+def test_the_site_builds_with_its_outputs_and_every_public_name(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "-q", "-W", ROOT / "docs", tmp_path]
     subprocess.run(command, check=True)
-    page = (tmp_path / "site" / "api.html").read_text()
-    assert len([*(tmp_path / "site" / "_notebooks").glob("*.html")]) == len(NOTEBOOKS)
-    assert [name for name in qcvar.__all__ if f'id="qcvar_qiskit.{name}"' not in page] == []
+    api = "".join(page.read_text() for page in (tmp_path / "api").glob("*.html"))
+    assert [name for name in qcvar.__all__ if f'id="qcvar_qiskit.{name}"' not in api] == []
+    assert len([*(tmp_path / "_notebooks").glob("*.html")]) == len(NOTEBOOKS)
+    for name in TEXTS.keys() - {"README.md"}:
+        page = (tmp_path / name).with_suffix(".html").read_text()
+        assert ("cell_output" in page) == bool(BLOCKS[name]), name
+        assert ("_images" in page) >= any(".plot(" in block for block in BLOCKS[name]), name
+        assert "output stderr" not in page and str(ROOT) not in page, name
 
 
 def test_the_readme_links_to_files_that_exist():

@@ -50,7 +50,7 @@ def estimate_risk(
             the data's scale.
         budget: The most queries to spend, in place of ``epsilon``.
         confidence: The probability that all intervals of the result hold.
-        estimator: "phase", "iqae", "mlae", "joint", tail sampling ("amplified"), textbook "qae", or
+        estimator: "phase", "iqae", "mlae", "joint", "amplified", textbook "qae", or
             an ``AmplitudeEstimator``; or the classical "mc", "sobol", "importance" and "exact". By
             default the quantum method that should take the fewest queries, of those whose law the
             backend has exactly. The result names it.

@@ -271,7 +271,7 @@ class Backend(ABC):
         prefers_fixed_schedule: Whether every job is costly, so that few jobs beat few queries.
         runs_every_step: Whether deep circuits take long, so that default accuracies are modest.
         can_be_copied: Whether parallel workers may each take a copy.
-        measures_scenarios: Whether it reads an experiment's ``registers``, as tail sampling needs.
+        measures_scenarios: Whether it reads an experiment's ``registers``, for amplified draws.
         runs_clocks: Whether it runs a :class:`ClockExperiment`, without noise. A subclass with a
             ``run`` of its own has to say so again.
     """

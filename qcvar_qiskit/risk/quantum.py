@@ -90,7 +90,7 @@ class QuantumOracle(Oracle):
         self.estimator = self._amplitudes.name
         if self._is_named:
             note(
-                "Tail sampling was getting nowhere, as where one loss has most of the mass. "
+                "Amplified sampling was getting nowhere, as where one loss has most of the mass. "
                 f"The estimator {self.estimator} took over."
             )
         return budget and budget - (self.queries - before)

@@ -108,3 +108,14 @@ def test_a_finished_run_on_a_users_book_opens_for_that_book_alone(second_release
     assert run(0.5).cvar == qcvar.load_result("book_run/result.json").cvar
     with pytest.raises(qcvar.InputError, match="market has changed"):
         run(0.6)
+
+
+def test_a_run_of_version_3_with_clocks_opens_and_can_be_finished_again(
+    tmp_path, monkeypatch, as_json
+):
+    shutil.copytree(STORED / "v3", tmp_path / "v3")
+    monkeypatch.chdir(tmp_path / "v3")
+    assert as_json("resume", "run")["cvar"] == vars(qcvar.load_result("run/result.json").cvar)
+    Path("run/result.json").unlink()
+    found = as_json("resume", "run")
+    assert found["cvar"]["low"] <= found["exact"]["cvar"] <= found["cvar"]["high"]

@@ -39,7 +39,7 @@ def test_a_sampler_allows_for_a_loss_that_it_never_drew(cases, covers):
     assert covers(held)
 
 
-def test_tail_sampling_hands_an_atom_over_and_counts_both_parts():
+def test_amplified_hands_an_atom_over_and_counts_both_parts():
     class Counting(qcvar.IdealBackend):
         queries = 0
 

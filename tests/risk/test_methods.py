@@ -1,4 +1,4 @@
-"""Tail sampling, tilted loaders, the classical samplers, and the choice among them."""
+"""Amplified sampling, tilted loaders, the classical samplers, and the choice among them."""
 
 import json
 
@@ -142,7 +142,7 @@ def test_a_constant_loss_and_a_descent(estimator):
     assert best.converged and best.exact.cvar < 1.1 * best.exact.optimum
 
 
-def test_tail_sampling_beats_monte_carlo_at_a_small_budget():
+def test_amplified_beats_monte_carlo_at_a_small_budget():
     exact = qcvar.estimate_gradient(TABLE, estimator="exact").value
 
     def error(estimator):
@@ -172,7 +172,7 @@ def test_the_least_budget_that_is_named_will_do(estimator):
         assert qcvar.estimate_gradient(TABLE, budget=least, estimator=estimator, seed=seed).queries
 
 
-def test_tail_sampling_on_aer_and_through_the_journal(tmp_path, monkeypatch):
+def test_amplified_on_aer_and_through_the_journal(tmp_path, monkeypatch):
     small = qcvar.Scenarios(TABLE.returns[:32, :2])
     options = {"alpha": 0.9, "budget": 3000, "estimator": "amplified", "backend": "aer", "seed": 3}
     first = qcvar.estimate_risk(small, gradient=True, run_dir=tmp_path, **options)

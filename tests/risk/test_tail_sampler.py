@@ -1,4 +1,4 @@
-"""The draws of tail sampling, and how it places its threshold."""
+"""The draws of amplified sampling, and how it places its threshold."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from qcvar_qiskit.circuits.inputs import inputs_of
 from qcvar_qiskit.circuits.ripple import RippleCircuits
 from qcvar_qiskit.risk.draws import Draws
 from qcvar_qiskit.risk.hints import Hint
-from qcvar_qiskit.risk.methods.tail_sampling import Thresholds
+from qcvar_qiskit.risk.methods.amplified import Thresholds
 
 MARKET = qcvar.Scenarios(0.01 * np.random.default_rng(1).standard_t(4, (4000, 2)))
 LOSSES = -MARKET.returns.mean(axis=1)

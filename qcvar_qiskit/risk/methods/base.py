@@ -10,8 +10,8 @@ from qcvar_qiskit.risk.measures.base import Measure
 from qcvar_qiskit.risk.probe import Setup
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest, Request, RiskEstimate
 
-#: Tail sampling takes this many queries times the square of the precision, over the root of the
-#: tail's mass: 1.4 for each draw, and 16 draws for a half-width of four standard errors. Tuned.
+#: Amplified sampling takes this many queries times the square of the precision, over the root of
+#: the tail's mass: 1.4 for each draw, and 16 draws for a half-width of four standard errors. Tuned.
 SAMPLING_COST = 22.4
 
 #: No request counts as less precise than this.
@@ -57,7 +57,7 @@ class Method(ABC):
     def precision(self, weights: Floats, request: Request) -> float:
         """Return the spread within the tail of what is asked for, over its epsilon.
 
-        A budget counts as the precision that tail sampling would reach with it.
+        A budget counts as the precision that amplified sampling would reach with it.
         """
         market, ratios = self.setup.inputs.market, [_LEAST_PRECISION]
         if request.budget is not None:

@@ -1,4 +1,4 @@
-"""Tail sampling: amplify the flag, measure the scenario too, and use each hit for every asset.
+"""Amplified sampling: amplify the flag, measure the scenario too, and use each hit for every asset.
 
 Grover steps change the flagged states' total probability, but not their shares of it (Brassard and
 others, 2002). So a hit is an exact draw from beyond the threshold, for order ``1 / sqrt(t)``
@@ -48,7 +48,7 @@ _ROUNDING = 0.01
 _LEAST_QUERIES = 40
 
 
-class TailSampling(Method):
+class AmplifiedSampling(Method):
     """Its error falls as the root of the queries, but one draw serves all assets."""
 
     name = "amplified"
@@ -57,13 +57,11 @@ class TailSampling(Method):
         backend = self.setup.runner.backend
         if not backend.measures_scenarios:
             return (
-                f"Tail sampling runs on aer and ideal, not on {backend.name}: noise would pass "
-                "other scenarios off as draws from the tail. Use the estimator mlae."
+                f"Amplified sampling runs on aer and ideal, not on {backend.name}: noise would "
+                "pass other scenarios off as draws from the tail. Use the estimator mlae."
             )
         if not self.measure.is_tail_mean:
-            return (
-                f"Tail sampling estimates CVaR only, not {self.measure.name}. Drop the estimator."
-            )
+            return f"Amplified sampling is for CVaR, not {self.measure.name}. Drop the estimator."
         return None
 
     def least_budget(self, request: Request) -> int:
