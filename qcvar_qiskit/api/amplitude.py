@@ -7,12 +7,13 @@ from qcvar_qiskit.aliases import (
     PathLike,
     SeedLike,
 )
+from qcvar_qiskit.backends.aer_time import predicted_aer_seconds
 from qcvar_qiskit.backends.checking import checked_problem
 from qcvar_qiskit.backends.executed import logged_circuits
 from qcvar_qiskit.backends.ideal.backend import IdealBackend
 from qcvar_qiskit.backends.protocol import problem_width
 from qcvar_qiskit.backends.runner import Runner
-from qcvar_qiskit.backends.select import BackendLike, predicted_aer_seconds, select_backend
+from qcvar_qiskit.backends.select import BackendLike, select_backend
 from qcvar_qiskit.circuits.any_problem import given_grover
 from qcvar_qiskit.estimators.base import DEFAULT_EPSILON, Amplitude, Goal
 from qcvar_qiskit.estimators.select import as_estimator, select_estimator

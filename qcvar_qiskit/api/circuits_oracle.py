@@ -2,9 +2,10 @@
 
 import math
 
+from qcvar_qiskit.backends.aer_time import predicted_aer_seconds
 from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.backends.runner import Runner
-from qcvar_qiskit.backends.select import is_auto, predicted_aer_seconds, select_backend
+from qcvar_qiskit.backends.select import is_auto, select_backend
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.compact import CompactCircuits
 from qcvar_qiskit.circuits.inputs import Inputs, inputs_of

@@ -14,6 +14,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveProbabilities, SaveStatevector, SetStatevector
 
+from qcvar_qiskit.backends.aer_time import predicted_aer_seconds
 from qcvar_qiskit.backends.native import compile_for_aer
 from qcvar_qiskit.backends.protocol import (
     Backend,
@@ -23,7 +24,6 @@ from qcvar_qiskit.backends.protocol import (
     Round,
     problem_width,
 )
-from qcvar_qiskit.backends.select import predicted_aer_seconds
 from qcvar_qiskit.backends.shots import draw_flagged, draw_readings
 from qcvar_qiskit.checks import Floats, check_count
 from qcvar_qiskit.circuits.any_problem import safe_circuits

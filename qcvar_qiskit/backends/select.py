@@ -53,11 +53,6 @@ def is_auto(spec: Any) -> bool:
     return spec is None or (isinstance(spec, str) and spec == "auto")
 
 
-def predicted_aer_seconds(qubits: int, gates: int, steps: float) -> float:
-    """Return a rough time for ``steps`` Grover steps of ``gates`` instructions each."""
-    return steps * gates * (2e-5 + 2.0 ** min(qubits, 200) * 5e-9)
-
-
 def _named(name: str) -> Backend:
     if name == "ideal":
         from qcvar_qiskit.backends.ideal.backend import IdealBackend
