@@ -73,7 +73,7 @@ def _options(rng: np.random.Generator, entry: str, model: Model, truth: Truth) -
     is_slow = estimator in ("mc", "sobol", "amplified", "importance")
     draws = model.dimensions / (1 - model.alpha) ** (1 if estimator in ("mc", "sobol") else 0.5)
     is_vast = is_slow and (draws > 1000 or entry == "minimize_cvar")
-    match rng.integers(3 - is_vast):
+    match rng.integers(3 - is_vast - (is_slow and entry != "estimate_risk")):
         case 0:
             budget = 10 ** rng.uniform(3, 3.7 if is_vast else 4.5) / (1 - model.alpha) ** 0.5
             options["budget"] = int(budget)

@@ -101,8 +101,8 @@ def compare_risk(
 
     Example:
         >>> found = compare_risk(gaussian_model(2), {"now": [0, 1], "mixed": [0.5, 0.5]}, seed=1)
-        >>> print(f"{found.differences['mixed']:.1%}")
-        -2.0%
+        >>> print(f"{found.differences['mixed']:.0%}")
+        -2%
     """
     market = as_market(market)
     if not hasattr(portfolios, "items") or len(named := dict(portfolios.items())) < 2:

@@ -114,6 +114,14 @@ def _clean(cells: Iterable[str]) -> list[str]:
     return [cell.strip() if cell.isascii() else normalize("NFC", cell.strip()) for cell in cells]
 
 
+#: Before these words a percent sign is a unit, and not the mark of a comment.
+_COUNTED_IN_PERCENT = re.compile(
+    r"(?:change|chg|returns?|ret|of|weights?|wt|portfolio|port|fund|net|nav|assets|total|market|mv|"
+    r"allocation|holdings?|held|pd|lgd|recovery|rho)(?![a-z])",
+    re.I,
+)
+
+
 def _unmarked(rows: list[list[str]]) -> list[list[str]]:
     """Take the # or % off a header that is written as a comment, as ``numpy.savetxt`` does."""
     filled = (i for i, row in enumerate(rows[:_MOST_ROWS]) if any(row))
@@ -123,7 +131,7 @@ def _unmarked(rows: list[list[str]]) -> list[list[str]]:
             continue
         name, width = first.lstrip("#% "), len(rows[after])
         names = [name, *others] if name or len(others) < width else others
-        is_unit = first[0] == "%" and name.lower().startswith(("ch", "ret"))
+        is_unit = first[0] == "%" and _COUNTED_IN_PERCENT.match(name)
         is_header = any(map(is_number, rows[after])) and not any(map(is_number, names[1:]))
         if len(names) == width and is_header and names[0] and not (is_unit or is_number(name)):
             rows[i] = names if width > 1 or " " not in name else rows[i]

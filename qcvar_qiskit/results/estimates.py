@@ -115,7 +115,7 @@ class GradientResult(MarketResult):
             by: A credit book's column, such as "sector" or "borrower"; or a label for each asset.
                 By default each asset is a group.
         """
-        return totals(self, by)
+        return totals(self.contributions, self.weights, self.error, self.loans, by)
 
     @property
     def contributions(self) -> pd.DataFrame:

@@ -1,16 +1,13 @@
 """What a result about a book of loans or bonds keeps of that book, and totals of contributions."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.checks import suggestion
 from qcvar_qiskit.errors import InputError
-
-if TYPE_CHECKING:
-    from qcvar_qiskit.results.estimates import GradientResult
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,21 +28,23 @@ class Loans:
     basel_var: float | None = None
 
 
-def totals(slope: "GradientResult", by: Any) -> pd.DataFrame:
+def totals(
+    parts: pd.DataFrame, weights: pd.Series, error: float, loans: Loans | None, by: Any
+) -> pd.DataFrame:
     """Return the contributions of groups of assets, the largest first.
 
     A group's error is at most the sum of its members' errors. By Cauchy and Schwarz it is also at
     most the norm of their weights times the gradient's l2 error, which is often far less.
     """
-    groups, parts = _groups(slope, by), slope.contributions
+    groups = _groups(weights.index, loans.labels if loans else {}, by)
     sums = parts.groupby(groups, sort=False).sum()
-    width = np.sqrt((slope.weights**2).groupby(groups, sort=False).sum()) * slope.error
+    width = np.sqrt((weights**2).groupby(groups, sort=False).sum()) * error
     found = {
         "contribution": sums["value"],
         "low": np.maximum(sums["low"], sums["value"] - width),
         "high": np.minimum(sums["high"], sums["value"] + width),
     }
-    if loans := slope.loans:
+    if loans:
         given = {"exposure": loans.exposures, "expected_loss": loans.expected_losses}
         found = {key: x.groupby(groups, sort=False).sum() for key, x in given.items()} | found
     frame = pd.DataFrame(found).rename_axis(by if isinstance(by, str) else None)
@@ -62,8 +61,7 @@ def label_named(wanted: str, labels: list[str]) -> str:
     return wanted if wanted in found else found[0]
 
 
-def _groups(slope: "GradientResult", by: Any) -> pd.Series:
-    assets, labels = slope.weights.index, slope.loans.labels if slope.loans else {}
+def _groups(assets: pd.Index, labels: dict[str, tuple[str, ...]], by: Any) -> pd.Series:
     if by is None:
         return assets.to_series()
     if isinstance(by, str):

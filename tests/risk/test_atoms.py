@@ -7,9 +7,9 @@ from scipy.stats import norm
 import qcvar_qiskit as qcvar
 
 #: A loan that often defaults, and a hundred times larger one that hardly ever does.
-CHANCES, SIZES, ALPHA = np.array([0.3, 2e-5]), np.array([1.0, 100.0]), 0.99
-LOANS = qcvar.CreditPortfolio(CHANCES, [0, 0], SIZES, n_z=1)
-LOANS_CVAR = 1 + CHANCES[1] * (SIZES[1] + CHANCES[0] - 1) / (1 - ALPHA)
+PDS, SIZES, ALPHA = np.array([0.3, 2e-5]), np.array([1.0, 100.0]), 0.99
+LOANS = qcvar.CreditPortfolio(PDS, [0, 0], SIZES, n_z=1)
+LOANS_CVAR = 1 + PDS[1] * (SIZES[1] + PDS[0] - 1) / (1 - ALPHA)
 
 
 def contains(estimate, value):
