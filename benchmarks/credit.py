@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -166,7 +167,7 @@ def scaling() -> None:
 
 def by_moments(probabilities: Array, pds: Array, sizes: Array, alpha: float, count: int) -> float:
     """Return CVaR if the loss in each row of a table were normal, or gamma with three moments."""
-    mean, variance = pds @ sizes, pds * (1 - pds) @ sizes**2 + 1e-300
+    mean, variance = pds @ sizes, pds * (1 - pds) @ sizes**2 + 1e-100
     skew = np.maximum(pds * (1 - pds) * (1 - 2 * pds) @ sizes**3 / variance**1.5, 1e-3)
 
     def excess(z: float) -> Array:
@@ -202,24 +203,18 @@ def race() -> None:
         table = FactorTable(pilot, book.assets, 1).market(512, book.structure.coarsest, question)
         options = {"weights": question.weights, "alpha": 0.999, "reference": False}
         exact = qcvar.estimate_risk(table, estimator="exact", gradient=True, **options)
-        size, rows = np.linalg.norm(exact.gradient.value), []
-        for estimator in ("phase", "joint", "importance"):
-            given = options | {"estimator": estimator}
-            risks = [
-                qcvar.estimate_risk(table, epsilon=2e-3 * exact.cvar.value, seed=seed, **given)
-                for seed in range(3 * (estimator != "joint"))
-            ]
-            slopes = [
-                qcvar.estimate_gradient(table, epsilon=0.03 * size, seed=seed, **given)
-                for seed in range(3 * (estimator != "phase"))
-            ]
-            medians = (
-                np.median([r.queries for r in runs]) if runs else "" for runs in (risks, slopes)
-            )
-            rows.append((estimator, *medians))
-        print_table([name, "queries for CVaR to 0.2%", "for contributions to 3%"], rows)
-        given = table.row_probabilities, table.row_means, table.exposures(question.weights)
-        found = [timed(by_moments, *given, 0.999, count) for count in (2, 3)]
+        size, rows = float(np.linalg.norm(exact.gradient.value)), []
+        for what, call, ours, scale, shares in (
+            ("CVaR", qcvar.estimate_risk, "phase", exact.cvar.value, (2e-3, 4e-4)),
+            ("contributions", qcvar.estimate_gradient, "joint", size, (0.03, 0.005)),
+        ):
+            for share, estimator in product(shares, (ours, "importance")):
+                given = options | {"epsilon": share * scale, "estimator": estimator}
+                queries = np.median([call(table, seed=seed, **given).queries for seed in range(3)])
+                rows.append((f"{what} to {100 * share:g}%", estimator, queries))
+        print_table([name, "method", "queries"], rows)
+        law = table.row_probabilities, table.row_means, table.exposures(question.weights)
+        found = [timed(by_moments, *law, 0.999, count) for count in (2, 3)]
         rows = [(n, 100 * (cvar / exact.cvar - 1), 1e3 * s) for n, (s, cvar) in enumerate(found, 2)]
         print_table(["moments given the factors", "error in %", "ms"], rows)
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from qcvar_qiskit.results.loans import Loans
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget, ExactRisk
 from qcvar_qiskit.risk.measures.base import Measure
+from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import Request, RiskEstimate
 from qcvar_qiskit.runs.settings import Settings
@@ -170,6 +172,11 @@ def _fixed_grid_errors(
     return shift, distance
 
 
+#: The last question about each fixed grid, and its answers. Runs over many seeds repeat it.
+_last_comparisons: WeakKeyDictionary[Market, tuple[Any, tuple[ExactRisk, ExactRisk]]]
+_last_comparisons = WeakKeyDictionary()
+
+
 def on_grid_and_meant(
     market: Market, measure: Measure, weights: Floats, request: Request
 ) -> tuple[ExactRisk, ExactRisk] | None:
@@ -178,8 +185,12 @@ def on_grid_and_meant(
         return None
     tail = "conditional" if request.conditional else "fractional"
     asked = weights, request.alpha, tail, 8 * LEAST_EFFORT, measure
+    # A user's measure may hold anything, so its answers are not kept.
+    key = weights.tobytes(), request.alpha, tail, type(measure) is CVaR or object()
     try:
-        return exact_risk(market, *asked), exact_risk(meant, *asked)
+        if _last_comparisons.get(market, [None])[0] != key:
+            _last_comparisons[market] = key, (exact_risk(market, *asked), exact_risk(meant, *asked))
+        return _last_comparisons[market][1]
     except InputError as error:
         note(f"This result is about the fixed grid alone. In the continuous model, {error}")
         return None
