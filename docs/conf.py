@@ -55,6 +55,7 @@ def prepare_page(app: Sphinx, name: str, source: list[str]) -> None:
     if name.startswith("_notebooks"):
         return
     text, blocks = re.subn(r"^```python$", "```{code-cell} ipython3", source[0], flags=re.M)
+    text = re.sub(r"(\.plot\(.*\))\n```", r"\1;\n```", text)  # Shows the plot, and not its axes.
     footer = "" if name == "glossary" else "\n\n*The {doc}`glossary </glossary>` has the terms.*\n"
     source[0] = NOTEBOOK * bool(blocks) + text + footer
 

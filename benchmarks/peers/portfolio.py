@@ -20,7 +20,7 @@ def sp500() -> pd.DataFrame:
 
 
 def _measured(function: str, returns: Any, options: dict[str, Any]) -> tuple[float, float, Any]:
-    qcvar.minimize_cvar(qcvar.gaussian_model(2, 1), tolerance=0.5)  # Imports are not to be timed.
+    qcvar.minimize_cvar(qcvar.gaussian_model(2), tolerance=0.5)  # Imports are not to be timed.
     seconds, result = timed(getattr(qcvar, function), qcvar.Scenarios(returns), seed=1, **options)
     return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result
 

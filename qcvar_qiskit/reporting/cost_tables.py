@@ -42,7 +42,7 @@ def resources(result: costs.ResourceResult) -> View:
     remarks = [
         f"{result.shots:,} shots; the deepest circuit has power {result.power}. A block's row is "
         "per use. A Grover step uses the reflection once, the phase gradient never, and the "
-        "others twice. The T count is 4 a Toffoli, 1 a T gate and 50 a rotation."
+        "others twice. The T count takes a Toffoli as 4 T gates, and a rotation as 50."
     ]
     machines = {"smallest": result.physical, "fastest": result.fastest}
     found = {f"{name} machine": cost for name, cost in machines.items() if cost}

@@ -10,11 +10,14 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from qcvar_qiskit.reporting.layout import Table
 from qcvar_qiskit.reporting.markup import table_html, text
 from qcvar_qiskit.reporting.plots import SIZE
 from qcvar_qiskit.reporting.tables import view
 from qcvar_qiskit.reporting.text import Cell, circuit_name
 from qcvar_qiskit.reporting.words import opening, terms
+
+_MOST_ROWS = 20
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
@@ -44,7 +47,7 @@ def report_page(result: Any, inputs: Mapping[str, str]) -> str:
     title, _, levels = heading.partition("; ")
     sections = {
         "Results": "".join(f'<p class="warning">{text(note)}</p>' for note in result.notes)
-        + f'<div class="row">{"".join(f"<div>{table_html(t)}</div>" for t in tables)}</div>'
+        + f'<div class="row">{"".join(map(_table, tables))}</div>'
         + "".join(f"<p>{text(remark)}</p>" for remark in remarks),
         "Plots": f'<div class="plots">{"".join(_image(result, k) for k in result.plots)}</div>',
         "Terms": _facts(terms(result)),
@@ -97,6 +100,14 @@ def _cost(result: Any) -> dict[str, Cell]:
 def _facts(facts: Mapping[str, Cell]) -> str:
     items = (f"<dt>{text(key)}</dt><dd>{text(fact)}</dd>" for key, fact in facts.items() if fact)
     return f"<dl>{''.join(items)}</dl>"
+
+
+def _table(table: Table) -> str:
+    """Return a table. Of a long ranking the first rows show, and the whole unfolds."""
+    if not table.is_ranked or len(table.rows) <= _MOST_ROWS:
+        return f"<div>{table_html(table)}</div>"
+    whole = f"<summary>All {len(table.rows):,} rows</summary>{table_html(table)}"
+    return f"<div>{table_html(table, _MOST_ROWS)}<details>{whole}</details></div>"
 
 
 def _image(result: Any, kind: str) -> str:

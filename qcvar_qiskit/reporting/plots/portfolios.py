@@ -90,6 +90,7 @@ def risks(result: Any, axes: Axes) -> None:
     var = pd.Series({name: risk.var.value for name, risk in found.items()})
     _bars(axes, cvar, var, np.array([cvar - low, high - cvar]), (result.measure, "VaR"))
     axes.set_title(f"Risk by {'level' if is_levels else 'portfolio'}")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
     in_units(axes.yaxis, result, "loss")
 
 
