@@ -87,7 +87,7 @@ def _credit(axes: Axes) -> Iterator[Row]:
     for name in (None, "importance"):
         options = {"alpha": 0.999, "estimator": name, "reference": False}
         queries = [
-            [qcvar.estimate_risk(book, epsilon=e, seed=s, **options).queries for s in SEEDS]
+            [qcvar.estimate_risk(book, epsilon=e, seed=s, **options).queries for s in range(5)]
             for e in shares * exact
         ]
         low, medians[name], high = np.quantile(queries, [0.25, 0.5, 0.75], axis=1)
@@ -107,7 +107,7 @@ def _credit(axes: Axes) -> Iterator[Row]:
 
 
 def compare() -> Iterator[Row]:
-    """Medians over 30 seeds, the search included. The peer is the better classical sampler."""
+    """Medians over 30 seeds, or 5 for the book. The peer is the better classical sampler."""
     figure = Figure(figsize=(11, 3.8), layout="constrained")
     for part, axes in zip((_stocks, _model, _credit), figure.subplots(1, 3), strict=True):
         yield from part(axes)
