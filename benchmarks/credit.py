@@ -206,7 +206,7 @@ def race() -> None:
         size, rows = float(np.linalg.norm(exact.gradient.value)), []
         for what, call, ours, scale, shares in (
             ("CVaR", qcvar.estimate_risk, "phase", exact.cvar.value, (2e-3, 4e-4)),
-            ("contributions", qcvar.estimate_gradient, "joint", size, (0.03, 0.005)),
+            ("contributions", qcvar.estimate_gradient, "joint", size, (0.03, 0.01)),
         ):
             for share, estimator in product(shares, (ours, "importance")):
                 given = options | {"epsilon": share * scale, "estimator": estimator}

@@ -88,7 +88,9 @@ class Simulation:
         # The error of an asset that seldom moved in the tail's draws is no guide to its true one.
         drawn = self.losses[parts > 0]
         is_seldom = (drawn != np.median(drawn, axis=0)).sum(axis=0) < _REPLICATES
-        usual = np.ptp(self.losses, axis=0).clip(max=1e3) * np.median(parts[parts > 0])
+        ranges = np.ptp(self.losses, axis=0).clip(max=1e3)
+        # One that never moved at all, as a very safe loan, may move as far as any other.
+        usual = np.where(ranges > 0, ranges, ranges.max()) * np.median(parts[parts > 0])
         errors += usual * is_seldom
         cvar, spread = (
             var + excess.sum(),
