@@ -239,14 +239,12 @@ class Descent:
         """Return the certified bound, and the minimum of the model that the steps go by."""
         problem, last = self._problem, self._last
         if problem.feasible.support and last and last.objective == objective:
-            # The mixed-integer program is slow, so it waits until this support has little to give.
-            found = problem.around(last.model_weights).solve(
-                objective, self.bundle.model(self._caution)
-            )
-            if found and score - found[0] > max(
-                _SUPPORT_SHARE * (score - last.bound), last.allowed
-            ):
-                return last.bound, found
+            # The mixed-integer program is slow, so it waits until no nearby support has much.
+            model = self.bundle.model(self._caution)
+            worthwhile = score - max(_SUPPORT_SHARE * (score - last.bound), last.allowed)
+            for part in problem.nearby(last.model_weights, model):
+                if (found := part.solve(objective, model)) and found[0] < worthwhile:
+                    return last.bound, found
         certified = problem.solved(objective, self.bundle.model(1))
         estimated = None if self._caution else problem.solve(objective, self.bundle.model(0))
         return certified[0], estimated or certified

@@ -123,14 +123,19 @@ class FeasibleSet:
             return self
         part = copy.copy(self)
         part.support = None
-        if not (self.support.are_kept(weights) and part._is_near(weights)):
+        if not self.holds(weights):
             nearest = self.variable()
             weights = self._solve(cp.norm1(nearest - weights) / self.size, nearest)
         part.lower, part.upper = self.support.bounds(weights)
         return part
 
-    def _is_near(self, weights: Floats) -> bool:
-        return bool(np.abs(self.project(weights) - weights).max() < 1e-6 * self.size)
+    def holds(self, weights: Floats) -> bool:
+        """Return whether some weights are feasible, but for a solver's tolerance."""
+        convex = copy.copy(self)
+        convex.support = None
+        if self.support and not self.support.are_kept(weights):
+            return False
+        return bool(np.abs(convex.project(weights) - weights).max() < 1e-6 * self.size)
 
     def _take_trading(self, constraints: Constraints, market: Market) -> None:
         self.cost = _per_asset(market, constraints.cost, "cost", 0.0)

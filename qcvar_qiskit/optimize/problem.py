@@ -1,7 +1,7 @@
 """An optimisation problem: a market, an objective, a measure of risk and the constraints."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -261,6 +261,18 @@ class Problem:
         part = copy.copy(self)
         part.feasible = self.feasible.around(weights)
         return part
+
+    def nearby(self, weights: Floats, model: RiskModel) -> Iterator["Problem"]:
+        """Yield the problem of some weights' support, and of those that differ by one swap.
+
+        Swaps come in the order of their modelled risk, before the weights are fitted again.
+        """
+        yield self.around(weights)
+        support = self.feasible.support
+        if support is None or not isinstance(model, linear.Planes):
+            return
+        swaps = sorted(support.swaps(weights), key=model.at)
+        yield from map(self.around, filter(self.feasible.holds, swaps[: 2 * len(weights)]))
 
     def _best_support(self, objective: Objective, model: RiskModel) -> Floats | None:
         """Return weights that solve the mixed-integer program.

@@ -11,6 +11,18 @@ HIGHS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e
 #: A mixed-integer program is solved to this share of its value.
 INTEGER_GAP = 1e-6
 
+#: These programs are small, so plain branching is several times sooner than HiGHS's heuristics.
+_BRANCHING = {
+    "mip_rel_gap": INTEGER_GAP,
+    "presolve": False,
+    "mip_heuristic_effort": 0.0,
+    "mip_pscost_minreliable": 0,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pool_soft_limit": 1,
+}
+
 _CLARABEL = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
@@ -22,7 +34,7 @@ def minimise(objective: Any, conditions: Sequence[Any]) -> float | None:
         {"solver": cp.CLARABEL, "max_step_fraction": 0.8},
     ]
     if problem.is_mixed_integer():
-        attempts = [{"solver": cp.SCIPY, "scipy_options": {"mip_rel_gap": INTEGER_GAP}}]
+        attempts = [{"solver": cp.SCIPY, "scipy_options": dict(_BRANCHING)}]
     elif problem.is_qp() and objective.is_pwl():
         # The simplex method ends on a vertex, where unused assets weigh exactly nothing.
         attempts.insert(0, {"solver": cp.SCIPY, "scipy_options": {"method": "highs", **HIGHS}})

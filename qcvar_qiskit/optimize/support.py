@@ -4,7 +4,9 @@ The assets that a portfolio holds, long or short, are its *support*. These limit
 set a union of convex ones, one for each support, and a program over it a mixed-integer one.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -52,6 +54,14 @@ class SupportLimits:
         held = self.sides(weights) != 0
         is_large = np.abs(weights) >= self.least - _DUST * self.size
         return bool(held.sum() <= self.most and is_large[held].all())
+
+    def swaps(self, weights: Floats) -> Iterator[Floats]:
+        """Yield the portfolios in which one position has moved whole to an asset not held."""
+        is_held = self.sides(weights) != 0
+        for old, new in product(np.flatnonzero(is_held), np.flatnonzero(~is_held)):
+            swapped = weights.copy()
+            swapped[[old, new]] = weights[[new, old]]
+            yield swapped
 
     def bounds(self, weights: Floats) -> tuple[Floats, Floats]:
         """Return the bounds of the portfolios that have the support of some weights."""
