@@ -203,6 +203,7 @@ def race() -> None:
         table = FactorTable(pilot, book.assets, 1).market(512, book.structure.coarsest, question)
         options = {"weights": question.weights, "alpha": 0.999, "reference": False}
         exact = qcvar.estimate_risk(table, estimator="exact", gradient=True, **options)
+        seconds, _ = timed(qcvar.estimate_risk, table, estimator="exact", **options)
         size, rows = float(np.linalg.norm(exact.gradient.value)), []
         for what, call, ours, scale, shares in (
             ("CVaR", qcvar.estimate_risk, "phase", exact.cvar.value, (2e-3, 4e-4)),
@@ -217,6 +218,7 @@ def race() -> None:
         found = [timed(by_moments, *law, 0.999, count) for count in (2, 3)]
         rows = [(n, 100 * (cvar / exact.cvar - 1), 1e3 * s) for n, (s, cvar) in enumerate(found, 2)]
         print_table(["moments given the factors", "error in %", "ms"], rows)
+        print(f"A convolution in each state is exact, and takes {seconds:.2g} s.\n")
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import pytest
 from nbclient import NotebookClient
 
 import qcvar_qiskit as qcvar
+from benchmarks import readme
 from qcvar_qiskit.cli import main
 
 ROOT = Path(__file__).parent.parent
@@ -87,3 +88,11 @@ def test_the_readme_shows_what_its_command_prints(reader, capsys):
     assert re.findall("[A-Za-z]+", shown) == re.findall("[A-Za-z]+", printed)
     cvar = [float(re.search(r"CVaR +(\S+)", text)[1]) for text in (shown, printed)]
     assert cvar[0] == pytest.approx(cvar[1], abs=2e-4)
+
+
+def test_each_headline_names_a_command_and_the_quickest_gives_its_figures(capsys):
+    assert readme.headlines().keys() == readme.FIGURES.keys()
+    command = next(command for command in readme.FIGURES if command.startswith("qcvar"))
+    assert main(shlex.split(command)[1:]) == 0
+    assert all(agrees for *_, agrees in readme.compare(command, capsys.readouterr().out))
+    assert not any(agrees for *_, agrees in readme.compare(command, "logical qubits  96"))
