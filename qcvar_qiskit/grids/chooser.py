@@ -127,13 +127,19 @@ class _Product(_Form):
         # Where the factors move only probabilities, all rows share one transform of the values.
         pairs = zip(book.positions, self._structure.positions, strict=True)
         wide = sum(cells.probabilities.shape[1] > 2 and not p.is_coin for cells, p in pairs)
-        if not wide or book.scenario_count <= _FEW_SCENARIOS:
+        # Each state of a sector's factor has a transform too, over that sector's part of the loss.
+        sectors = [len(book.factors[s]) * len(own) for s, own in book.members if s is not None]
+        work = wide**1.5 + sum(sectors) / max(len(sectors), 1)
+        if not work or book.scenario_count <= _FEW_SCENARIOS:
             return 0.0
         # The loss is rounded about as finely as the grid may err; for a gradient, to scale / 500.
         error = replace(Discretisation.none(len(weights)), value=1.0)
         step = 1 / (need(error) or 500 / self._model.tail_guess(weights, question.alpha).scale)
-        span = sum(float(np.ptp(table)) for table in book.loss_tables(weights))
-        return len(book.row_probabilities) * wide**1.5 * span / step / _MOST_TRANSFORMED
+        tables = book.loss_tables(weights)
+        if all(np.array_equal(table, np.rint(table)) for table in tables):
+            step = max(step, 1)
+        span = sum(float(np.ptp(table)) for table in tables)
+        return len(book.row_probabilities) * work * span / step / _MOST_TRANSFORMED
 
     def _grow(self, errors: dict[Check, Discretisation], question: Question, need: Need) -> bool:
         """Add a qubit to each axis whose error counts. Return whether any could take one."""

@@ -9,7 +9,10 @@ from scipy import integrate, optimize, stats
 from scipy.special import ndtr
 
 import qcvar_qiskit as qcvar
+from benchmarks.differential.models import FAMILIES
 from qcvar_qiskit import Book, CreditPortfolio, FactorModel, Option, Position
+from qcvar_qiskit.grids.chooser import GridChooser
+from qcvar_qiskit.grids.error import Question
 
 pytestmark = pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
 
@@ -137,6 +140,13 @@ def test_loans_in_sectors(count, dof, short):
     book = CreditPortfolio(pd, rho, exposures, sectors=sectors, dof=dof)
     risk = qcvar.estimate_risk(book, weights, alpha=0.99, seed=1, reference=False)
     assert is_near(risk.cvar, (worth < barriers) @ (weights * exposures), 0.99, 0.015)
+
+
+def test_sectors_under_a_t_copula_go_on_a_table_where_their_product_is_too_slow():
+    model = FAMILIES["sectors"](np.random.default_rng([8, [*FAMILIES].index("sectors")]), 1.0)
+    chooser = GridChooser(model.build(), np.random.default_rng(0))
+    grid = chooser.choose(Question(model.weights, model.alpha, 0.01), lambda e: e.value / 0.02)
+    assert all(sector is None for sector, _ in grid.market.members) and grid.error.value < 0.5
 
 
 def test_a_book_that_is_all_short_has_no_loss():
