@@ -61,7 +61,7 @@ class AmplifiedSampling(Method):
                 "pass other scenarios off as draws from the tail. Use the estimator mlae."
             )
         if not self.measure.is_tail_mean:
-            return f"Amplified sampling is for CVaR, not {self.measure.name}. Drop the estimator."
+            return f"amplified estimates CVaR only, not {self.measure.name}. Drop the estimator."
         return None
 
     def least_budget(self, request: Request) -> int:
