@@ -100,8 +100,8 @@ class RippleCircuits(ArithmeticCircuits):
         return self._summed(self.flagged(region), (), payload, objective=1)
 
     def mass(self, region: Region) -> Scaled:
-        if self._tilted and isinstance(region, Tail) and (found := self._tilted.mass(region)):
-            return found
+        if self._tilted and isinstance(region, Tail) and self._tilted.suits(region):
+            return self._tilted.mass(region)
         return super().mass(region)
 
     @property
@@ -116,12 +116,12 @@ class RippleCircuits(ArithmeticCircuits):
         return Scaled(self._problem(self.inputs.loaders, flagged, blocks, objective=1))
 
     def moment(self, region: Region, payload: Payload) -> Scaled:
-        if self._tilted and isinstance(region, Tail):
+        if self._tilted and isinstance(region, Tail) and self._tilted.suits(region):
             return self._tilted.moment(region, payload)
-        return super().moment(region, payload)
+        return super().moment(region, self._tilted.plain(payload) if self._tilted else payload)
 
     def excess(self, threshold: int, tolerance: float = 0.0) -> Scaled:
-        if self._tilted and threshold < self.encoding.top:
+        if self._tilted and threshold < self.encoding.top and self._tilted.suits(Tail(threshold)):
             return self._tilted.excess(threshold, tolerance)
         flagged, unit = self.flagged(Tail(threshold)), self.encoding.unit
         if len(self._loss) == 1:  # A constant loss has no bits but its flag, and no excess.

@@ -46,20 +46,21 @@ class TiltedProblems:
         self._circuits, self._book, self._tilt = circuits, book, tilt
         self._encoding, self._gates, self._loss = circuits.encoding, circuits.gates, tilt.chain.loss
         self._sides: dict[Payload, Floats] = {}
+        self._plain: dict[Payload, Payload] = {}
         self._tails: dict[Tail, tuple[Rows, tuple[Block, ...]]] = {}
 
     @cached_property
     def payloads(self) -> tuple[Payload, ...]:
         """Outside a sector, a payload is put in its position's loader, and needs no rotation."""
         book, found = self._book, []
-        for payload in self._circuits.inputs.payloads:
-            position = book.positions[payload.position]
+        for plain in self._circuits.inputs.payloads:
+            payload, position = plain, book.positions[plain.position]
             if payload.gate and book.sector_of(position) is None:
                 probabilities = position.probabilities
                 side = abs(payload.scale) * payload.gate.values.reshape(-1, probabilities.shape[1])
                 mean = book.row_probabilities * book.by_row(position, probabilities * side).sum(1)
                 payload = replace(payload, scale=np.sign(payload.scale) * mean.sum(), gate=None)
-                self._sides[payload] = side
+                self._sides[payload], self._plain[payload] = side, plain
             found += [payload] * bool(payload.scale)
         return tuple(found)
 
@@ -109,11 +110,17 @@ class TiltedProblems:
         problem = SumProblem(loaders, chain, (*flagged.blocks, *ending), *layout, *own, ladder)
         return Scaled(self._gates.finished(problem), scale, rows.missed)
 
-    def mass(self, tail: Tail) -> Scaled | None:
-        """Return the problem for a tail's probability, unless the plain one is better."""
+    def plain(self, payload: Payload) -> Payload:
+        """Return the form that one of :attr:`payloads` has without the tilt."""
+        return self._plain.get(payload, payload)
+
+    def suits(self, tail: Tail) -> bool:
+        """Return whether the tilt helps at a tail. Where not, a hit may be too rare to simulate."""
+        return bool(self._rows_and_ladder(tail)[0].weights.sum() < _MOST_SCALE)
+
+    def mass(self, tail: Tail) -> Scaled:
+        """Return the problem for a tail's probability."""
         rows, ladder = self._rows_and_ladder(tail)
-        if rows.weights.sum() >= _MOST_SCALE:
-            return None
         return self._scaled(rows, self._circuits.flagged(tail), ladder)
 
     def moment(self, tail: Tail, payload: Payload) -> Scaled:

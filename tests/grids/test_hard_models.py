@@ -149,6 +149,14 @@ def test_sectors_under_a_t_copula_go_on_a_table_where_their_product_is_too_slow(
     assert all(sector is None for sector, _ in grid.market.members) and grid.error.value < 0.5
 
 
+def test_options_that_nearly_always_expire_worthless_give_true_cuts():
+    model = FAMILIES["options"](np.random.default_rng([10, [*FAMILIES].index("options")]), 1.0)
+    best = qcvar.minimize_cvar(model.build(), epsilon=9e-4, seed=1, reference=False)
+    # A bought option loses at most its premium of 0.001, and no stock loses 20% in a day.
+    assert best.lower_bound <= 0.001 + 1e-12 and best.queries < 1e11
+    assert max(max(cut.gradient) for cut in best.cuts) < 0.2
+
+
 def test_a_book_that_is_all_short_has_no_loss():
     book = CreditPortfolio(*invented_loans(60), sectors=np.arange(60) % 4)
     found = qcvar.estimate_risk(book, -np.ones(60), seed=1).cvar
