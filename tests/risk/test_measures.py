@@ -200,7 +200,9 @@ def test_the_least_evar_is_skfolios(assets, sp500):
     from skfolio.optimization import MeanRisk
 
     frame = sp500.to_frame().iloc[-500:, :assets]
-    least = theirs(frame.to_numpy() @ MeanRisk(risk_measure=RiskMeasure.EVAR).fit(frame).weights_)
+    # An older Clarabel stalls on its default steps.
+    model = MeanRisk(risk_measure=RiskMeasure.EVAR, solver_params={"max_step_fraction": 0.8})
+    least = theirs(frame.to_numpy() @ model.fit(frame).weights_)
     best = qcvar.minimize_cvar(frame, measure="evar", seed=1)
     assert best.converged and best.lower_bound <= least and best.quantity == "EVaR"
     assert theirs(frame.to_numpy() @ best.weights.to_numpy()) <= 1.01 * least
