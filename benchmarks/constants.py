@@ -1,4 +1,4 @@
-"""``python -m benchmarks.constants [--seeds N] [--estimator NAME] [NAME ...]``
+"""``python -m benchmarks.constants [--seeds N] [--jobs N] [--estimator NAME] [NAME ...]``
 
 Halves and doubles each constant that the source marks as tuned, and gives what that does to the
 cost of some usual calls: the queries where an epsilon is given, and the true error under a budget.
@@ -128,6 +128,7 @@ def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=16)
+    parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--estimator")
     args = parser.parse_args()
     usual = costs(args.seeds, args.estimator, None, 1)
@@ -136,7 +137,7 @@ def main() -> None:
     )
     places = [place for place in tuned() if not args.names or place[1] in args.names]
     runs = (delayed(costs)(args.seeds, args.estimator, p, f) for p in places for f in (0.5, 2))
-    found = Parallel(2, return_as="generator")(runs)
+    found = Parallel(args.jobs, return_as="generator")(runs)
     for module, name in places:
         halved, doubled = (verdict(next(found) - usual) for _ in range(2))
         print(

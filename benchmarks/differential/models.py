@@ -22,6 +22,8 @@ class Model:
         build: Makes the package's market.
         losses: From independent normal numbers, ``(draws, dimensions)``, to each asset's loss.
         leading: So many of the first numbers drive the tail, and are worth shifting.
+        defaults: For loans that default independently given the factors, from the same numbers to
+            each one's probability of that, and to its loss if it does.
     """
 
     build: Callable[[], Any]
@@ -30,6 +32,7 @@ class Model:
     leading: int
     weights: Array
     alpha: float
+    defaults: Callable[[Array], tuple[Array, Array]] | None = None
 
 
 def _student(normal: Array, dof: float) -> Array:
@@ -48,23 +51,23 @@ def _loans(rng: np.random.Generator, most: int, sectors: int, dof: float | None)
     sector, through = np.arange(count) % sectors, rng.uniform(0.1, 0.8) if sectors > 1 else 1.0
     barrier = ndtri(pd) if dof is None else stdtrit(dof, pd)
 
-    def losses(x: Array) -> Array:
+    def own_barriers(x: Array) -> Array:
         factor = through**0.5 * x[:, :1] + (1 - through) ** 0.5 * x[:, 2 : 2 + sectors]
         scale = (
             1 if dof is None else np.sqrt(stats.chi2.ppf(ndtr(x[:, 1:2].clip(max=8)), dof) / dof)
         )
-        worth = rho**0.5 * factor[:, sector] + (1 - rho) ** 0.5 * x[:, 2 + sectors :]
-        return exposure * (worth < barrier * scale)
+        return (barrier * scale - rho**0.5 * factor[:, sector]) / (1 - rho) ** 0.5
 
     more = {"sectors": sector, "sector_correlation": through} if sectors > 1 else {}
     weights = rng.choice([1.0, -1.0], count, p=[0.7, 0.3]) if rng.random() < 0.2 else np.ones(count)
     return Model(
         lambda: qcvar.CreditPortfolio(pd, rho, exposure, dof=dof, **more),
-        losses,
+        lambda x: exposure * (x[:, 2 + sectors :] < own_barriers(x)),
         2 + sectors + count,
         2 + sectors,
         weights,
         rng.choice([0.95, 0.99, 0.999, 0.9997]),
+        lambda x: (ndtr(own_barriers(x)), exposure),
     )
 
 

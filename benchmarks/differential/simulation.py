@@ -1,5 +1,6 @@
 """A large simulation of the continuous model, with its own error. It imports nothing of ours."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,13 +26,20 @@ class Truth:
     distance: float
 
 
-def _tail(losses: Array, masses: Array, tail: float) -> tuple[float, Array]:
-    """Return VaR and each draw's share in the tail."""
+def _boundary(losses: Array, masses: Array, tail: float) -> tuple[float, Callable[[Array], Array]]:
+    """Return VaR, and the function from a loss to its share in the tail."""
     order = np.argsort(-losses)
     var = losses[order[min(np.searchsorted(masses[order].cumsum(), tail), len(order) - 1)]]
-    tied = np.isclose(losses, var, rtol=1e-10, atol=1e-12)
-    above = (losses > var) & ~tied
-    return var, above + tied * np.clip((tail - masses @ above) / (masses @ tied), 0, 1)
+    rounding = 1e-10 * abs(var) + 1e-12
+    above, tied = losses > var + rounding, np.abs(losses - var) <= rounding
+    part = np.clip((tail - masses @ above) / (masses @ tied), 0, 1)
+    return var, lambda loss: np.where(loss > var + rounding, 1, part * (loss >= var - rounding))
+
+
+def _tail(losses: Array, masses: Array, tail: float) -> tuple[float, Array]:
+    """Return VaR and each draw's share in the tail."""
+    var, share_of = _boundary(losses, masses, tail)
+    return var, share_of(losses)
 
 
 class Simulation:
@@ -49,11 +57,15 @@ class Simulation:
             x, masses = self._draws(min(size, 2**14))
             parts = masses * _tail(model.losses(x) @ model.weights, masses, tail)[1]
             self._shift = 0.9 * parts @ x[:, : model.leading] / parts.sum()
-        losses, masses = [], []
+        losses, masses, expected = [], [], []
         for _ in range(_REPLICATES):
             x, found = self._draws(size)
             losses.append(model.losses(x))
             masses.append(found / _REPLICATES)
+            if model.defaults:
+                probabilities, self._on_default = model.defaults(x)
+                expected.append(probabilities * self._on_default)
+        self._expected = np.concatenate(expected) if expected else None
         self.losses, self.masses = np.concatenate(losses), np.concatenate(masses)
 
     def _draws(self, size: int) -> tuple[Array, Array]:
@@ -67,6 +79,20 @@ class Simulation:
         widened = np.exp(np.minimum(x[:, :wide] ** 2 / 2 * (1 - _WIDE**-2), 300)).mean(1) / _WIDE
         shifted = np.exp(x[:, : len(shift)] @ shift - shift @ shift / 2)
         return x.clip(-11, 11), 1 / size / (share * widened + 1 / 8 + (7 / 8 - share) * shifted)
+
+    def _in_tail(self, weights: Array, tail: float) -> Array:
+        """Return each asset's loss in each draw, times that draw's share in the tail.
+
+        A safe loan may never default among the draws. So its own number is integrated out: it
+        counts in every draw, by its probability, with the share that its default would bring.
+        """
+        total = self.losses @ weights
+        share_of = _boundary(total, self.masses, tail)[1]
+        if self._expected is None:
+            return self.losses * share_of(total)[:, None]
+        return self._expected * share_of(
+            total[:, None] + weights * (self._on_default - self.losses)
+        )
 
     def truth(self, weights: Array) -> Truth:
         """Return VaR, CVaR and the gradient of any portfolio."""
@@ -82,14 +108,16 @@ class Simulation:
         margin = 4 * float(max(error(masses * (total > var)), error(masses * shares)))
         ends = [_tail(total, masses, max(tail + side * margin, 0))[0] for side in (1, -1)]
         band = masses * (_tail(total, masses, 1.1 * tail)[1] - _tail(total, masses, 0.9 * tail)[1])
-        gradient = masses * shares @ self.losses / (masses @ shares)
-        parts = masses * shares / tail
-        errors = error(parts[:, None] * (self.losses - band @ self.losses / band.sum()))
+        inside, parts = self._in_tail(weights, tail), masses * shares / tail
+        gradient = masses @ inside / (masses @ shares)
+        wider, narrower = (masses @ self._in_tail(weights, tail * k) for k in (1.1, 0.9))
+        at_var = (wider - narrower) / band.sum()
+        errors = error((inside - shares[:, None] * at_var) * (masses / tail)[:, None])
         # The error of an asset that seldom moved in the tail's draws is no guide to its true one.
-        drawn = self.losses[parts > 0]
+        drawn = inside[parts > 0]
         is_seldom = (drawn != np.median(drawn, axis=0)).sum(axis=0) < _REPLICATES
         ranges = np.ptp(self.losses, axis=0).clip(max=1e3)
-        # One that never moved at all, as a very safe loan, may move as far as any other.
+        # One that never moved at all, as a rare claim, may move as far as any other.
         usual = np.where(ranges > 0, ranges, ranges.max()) * np.median(parts[parts > 0])
         errors += usual * is_seldom
         cvar, spread = (

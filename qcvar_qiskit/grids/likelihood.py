@@ -9,9 +9,9 @@ grid at another place, so the two cannot agree by luck, and the noise shrinks wi
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.grids.checks import Check, Need
@@ -27,8 +27,8 @@ _DRAWS = 2**9
 #: reaches beyond a tail so many times thinner.
 _FINER_ENTRIES, _FURTHER = 2**14, 1e-4
 
-#: So many likelihoods are held at a time.
-_CHUNK = 2**21
+#: So many likelihoods are held at a time, but those of enough draws for a fast matrix product.
+_CHUNK, _LEAST_CHUNK_DRAWS = 2**19, 16
 
 
 class LikelihoodCheck(Check):
@@ -108,20 +108,29 @@ def log_probabilities(book: GridBook, outcomes: Integers) -> Floats:
     )
     for number, position in enumerate(book.positions):
         groups[book.sector_of(position)][position.parents].append(number)
-    rows, total = (
-        len(book.row_probabilities),
-        np.zeros((len(outcomes), len(book.row_probabilities))),
-    )
-    for sector, by_parents in groups.items():
-        states = np.ones(1) if sector is None else book.factors[sector]
-        tables = [_log_table(book, numbers, outcomes) for numbers in by_parents.values()]
-        step = max(_CHUNK // (rows * len(states)), 1)
-        for at in (slice(i, i + step) for i in range(0, len(outcomes), step)):
-            logs = sum(chosen[at] @ table for chosen, table in tables)
-            logs = np.reshape(logs, (-1, rows, len(states)))
-            top = logs.max(axis=2, keepdims=True)
-            total[at] += np.log(np.exp(logs - top) @ states + 1e-300) + top[..., 0]
-    return logsumexp(total, axis=1, b=book.row_probabilities)
+    tables = {
+        sector: [_log_table(book, numbers, outcomes) for numbers in by_parents.values()]
+        for sector, by_parents in groups.items()
+    }
+    rows, found = book.row_probabilities, np.empty(len(outcomes))
+    widest = max((len(book.factors[s]) for s in tables if s is not None), default=1)
+    step = max(_CHUNK // (len(rows) * widest), _LEAST_CHUNK_DRAWS)
+    for at in (slice(i, i + step) for i in range(0, len(outcomes), step)):
+        total = np.zeros((len(found[at]), len(rows)))
+        for sector, pairs in tables.items():
+            logs: Any = sum(chosen[at] @ table for chosen, table in pairs)
+            if sector is not None:
+                logs = _log_mean(logs.reshape(total.size, -1), book.factors[sector])
+            total += logs.reshape(total.shape)
+        found[at] = _log_mean(total, rows)
+    return found
+
+
+def _log_mean(logs: Floats, probabilities: Floats) -> Floats:
+    """Return ``log(exp(logs) @ probabilities)``. It overwrites ``logs``, which are large."""
+    top = logs.max(axis=1)
+    logs -= top[:, None]
+    return np.log(np.exp(logs, out=logs) @ probabilities + 1e-300) + top
 
 
 def _log_table(book: GridBook, numbers: list[int], outcomes: Integers) -> tuple[Floats, Floats]:

@@ -38,7 +38,8 @@ _MOST_HEAVY_SCENARIOS = 2**16
 #: first number, and times the positions too below the second.
 _MOST_ENTRIES, _MOST_WORK = 2**28, 2**38
 
-#: A law of more than two outcomes that differs by row takes a simulator so many coins' time.
+#: A simulator's shortcuts for coins apply neither within a sector, nor to a law of more outcomes
+#: that differs by row. Such a position takes so many coins' time.
 _WIDE_COST = 6
 
 
@@ -277,6 +278,8 @@ class BookInputs(Inputs):
         rows = len(book.row_probabilities) * max(map(len, book.factors[book.common :]), default=1)
         shapes = (position.probabilities.shape for position in book.positions)
         work = sum(_WIDE_COST if laws > 1 and outcomes > 2 else 1 for laws, outcomes in shapes)
+        if book.factors[book.common :]:
+            work = _WIDE_COST * len(book.positions)
         points = min(
             _MOST_ENTRIES // len(book.row_probabilities), _MOST_WORK // (rows * work), 2**24
         )
