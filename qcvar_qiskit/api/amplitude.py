@@ -7,7 +7,7 @@ from qcvar_qiskit.aliases import (
     PathLike,
     SeedLike,
 )
-from qcvar_qiskit.backends.aer_time import predicted_aer_seconds
+from qcvar_qiskit.backends.aer_time import QUERIES_A_STEP, predicted_aer_seconds
 from qcvar_qiskit.backends.checking import checked_problem
 from qcvar_qiskit.backends.executed import logged_circuits
 from qcvar_qiskit.backends.ideal.backend import IdealBackend
@@ -70,7 +70,9 @@ def estimate_amplitude(
         if settings.epsilon is None and settings.budget is None:
             settings.epsilon = DEFAULT_EPSILON
         width = problem_width(checked)
-        steps = 0.3 / settings.epsilon if settings.epsilon else (settings.budget or 0) / 30
+        steps = (
+            0.3 / settings.epsilon if settings.epsilon else (settings.budget or 0) / QUERIES_A_STEP
+        )
         seconds = predicted_aer_seconds(width, 20 * width, steps)
         own = as_estimator(estimator)
         if settings.is_named(*CLOCKED) or (own and own.name in CLOCKED):

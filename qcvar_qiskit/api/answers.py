@@ -186,9 +186,9 @@ def on_grid_and_meant(
     tail = "conditional" if request.conditional else "fractional"
     asked = weights, request.alpha, tail, 8 * LEAST_EFFORT, measure
     # A user's measure may hold anything, so its answers are not kept.
-    key = weights.tobytes(), request.alpha, tail, type(measure) is CVaR or object()
+    key = (weights.tobytes(), request.alpha, tail) if type(measure) is CVaR else None
     try:
-        if _last_comparisons.get(market, [None])[0] != key:
+        if key is None or _last_comparisons.get(market, [None])[0] != key:
             _last_comparisons[market] = key, (exact_risk(market, *asked), exact_risk(meant, *asked))
         return _last_comparisons[market][1]
     except InputError as error:

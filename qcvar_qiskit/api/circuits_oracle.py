@@ -2,7 +2,7 @@
 
 import math
 
-from qcvar_qiskit.backends.aer_time import predicted_aer_seconds
+from qcvar_qiskit.backends.aer_time import QUERIES_A_STEP, predicted_aer_seconds
 from qcvar_qiskit.backends.records import Records
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.backends.select import is_auto, select_backend
@@ -70,5 +70,7 @@ def _aer_seconds(
         return math.inf  # Only the ripple circuit is wide enough to order all scenarios.
     width = circuits.num_qubits - 1
     problems = 3 + bool(request.gradient) * len(inputs.payloads)
-    steps = (request.budget or 0) / 30 or problems * inputs.market.loss_scale(weights) / resolution
+    steps = problems * inputs.market.loss_scale(weights) / resolution
+    if request.budget:
+        steps = request.budget / QUERIES_A_STEP
     return predicted_aer_seconds(width, 10 * width, steps)

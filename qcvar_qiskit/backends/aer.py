@@ -14,7 +14,7 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveProbabilities, SaveStatevector, SetStatevector
 
-from qcvar_qiskit.backends.aer_time import predicted_aer_seconds
+from qcvar_qiskit.backends.aer_time import QUERIES_A_STEP, predicted_aer_seconds
 from qcvar_qiskit.backends.native import compile_for_aer
 from qcvar_qiskit.backends.protocol import (
     Backend,
@@ -42,9 +42,6 @@ _KEPT_BYTES = 2**30
 
 #: A run that is predicted to take longer than this says so at once.
 _LONG_SECONDS = 90
-
-#: All shots of a problem share one evolution, so a simulated step serves about so many queries.
-_QUERIES_A_STEP = 30
 
 
 @dataclass(eq=False)
@@ -115,7 +112,7 @@ class AerBackend(Backend):
         """Simulate as far as the job's powers need, and draw the hits."""
         if isinstance(job.experiments[0], ClockExperiment):
             rng, first = job.rng(), job.experiments[0]
-            if first.num_qubits <= self.max_qubits:
+            if first.num_qubits <= self.max_qubits and not self._has_warned:
                 steps = max(first.power, self._queries / 4)  # Clocks share no step between shots.
                 self._warn_if_long(first.num_qubits, self._evolution(first.problem).grover, steps)
             return [run_clocks(experiment, rng, self.max_qubits) for experiment in job.experiments]
@@ -148,7 +145,7 @@ class AerBackend(Backend):
         if problem not in self._evolutions:
             self.check_width(problem_width(problem))
             prepare, grover = map(compile_for_aer, safe_circuits(problem))
-            self._warn_if_long(grover.num_qubits, grover, self._queries / _QUERIES_A_STEP)
+            self._warn_if_long(grover.num_qubits, grover, self._queries / QUERIES_A_STEP)
             self._evolutions[problem] = _Evolution(
                 prepare, grover, problem.objective_qubits, hit_mask(problem)
             )

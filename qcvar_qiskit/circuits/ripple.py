@@ -100,7 +100,7 @@ class RippleCircuits(ArithmeticCircuits):
         return self._summed(self.flagged(region), (), payload, objective=1)
 
     def mass(self, region: Region) -> Scaled:
-        if self._tilted and isinstance(region, Tail) and self._tilted.suits(region):
+        if self._tilted and self._tilted.suits(region):
             return self._tilted.mass(region)
         return super().mass(region)
 
@@ -116,7 +116,7 @@ class RippleCircuits(ArithmeticCircuits):
         return Scaled(self._problem(self.inputs.loaders, flagged, blocks, objective=1))
 
     def moment(self, region: Region, payload: Payload) -> Scaled:
-        if self._tilted and isinstance(region, Tail) and self._tilted.suits(region):
+        if self._tilted and self._tilted.suits(region):
             return self._tilted.moment(region, payload)
         return super().moment(region, self._tilted.plain(payload) if self._tilted else payload)
 

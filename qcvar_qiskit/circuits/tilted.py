@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.arithmetic import ArithmeticCircuits, Flagged
-from qcvar_qiskit.circuits.construction import Scaled, Tail
+from qcvar_qiskit.circuits.construction import Region, Scaled, Tail
 from qcvar_qiskit.circuits.gates.base import index_qubits
 from qcvar_qiskit.circuits.gates.payload import PayloadGate
 from qcvar_qiskit.circuits.inputs.base import Addend, Payload
@@ -114,9 +115,11 @@ class TiltedProblems:
         """Return the form that one of :attr:`payloads` has without the tilt."""
         return self._plain.get(payload, payload)
 
-    def suits(self, tail: Tail) -> bool:
-        """Return whether the tilt helps at a tail. Where not, a hit may be too rare to simulate."""
-        return bool(self._rows_and_ladder(tail)[0].weights.sum() < _MOST_SCALE)
+    def suits(self, region: Region) -> TypeGuard[Tail]:
+        """Return whether the tilt helps there. Where not, a hit may be too rare to simulate."""
+        if not isinstance(region, Tail):
+            return False
+        return bool(self._rows_and_ladder(region)[0].weights.sum() < _MOST_SCALE)
 
     def mass(self, tail: Tail) -> Scaled:
         """Return the problem for a tail's probability."""

@@ -15,6 +15,13 @@ from hypothesis import strategies as st
 
 import qcvar_qiskit as qcvar
 
+_SEEDED = settings(
+    max_examples=int(os.environ.get("HYPOTHESIS_EXAMPLES", 200)),
+    derandomize=True,
+    deadline=None,
+    database=None,
+)
+
 NAMES = [
     "AAPL",
     "A",
@@ -124,12 +131,7 @@ def files(draw):
 
 
 @pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
-@settings(
-    max_examples=int(os.environ.get("HYPOTHESIS_EXAMPLES", 200)),
-    derandomize=True,
-    deadline=None,
-    database=None,
-)
+@_SEEDED
 @given(files())
 def test_a_file_reads_back_the_same_or_is_refused(file):
     data, flag, expected = file
@@ -176,12 +178,7 @@ def records(draw):
 
 
 @pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
-@settings(
-    max_examples=int(os.environ.get("HYPOTHESIS_EXAMPLES", 200)),
-    derandomize=True,
-    deadline=None,
-    database=None,
-)
+@_SEEDED
 @given(records())
 def test_holdings_and_losses_read_back_the_same_or_are_refused(file):
     data, kind, expected = file
