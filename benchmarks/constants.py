@@ -1,7 +1,8 @@
 """``python -m benchmarks.constants [--seeds N] [--jobs N] [--estimator NAME] [NAME ...]``
 
 Halves and doubles each constant that the source marks as tuned, and gives what that does to the
-cost of some usual calls: the queries where an epsilon is given, and the true error under a budget.
+cost of some usual calls: the queries where an epsilon is given, and under a budget the true error,
+or a descent's gap.
 """
 
 import ast
@@ -56,10 +57,14 @@ def _gradient(name: str, **options: Any) -> Callable[[int, Any], float]:
     return run
 
 
-def _descent(seed: int, estimator: Any) -> float:
-    return qcvar.minimize_cvar(
-        market("1000"), seed=seed, estimator=estimator, reference=False
-    ).queries
+def _descent(**options: Any) -> Callable[[int, Any], float]:
+    def run(seed: int, estimator: Any) -> float:
+        found = qcvar.minimize_cvar(
+            market("1000"), seed=seed, estimator=estimator, reference=False, **options
+        )
+        return found.gap if options else found.queries
+
+    return run
 
 
 CASES = {
@@ -76,7 +81,10 @@ CASES = {
     "loans, gradient": _gradient("loans", alpha=0.99, epsilon=0.1),
     "amplified sampling, table": _gradient("2048", epsilon=5e-3, estimator="amplified"),
     "amplified sampling under a budget": _gradient("2048", budget=5000, estimator="amplified"),
-    "descent": _descent,
+    "clocks, table": _gradient("500", epsilon=3e-4, estimator="joint"),
+    "clocks, factors": _gradient("gaussian", epsilon=3e-4, estimator="joint"),
+    "descent": _descent(),
+    "descent under a budget": _descent(budget=20_000, iterations=10),
 }
 
 

@@ -31,6 +31,12 @@ class Check(ABC):
     def error(self, qubits: Qubits, question: Question, need: Need) -> Discretisation:
         """Return the bound. It may be a loose one if no effort would meet the need."""
 
+    def tightened(
+        self, found: Discretisation, qubits: Qubits, question: Question
+    ) -> Discretisation:
+        """Return the best bound in place of one that was found, for a grid that falls short."""
+        return found
+
     def by_axis(self, qubits: Qubits, question: Question) -> dict[int, Discretisation]:
         """Return roughly what each of several axes causes, to choose which to refine."""
         raise NotImplementedError
@@ -51,7 +57,7 @@ class PairedCheck(Check):
         self._pilot, structure = pilot, pilot.structure
         most = min(MOST_NUMBERS / max(structure.dimensions, len(structure.names)), _MOST_DRAWS)
         self._most = max(power_of_two(effort * most), _LEAST_DRAWS)
-        self._least = self._size = max(self._most // 16, _LEAST_DRAWS)
+        self._least = self._last_size = max(self._most // 16, _LEAST_DRAWS)
         self._samples: dict[int, tuple[Floats, Sample]] = {}
 
     def forget(self) -> None:
@@ -76,8 +82,16 @@ class PairedCheck(Check):
             least = need(found.bound) * math.sqrt(size / self._most)
             is_hopeless = max(least, need(found.measured) - need(found.noise)) > 1
             if need(found.bound) <= 1 or size == self._most or is_hopeless:
+                self._last_size = size
                 return found.bound
             size = min(4 * size, self._most)
+
+    def tightened(
+        self, found: Discretisation, qubits: Qubits, question: Question
+    ) -> Discretisation:
+        if self._last_size == self._most or question.is_cut:  # A descent would pay at every step.
+            return found
+        return self._compare(qubits, question, self.axes, self._most).bound
 
     def by_axis(self, qubits: Qubits, question: Question) -> dict[int, Discretisation]:
         found = {axis: self._compare(qubits, question, [axis], self._least) for axis in self.axes}

@@ -118,8 +118,11 @@ class _Product(_Form):
         while True:
             errors = {check: check.error(self._qubits, question, shared) for check in self._checks}
             total = sum(errors.values(), Discretisation.none(len(question.weights)))
-            if need(total) <= 1 or not self._grow(errors, question, need):
+            if need(total) <= 1:
                 return total
+            if not self._grow(errors, question, need):
+                parts = (c.tightened(e, self._qubits, question) for c, e in errors.items())
+                return sum(parts, Discretisation.none(len(question.weights)))
 
     def slowness(self, question: Question, need: Need) -> float:
         book, weights = self.market(question), question.weights
@@ -231,7 +234,9 @@ class _States(_Form):
             elif self._rows < most and need(error) > need(own) / 4:
                 self._rows = _enough_rows(self._rows, most, max(need(error), 1))
             else:
-                return error + own
+                return error + (
+                    self._own.tightened(own, self._qubits, question) if self._own else own
+                )
 
 
 class GridChooser:

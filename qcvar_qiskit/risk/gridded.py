@@ -31,6 +31,10 @@ _GRID_SHARE = 0.2
 #: The share of the failure probability for the check of the grid.
 _GRID_FAILURE = 0.2
 
+#: Where the grid uses up an accuracy, the circuits may err by this share of its bound. Its real
+#: error is about a fifth of that bound, and theirs should not spoil the estimate.
+_BESIDE_GRID = 1 / 6
+
 #: A budget promises no accuracy. The grid is then as for an epsilon of this share of the tail's
 #: scale, over the root of the budget, which is about what sampling would reach.
 _BUDGET_ACCURACY = 3.0
@@ -179,7 +183,7 @@ def _less(accuracy: Accuracy | None, error: float) -> Accuracy | None:
     """Return what the grid leaves of an accuracy; where that is little, a part of its own error."""
     if accuracy is None or accuracy.epsilon is None:
         return accuracy
-    return replace(accuracy, epsilon=float(max(accuracy.epsilon - error, error / 2)))
+    return replace(accuracy, epsilon=float(max(accuracy.epsilon - error, _BESIDE_GRID * error)))
 
 
 def _wider(estimate: Estimate, margin: float) -> Estimate:

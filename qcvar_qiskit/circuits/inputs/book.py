@@ -38,9 +38,10 @@ _MOST_HEAVY_SCENARIOS = 2**16
 #: first number, and times the positions too below the second.
 _MOST_ENTRIES, _MOST_WORK = 2**28, 2**38
 
-#: A simulator's shortcuts for coins apply neither within a sector, nor to a law of more outcomes
-#: that differs by row. Such a position takes so many coins' time.
-_WIDE_COST = 6
+#: Work is counted in coins. A law of more outcomes that differs by row costs one for each, up to
+#: the first number, from which an FFT takes over. In a sector no position costs less than the
+#: second, since the shortcuts for rare coins do not apply there.
+_FFT_COST, _SECTOR_COST = 128, 6
 
 
 class BookInputs(Inputs):
@@ -277,9 +278,9 @@ class BookInputs(Inputs):
         book = self.market
         rows = len(book.row_probabilities) * max(map(len, book.factors[book.common :]), default=1)
         shapes = (position.probabilities.shape for position in book.positions)
-        work = sum(_WIDE_COST if laws > 1 and outcomes > 2 else 1 for laws, outcomes in shapes)
-        if book.factors[book.common :]:
-            work = _WIDE_COST * len(book.positions)
+        costs = (min(size, _FFT_COST) if laws > 1 and size > 2 else 1 for laws, size in shapes)
+        least = _SECTOR_COST if book.factors[book.common :] else 1
+        work = sum(max(cost, least) for cost in costs)
         points = min(
             _MOST_ENTRIES // len(book.row_probabilities), _MOST_WORK // (rows * work), 2**24
         )
