@@ -17,9 +17,6 @@ _PATIENCE = 3
 #: A secant step stays this share of the bracket away from its ends.
 _LEAST_STEP = 0.02
 
-#: A bracket is aimed at this share of the width that is wanted, in case the forecast errs. Tuned.
-_AIMED_WIDTH = 0.9
-
 
 class Guide:
     """Forecasts where ``p(k)`` reaches the target, from a hint and the estimates so far."""
@@ -43,7 +40,7 @@ class Guide:
             far, other = (low, high) if guess - low > high - guess else (high, low)
             near, room = abs(other - guess), abs(far - guess)
             # While both ends are far off the forecast is poor, so the step keeps its distance.
-            away = max(_AIMED_WIDTH * width - near, _AIMED_WIDTH * width / 2, min(near, room) / 3)
+            away = max(width - near, width / 2, min(near, room) / 3)
             guess += math.copysign(min(away, room / 2), far - guess)
         return min(max(round(guess), low + 1), high - 1)
 

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
 #: The share of epsilon for the threshold. Sampling gets whatever that and rounding leave. Tuned.
 THRESHOLD_SHARE = 0.2
 
+#: A cut gives that share of its slack to the threshold, as much to the tail's mass, and this rest.
+PAYLOAD_SHARE = 1 - 2 * THRESHOLD_SHARE
+
 #: An error in a conditional tail's mass counts so many times: at both ends of its interval, in the
 #: mismatch and in the divisor, and on both sides of the estimate.
 CONDITIONAL_TERMS = 8

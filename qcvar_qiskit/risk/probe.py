@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.checks import Floats
@@ -20,9 +22,13 @@ from qcvar_qiskit.risk.request import CutRequest, Request
 from qcvar_qiskit.risk.scaled import estimate_scaled
 from qcvar_qiskit.risk.search import VarSearch
 from qcvar_qiskit.risk.tail_set import TailFinder, TailSet
+from qcvar_qiskit.sums import Integers
 
-#: The estimates that a search usually takes from a guess, and from an earlier search. Tuned.
-_USUAL_STEPS, _USUAL_WARM_STEPS = 12, 3
+#: The estimates that a search usually takes. Tuned.
+_USUAL_STEPS = 6
+
+#: In a cut, each variable counts as at least this share of the mean, so that none goes unmeasured.
+_LEAST_IMPORTANCE = 0.02
 
 
 @dataclass
@@ -142,15 +148,19 @@ class Probe(ABC):
         encoding, market, hint = self.circuits.encoding, self.market, None
         if self.setup.is_guided and tail is None:
             hint = self.setup.hint(self.weights, self.request.alpha)
-        steps = _USUAL_WARM_STEPS if hint and hint.is_measured else _USUAL_STEPS
         target, count = tail or self.request.tail, market.equally_likely
-        masses = TailMasses(weigh, encoding.top, target, failure, count, steps, budget)
+        masses = TailMasses(weigh, encoding.top, target, failure, count, _USUAL_STEPS, budget)
         masses.has_bands = self.circuits.has_bands
         return VarSearch(masses, encoding, hint, market.smallest_probability)
 
     def finder(self, search: VarSearch, epsilon: float | None, tie_width: int) -> TailFinder:
         """Return what makes a tail of a search."""
         return TailFinder(search, epsilon, tie_width)
+
+    def importance(self, cut: CutRequest, variables: Integers, sizes: Floats) -> Floats:
+        """Return what a unit of error costs a cut, in each of some variables of these sizes."""
+        found = self.inputs.importance(cut.sizes)[variables]
+        return np.maximum(found, _LEAST_IMPORTANCE * np.mean(found * sizes) / sizes) + 1e-300
 
     def remember(self, search: VarSearch, gradient: Floats | None) -> None:
         """Keep where a search ended, for the next one to start from."""

@@ -48,8 +48,6 @@ def test_the_threshold_settles_a_little_below_var_from_any_guess(guess):
         draws = draws_from(threshold := thresholds.first(), runner)
         while runner.queries < 5e4:
             draws.take(max(draws.shots // 2 * bool(len(draws)), 12))
-            if (
-                other := thresholds.next(draws, threshold, runner.queries / 1e5, True)
-            ) != threshold:
+            if (other := thresholds.next(draws, threshold, runner.queries / 1e5)) != threshold:
                 draws = draws_from(threshold := other, runner)
         assert 0.05 < np.mean(CIRCUITS.encoding.loss(threshold) <= LOSSES) < 0.1

@@ -39,9 +39,6 @@ _SEARCH_FAILURE = 0.4
 #: The share of what the search leaves of a budget that CVaR gets, if a gradient follows. Tuned.
 _VALUE_BUDGET = 0.2
 
-#: The search weighs the tail about so many times over, at the accuracy of its last step. Tuned.
-_SEARCH_COST = 3.0
-
 #: Sampling gets this share of epsilon even if the other errors have used it all up.
 _LEAST_SAMPLING_SHARE = 0.2
 
@@ -51,9 +48,6 @@ _TRUNCATION_SHARE = 0.02
 #: A compact circuit that may have misordered the scenarios at VaR gets so many more bits, once, if
 #: it then has at most so many qubits. Aer takes a second for a Grover step of that width.
 _MORE_BITS, _MOST_REFINED_QUBITS = 3, 21
-
-#: The shares of a cut's slack for the threshold and for the tail's mass. Tuned.
-_CUT_THRESHOLD_SHARE, _CUT_MASS_SHARE = 0.1, 0.2
 
 #: Under a budget, a cut's rounding and threshold may lose this share of the volatility. Tuned.
 _BUDGET_SLACK = 0.01
@@ -120,10 +114,10 @@ class CVaR(Measure):
         probe.encode(_cut_resolution(probe, slack))
         search = _search(probe, _SEARCH_FAILURE * accuracy.failure)
         # An error in the mass rescales CVaR less the mean loss.
-        epsilon = target * min(_CUT_MASS_SHARE * slack / probe.scale, _CUT_THRESHOLD_SHARE)
+        epsilon = target * THRESHOLD_SHARE * min(slack / probe.scale, 1 / 2)
         tie_width = max(int(search.encoding.rounding / search.encoding.unit), 1)
         finder = probe.finder(search, None if accuracy.budget else epsilon, tie_width)
-        tail = finder.fractional(_CUT_THRESHOLD_SHARE * slack)
+        tail = finder.fractional(THRESHOLD_SHARE * slack)
 
         mass = tail.flagged
         divisor = max(mass.high, target * (1 - mass.low) / (1 - target))
@@ -186,7 +180,7 @@ def _mass_accuracy(probe: "Probe") -> float | None:
     share = THRESHOLD_SHARE / CONDITIONAL_TERMS
     if not request.conditional:
         # Costs A / x and B / (1 - x) are least in sum where x : 1 - x is as their roots.
-        search, payloads = math.sqrt(_SEARCH_COST * radius), math.sqrt(probe.deviation_cost())
+        search, payloads = math.sqrt(radius), math.sqrt(probe.deviation_cost())
         share = min(
             max(search / (search + payloads or 1), THRESHOLD_SHARE / 2), 3 * THRESHOLD_SHARE
         )
@@ -290,6 +284,6 @@ def _cut_resolution(probe: "Probe", slack: float) -> float:
     """Return the rounding of a loss that costs a cut a small part of its slack."""
     if probe.setup.construction.orders_scenarios(probe.inputs):
         fine = _CUT_RESOLUTION * probe.market.loss_scale(probe.weights)
-        return min(fine, _CUT_THRESHOLD_SHARE * slack)
+        return min(fine, THRESHOLD_SHARE * slack)
     # Rounding by e misplaces a share e / volatility of the tail, each part of it by about e.
     return math.sqrt(slack * probe.market.volatility(probe.weights)) / 2

@@ -23,9 +23,6 @@ from qcvar_qiskit.risk.samples import Sample, from_sample
 #: The share of the failure probability for the mass beyond the threshold.
 _MASS_FAILURE = 0.2
 
-#: The threshold is raised only within this share of the queries. Tuned.
-_PILOT_SHARE = 0.2
-
 #: The threshold aims at a mass that exceeds the tail's by this share, and by so many standard
 #: errors of a count of all draws. The tail then lies within the draws. Tuned.
 _MARGIN, _MARGIN_ERRORS = 0.04, 15.0
@@ -117,15 +114,15 @@ class Thresholds:
         """Return the threshold that the hint suggests."""
         return self._toward_aim(self._hint.loss, self._tail)
 
-    def next(self, draws: Draws, threshold: int, progress: float, may_lower: bool) -> int:
+    def next(self, draws: Draws, threshold: int, progress: float) -> int:
         """Return the threshold to go on with, once this share of the queries is spent."""
         mass, low, high = draws.rough_mass()
         # The more has been spent here, the less another threshold is worth.
         needed = self._least + (self.aim - self._least) * max(1 - 2 * progress, 0)
-        if threshold and high < needed and may_lower:
+        if threshold and high < needed:
             self._high, self._low = threshold, self._low if self._low < threshold else -1
             return self._toward_aim(self._encoding.loss(threshold), max(mass, high / 2))
-        may_raise = progress < _PILOT_SHARE and self._moves < _MOST_THRESHOLDS
+        may_raise = self._moves < _MOST_THRESHOLDS
         surplus = 1 + 2 * _MARGIN + 3 * progress
         if may_raise and low > self.aim * surplus and len(draws) >= _LEAST_DRAWS // 20:
             # An upper limit from a few unlucky shots gives way once the threshold is up against it.
@@ -185,8 +182,7 @@ class TailSampler:
             if len(draws) and (best is None or self._use(draws) >= self._use(best[0])):
                 best = draws, threshold
             progress = self._spent / self._expected
-            may_lower = budget == math.inf or progress < 1 - _PILOT_SHARE
-            if (other := self._thresholds.next(draws, threshold, progress, may_lower)) != threshold:
+            if (other := self._thresholds.next(draws, threshold, progress)) != threshold:
                 draws, shots, threshold = self._draws(other), FIRST_SHOTS, other
                 continue
             if self._is_crowded(draws) and budget - self._spent >= reserve:

@@ -17,6 +17,7 @@ from qcvar_qiskit.circuits.construction import Region
 from qcvar_qiskit.estimators.base import Goal
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.methods.base import Method
+from qcvar_qiskit.risk.plan import PAYLOAD_SHARE
 from qcvar_qiskit.risk.probe import Deviation, Probe
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest, Request, RiskEstimate
 from qcvar_qiskit.risk.tail_set import TailSet
@@ -24,16 +25,6 @@ from qcvar_qiskit.risk.tail_set import TailSet
 #: A payload's amplitude is guessed as this many times larger if its side of the variable raises the
 #: loss than if it lowers it. Tuned.
 _LEAN = 10.0
-
-#: The cost of a payload for a unit of error and of scale. A rotation's amplitude is a part of the
-#: tail's mass, and that of a payload in the loader a few times it. Tuned.
-_ROTATED_COST, _LOADED_COST = 0.7, 1.65
-
-#: The share of a cut's slack for the payloads. Tuned.
-PAYLOAD_SHARE = 0.65
-
-#: In a cut, each payload counts as at least this share of the mean, so that none goes unmeasured.
-_LEAST_IMPORTANCE = 0.02
 
 #: The fewest queries for the search, times the root of the tail's mass, and for a payload.
 _LEAST_SEARCH_QUERIES, _LEAST_PAYLOAD_QUERIES = 60, 16
@@ -49,10 +40,7 @@ class AmplitudeProbe(Probe):
     """Estimates each payload of a gradient by itself."""
 
     def _costs(self) -> Floats:
-        payloads = self.circuits.payloads
-        return np.array(
-            [abs(p.scale) * (_ROTATED_COST if p.gate else _LOADED_COST) for p in payloads]
-        )
+        return np.array([abs(payload.scale) for payload in self.circuits.payloads])
 
     def _variables(self) -> np.ndarray:
         return np.array([payload.variable for payload in self.circuits.payloads], dtype=int)
@@ -70,9 +58,7 @@ class AmplitudeProbe(Probe):
     def _goals(self, accuracy: Accuracy, divisor: float, cut: CutRequest | None) -> list[Goal]:
         """Share out the effort. An error goes as ``scale * sqrt(amplitude) / queries``."""
         inputs, variables, payloads = self.inputs, self._variables(), self.circuits.payloads
-        signs = np.sign(inputs.exposures(self.weights))[variables] * [
-            np.sign(p.scale) for p in payloads
-        ]
+        signs = np.sign(inputs.exposures(self.weights)[variables] * [p.scale for p in payloads])
         costs, leverage = self._costs() * _LEAN ** (signs / 4), inputs.leverage[variables]
         failure = accuracy.failure / len(payloads)
         if accuracy.budget is not None:
@@ -85,9 +71,7 @@ class AmplitudeProbe(Probe):
             errors *= accuracy.epsilon / (np.linalg.norm(self._by_asset(errors, True)) or 1)
         else:  # The least sum of cost / error, for a given sum of importance * error.
             assert cut
-            importance = inputs.importance(cut.sizes)[variables]
-            floor = _LEAST_IMPORTANCE * np.mean(importance * costs) / costs
-            importance = np.maximum(importance, floor) + 1e-300
+            importance = self.importance(cut, variables, costs)
             errors = np.sqrt(costs / importance)
             errors *= PAYLOAD_SHARE * cut.slack / (importance @ errors)
         return [Goal(failure, error) for error in (errors * divisor).tolist()]

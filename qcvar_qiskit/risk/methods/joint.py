@@ -15,7 +15,8 @@ from qcvar_qiskit.circuits.construction import Region
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.clock_errors import MeanErrors
 from qcvar_qiskit.risk.clocked_mean import ClockedMean, clock_bits
-from qcvar_qiskit.risk.methods.amplitudes import PAYLOAD_SHARE, Amplitudes
+from qcvar_qiskit.risk.methods.amplitudes import Amplitudes
+from qcvar_qiskit.risk.plan import PAYLOAD_SHARE
 from qcvar_qiskit.risk.probe import Deviation, Probe
 from qcvar_qiskit.risk.request import CutRequest, Request
 from qcvar_qiskit.risk.tail_set import TailSet
@@ -24,16 +25,9 @@ from qcvar_qiskit.risk.tail_set import TailSet
 #: variable. Tuned.
 _FIXED_CIRCUITS, _CIRCUITS_A_ROOT = 3.0, 1.5
 
-#: Their queries for a unit of l2 error, in the unit of ``Probe.deviation_cost``, over the sum of
-#: the assets' volatilities. Tuned.
-_COST = 1.0
-
 #: The fewest queries, times the root of the tail's mass: for the pilot's draws, and for a first
 #: shot times the root of the variables.
 _LEAST_PILOT_QUERIES, _LEAST_SHOT_QUERIES = 200, 20
-
-#: In a cut, each variable counts as at least this share of the mean, so that none goes unmeasured.
-_LEAST_IMPORTANCE = 0.02
 
 
 class JointProbe(Probe):
@@ -42,7 +36,7 @@ class JointProbe(Probe):
     search_share = 0.6  # Clocks need less than payloads do.
 
     def deviation_cost(self) -> float:
-        return _COST * float(self.market.std.sum())
+        return float(self.market.std.sum())
 
     def deviation(
         self,
@@ -118,9 +112,7 @@ class JointProbe(Probe):
         if cut is None or not accuracy.is_open:
             shape = np.sqrt(deviations / self.inputs.leverage[found.clocked])
         else:
-            importance = self.inputs.importance(cut.sizes)[found.clocked]
-            floor = _LEAST_IMPORTANCE * np.mean(importance * deviations) / deviations
-            shape = np.cbrt(deviations**2 / (np.maximum(importance, floor) + 1e-300))
+            shape = np.cbrt(deviations**2 / self.importance(cut, found.clocked, deviations))
         return 1e-6 * shape * np.min(deviations / shape)
 
 
