@@ -12,7 +12,7 @@ from qcvar_qiskit import __version__
 project = "qcvar-qiskit"
 release = __version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build"]
+exclude_patterns = ["_build", "jupyter_execute"]  # A build leaves the second beside the first.
 html_theme = "furo"
 html_show_copyright = False
 autodoc_member_order = "bysource"
