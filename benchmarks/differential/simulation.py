@@ -1,6 +1,5 @@
 """A large simulation of the continuous model, with its own error. It imports nothing of ours."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,20 +25,24 @@ class Truth:
     distance: float
 
 
-def _boundary(losses: Array, masses: Array, tail: float) -> tuple[float, Callable[[Array], Array]]:
-    """Return VaR, and the function from a loss to its share in the tail."""
-    order = np.argsort(-losses)
-    var = losses[order[min(np.searchsorted(masses[order].cumsum(), tail), len(order) - 1)]]
-    rounding = 1e-10 * abs(var) + 1e-12
-    above, tied = losses > var + rounding, np.abs(losses - var) <= rounding
-    part = np.clip((tail - masses @ above) / (masses @ tied), 0, 1)
-    return var, lambda loss: np.where(loss > var + rounding, 1, part * (loss >= var - rounding))
+class _Tails:
+    """The tails of some weighted losses."""
 
+    def __init__(self, losses: Array, masses: Array) -> None:
+        self.losses, order = losses, np.argsort(losses)
+        self._sorted, self._beyond = losses[order], np.append(masses[order][::-1].cumsum()[::-1], 0)
 
-def _tail(losses: Array, masses: Array, tail: float) -> tuple[float, Array]:
-    """Return VaR and each draw's share in the tail."""
-    var, share_of = _boundary(losses, masses, tail)
-    return var, share_of(losses)
+    def var(self, tail: float) -> float:
+        """Return the greatest loss from which the mass up is at least ``tail``."""
+        return self._sorted[max(np.count_nonzero(self._beyond[:-1] >= tail) - 1, 0)]
+
+    def shares(self, tail: float, losses: Array | None = None) -> Array:
+        """Return the share in the tail of each loss, or of each of some others."""
+        var, losses = self.var(tail), self.losses if losses is None else losses
+        low, high = var + np.array([-1, 1]) * (1e-10 * abs(var) + 1e-12)
+        from_var, above = self._beyond[np.searchsorted(self._sorted, [low, high])]
+        part = np.clip((tail - above) / (from_var - above), 0, 1)
+        return np.where(losses >= high, 1, part * (losses >= low))
 
 
 class Simulation:
@@ -55,7 +58,7 @@ class Simulation:
         size = 2 ** int(np.log2(min(numbers / model.dimensions, numbers / 16) / _REPLICATES))
         for tail in (0.1, 0.01, 1 - model.alpha):
             x, masses = self._draws(min(size, 2**14))
-            parts = masses * _tail(model.losses(x) @ model.weights, masses, tail)[1]
+            parts = masses * _Tails(model.losses(x) @ model.weights, masses).shares(tail)
             self._shift = 0.9 * parts @ x[:, : model.leading] / parts.sum()
         losses, masses, expected = [], [], []
         for _ in range(_REPLICATES):
@@ -80,24 +83,22 @@ class Simulation:
         shifted = np.exp(x[:, : len(shift)] @ shift - shift @ shift / 2)
         return x.clip(-11, 11), 1 / size / (share * widened + 1 / 8 + (7 / 8 - share) * shifted)
 
-    def _in_tail(self, weights: Array, tail: float) -> Array:
+    def _in_tail(self, tails: _Tails, weights: Array, tail: float) -> Array:
         """Return each asset's loss in each draw, times that draw's share in the tail.
 
         A safe loan may never default among the draws. So its own number is integrated out: it
         counts in every draw, by its probability, with the share that its default would bring.
         """
-        total = self.losses @ weights
-        share_of = _boundary(total, self.masses, tail)[1]
         if self._expected is None:
-            return self.losses * share_of(total)[:, None]
-        return self._expected * share_of(
-            total[:, None] + weights * (self._on_default - self.losses)
-        )
+            return self.losses * tails.shares(tail)[:, None]
+        on_default = tails.losses[:, None] + weights * (self._on_default - self.losses)
+        return self._expected * tails.shares(tail, on_default)
 
     def truth(self, weights: Array) -> Truth:
         """Return VaR, CVaR and the gradient of any portfolio."""
         total, masses, tail = self.losses @ weights, self.masses, 1 - self._model.alpha
-        var, shares = _tail(total, masses, tail)
+        tails = _Tails(total, masses)
+        var, shares = tails.var(tail), tails.shares(tail)
 
         def error(terms: Array) -> Array:
             """The replicates' standard error, and the largest term for what was never drawn."""
@@ -106,11 +107,11 @@ class Simulation:
 
         excess = masses * np.maximum(total - var, 0) / tail
         margin = 4 * float(max(error(masses * (total > var)), error(masses * shares)))
-        ends = [_tail(total, masses, max(tail + side * margin, 0))[0] for side in (1, -1)]
-        band = masses * (_tail(total, masses, 1.1 * tail)[1] - _tail(total, masses, 0.9 * tail)[1])
-        inside, parts = self._in_tail(weights, tail), masses * shares / tail
+        ends = [tails.var(tail + side * margin) for side in (1, -1)]
+        band = masses * (tails.shares(1.1 * tail) - tails.shares(0.9 * tail))
+        inside, parts = self._in_tail(tails, weights, tail), masses * shares / tail
         gradient = masses @ inside / (masses @ shares)
-        wider, narrower = (masses @ self._in_tail(weights, tail * k) for k in (1.1, 0.9))
+        wider, narrower = (masses @ self._in_tail(tails, weights, tail * k) for k in (1.1, 0.9))
         at_var = (wider - narrower) / band.sum()
         errors = error((inside - shares[:, None] * at_var) * (masses / tail)[:, None])
         # The error of an asset that seldom moved in the tail's draws is no guide to its true one.
@@ -138,9 +139,8 @@ class Simulation:
         scale = np.abs(losses).T @ masses
 
         def cvar(weights: Array) -> tuple[float, Array]:
-            gradient = (
-                masses * _tail(losses @ weights, masses, tail)[1] @ losses / tail / scale.max()
-            )
+            shares = _Tails(losses @ weights, masses).shares(tail)
+            gradient = masses * shares @ losses / tail / scale.max()
             return gradient @ weights, gradient
 
         limits = {

@@ -13,8 +13,11 @@ from qcvar_qiskit.sums.far_tail import FarTailLaw
 from qcvar_qiskit.sums.law import SumLaw
 
 #: Losses are put on a lattice of at least and at most so many points. Between those, the points
-#: times the rows and the units stay below the third number.
+#: times the rows and the positions stay below the third number.
 _LEAST_POINTS, _MOST_POINTS, _MOST_WORK = 2**12, 2**19, 2**29
+
+#: A position whose values differ by row needs an FFT in each, and counts as so many.
+_FFT_COST = 16
 
 
 class Distribution(NamedTuple):
@@ -44,7 +47,8 @@ def all_scenarios(book: GridBook) -> tuple[Floats, Floats]:
 def least_work(book: GridBook) -> int:
     """Return the additions that the coarsest lattice takes."""
     rows = len(book.row_probabilities) * max(map(len, book.factors[book.common :]), default=1)
-    return rows * len(book.positions) * _LEAST_POINTS
+    work = sum(_FFT_COST if len(position.values) > 1 else 1 for position in book.positions)
+    return rows * work * _LEAST_POINTS
 
 
 def convolved(book: GridBook, weights: Floats, far: bool = False) -> Distribution:
