@@ -62,7 +62,7 @@ def main() -> int:
         run = subprocess.run(
             [sys.executable, *arguments], cwd=ROOT, check=True, capture_output=True, text=True
         )
-        print(command)
+        print(command, run.stdout, sep="\n", flush=True)
         print_table(["README", "measured", "agree"], rows := compare(command, run.stdout))
         agree &= all(row[-1] for row in rows)
     return 0 if agree else 1
