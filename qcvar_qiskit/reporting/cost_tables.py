@@ -40,9 +40,10 @@ def resources(result: costs.ResourceResult) -> View:
         (name, c.toffolis, c.t_gates, c.rotations, c.t_count, c.depth) for name, c in rows.items()
     ]
     remarks = [
-        f"{result.shots:,} shots; the deepest circuit has power {result.power}. A block's row is "
-        "per use. A Grover step uses the reflection once, the phase gradient never, and the "
-        "others twice. The T count takes a Toffoli as 4 T gates, and a rotation as 50."
+        f"{result.shots:,} shots; the deepest circuit has power {result.power}. The counts of a "
+        "block are for one use of it. A Grover step uses the reflection once, the phase gradient "
+        "never, and the others twice. The T count takes a Toffoli as 4 T gates, and a rotation as "
+        "50."
     ]
     machines = {"smallest": result.physical, "fastest": result.fastest}
     found = {f"{name} machine": cost for name, cost in machines.items() if cost}

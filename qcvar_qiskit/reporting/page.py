@@ -25,11 +25,13 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
 h1 { font-size: 1.6rem; margin: 0 } h1 + p { margin-top: 0; color: #55606c }
 h2 { font-size: 1.1rem; border-bottom: 1px solid #d5dae0; margin-top: 2rem }
 .row { display: flex; flex-wrap: wrap; gap: 1rem 3rem }
-.row > * { max-width: 100%; overflow-x: auto }
+.row > * { max-width: 100%; overflow-x: auto; /* A shadow shows that a table goes on. */
+  background: linear-gradient(to left, #fff 40%, #fff0) right / 3rem 100% no-repeat local,
+    linear-gradient(to left, #0005, #0000) right / 1rem 100% no-repeat }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .15rem .7rem; text-align: right } th:first-child { text-align: left }
 tbody th { font-weight: normal } thead th { border-bottom: 1px solid #1c2530 }
-tbody tr:nth-child(even) { background: #f3f5f7 }
+td { white-space: nowrap } tbody tr:nth-child(even) { background: #1c25300d }
 dl { display: grid; grid-template-columns: max-content 1fr; gap: .15rem 1.5rem }
 dt { color: #55606c } dd { margin: 0; overflow-wrap: anywhere }
 .plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr));

@@ -161,7 +161,8 @@ def _optimisation(result: estimates.OptimizationResult) -> View:
         tables.append(Table(["certificate", "from shots"], proof))
     remarks = [
         *units(result, result.cvar),
-        f"{len(result.history)} steps of {result.method}, with {'; '.join(result.constraints)}.",
+        f"{len(result.history)} steps by the method {result.method}, "
+        f"with {'; '.join(result.constraints)}.",
     ]
     if result.risk_measure:
         remarks.append(f"Risk is {result.risk_measure}.")
@@ -199,9 +200,15 @@ def _frontier(result: estimates.FrontierResult) -> View:
 
 
 def _sweep(result: sweeps.SweepResult) -> View:
-    summary = result.summary().reset_index()
+    summary, form = result.summary().reset_index(), ",.0f" if result.varied == "budget" else "g"
     rows = [
-        (name, f"{setting:g}", int(queries), *(f"{e:.2e}" for e in errors), f"{coverage:.0%}")
+        (
+            name,
+            format(setting, form),
+            int(queries),
+            *(f"{e:.2e}" for e in errors),
+            f"{coverage:.0%}",
+        )
         for name, setting, queries, *errors, coverage in summary.itertuples(index=False)
     ]
     headers = ["estimator", result.varied, "queries", "error", "25%", "75%", "coverage"]
