@@ -157,6 +157,22 @@ def test_options_that_nearly_always_expire_worthless_give_true_cuts():
     assert max(max(cut.gradient) for cut in best.cuts) < 0.2
 
 
+@pytest.mark.filterwarnings("ignore::qcvar_qiskit.QcvarWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_register_too_short_for_the_loss_widens_the_gradient(monkeypatch, seed):
+    monkeypatch.setattr("qcvar_qiskit.circuits.inputs.book._MOST_ENTRIES", 2**7)
+    sizes = np.append(np.linspace(0.2, 0.6, 15), [3, 3])
+    positions = [
+        Position(f"p{i}", lambda own, size=size: size * own, own="normal")
+        for i, size in enumerate(sizes)
+    ]
+    found = qcvar.estimate_gradient(Book({}, positions), epsilon=0.02, seed=seed, reference=False)
+    truth = stats.norm.pdf(stats.norm.ppf(0.95)) / 0.05 * sizes**2 / np.linalg.norm(sizes)
+    assert np.linalg.norm(found.value - truth) > 0.02  # The rounding does move it.
+    assert (found.low <= truth).all() and (truth <= found.high).all()
+    assert np.linalg.norm(found.value - truth) <= found.error
+
+
 def test_a_book_that_is_all_short_has_no_loss():
     book = CreditPortfolio(*invented_loans(60), sectors=np.arange(60) % 4)
     found = qcvar.estimate_risk(book, -np.ones(60), seed=1).cvar

@@ -265,8 +265,23 @@ def _gradient(
     found = probe.tail_deviation(tail, replace(accuracy, epsilon=epsilon))
     misplaced = (tail.mismatch + misordered) * leverage
     widths = found.errors + np.minimum(misplaced * inputs.reach, threshold + rounding)
-    errors = ErrorBudget(rounding, threshold, found.error)
-    return GradientEstimate.around(found.value - probe.market.mean, widths, errors)
+    coarse = _coarse_rounding_errors(probe)
+    errors = ErrorBudget(rounding + float(np.linalg.norm(coarse)), threshold, found.error)
+    return GradientEstimate.around(found.value - probe.market.mean, widths + coarse, errors)
+
+
+def _coarse_rounding_errors(probe: "Probe") -> Floats:
+    """Return each asset's error from a loss that is rounded more coarsely than was planned.
+
+    That happens where a book's range is too long for its register. Rounding moves the tail by its
+    share of the loss's scale, and an asset's mean in the tail by about that share of its spread
+    there. The spread is at most the asset's range, and at most ``std / sqrt(t)``.
+    """
+    request = replace(probe.request, value=None)
+    planned = plan_resolution(probe.inputs, probe.weights, request, probe.setup.construction)
+    share = max(probe.circuits.encoding.rounding - planned, 0) / (probe.scale or math.inf)
+    spreads = np.minimum(probe.inputs.reach, probe.market.std / math.sqrt(request.tail))
+    return min(share, 2) * spreads
 
 
 def _cut_slack(probe: "Probe", request: CutRequest) -> float:
