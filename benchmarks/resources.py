@@ -4,6 +4,7 @@ The part ``blocks`` needs Qualtran, which nothing else does: ``pip install qualt
 """
 
 import warnings
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,9 @@ def _clocked(model: Any) -> list[Any]:
 
 def blocks() -> None:
     """Toffolis of each block beside Qualtran's at the same size."""
+    if find_spec("qualtran") is None:
+        print("The part blocks is skipped. For it, pip install qualtran.\n")
+        return
     from qualtran import QUInt
     from qualtran.bloqs.arithmetic import Add, LessThanConstant
     from qualtran.bloqs.data_loading import QROM, QROAMClean

@@ -91,7 +91,9 @@ class PairedCheck(Check):
     ) -> Discretisation:
         if self._last_size == self._most or question.is_cut:  # A descent would pay at every step.
             return found
-        return self._compare(qubits, question, self.axes, self._most).bound
+        bound = self._compare(qubits, question, self.axes, self._most).bound
+        del self._samples[self._most]  # It is large, and the circuits' simulation comes next.
+        return bound
 
     def by_axis(self, qubits: Qubits, question: Question) -> dict[int, Discretisation]:
         found = {axis: self._compare(qubits, question, [axis], self._least) for axis in self.axes}

@@ -38,10 +38,10 @@ _MOST_HEAVY_SCENARIOS = 2**16
 #: first number, and times the positions too below the second.
 _MOST_ENTRIES, _MOST_WORK = 2**28, 2**38
 
-#: Work is counted in coins. A law of more outcomes that differs by row costs one for each, up to
-#: the first number, from which an FFT takes over. In a sector no position costs less than the
-#: second, since the shortcuts for rare coins do not apply there.
-_FFT_COST, _SECTOR_COST = 128, 6
+#: Work is counted in coins, for which a simulator has shortcuts. Those apply neither in a sector
+#: nor to a law of more outcomes that differs by row. Such a position costs as many coins as it has
+#: outcomes, within these limits; at the upper one an FFT takes over.
+_LEAST_COST, _MOST_COST = 6, 128
 
 
 class BookInputs(Inputs):
@@ -278,9 +278,11 @@ class BookInputs(Inputs):
         book = self.market
         rows = len(book.row_probabilities) * max(map(len, book.factors[book.common :]), default=1)
         shapes = (position.probabilities.shape for position in book.positions)
-        costs = (min(size, _FFT_COST) if laws > 1 and size > 2 else 1 for laws, size in shapes)
-        least = _SECTOR_COST if book.factors[book.common :] else 1
-        work = sum(max(cost, least) for cost in costs)
+        has_sectors = bool(book.factors[book.common :])
+        work = sum(
+            min(max(size, _LEAST_COST), _MOST_COST) if has_sectors or (laws > 1 and size > 2) else 1
+            for laws, size in shapes
+        )
         points = min(
             _MOST_ENTRIES // len(book.row_probabilities), _MOST_WORK // (rows * work), 2**24
         )
