@@ -14,6 +14,7 @@ from scipy.special import logsumexp
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market, TailGuess
 from qcvar_qiskit.markets.mixture import NormalMixture, Summand
+from qcvar_qiskit.markets.undrawn import largest_jumps, sub_gaussian_reach, sub_gaussian_spread
 from qcvar_qiskit.sums import Integers, Term
 
 if TYPE_CHECKING:
@@ -353,27 +354,30 @@ class GridBook(Market):
         return float(np.linalg.norm(self._root @ self.exposures(weights)))
 
     def rare_excess(self, weights: Floats, mass: float, alpha: float) -> float:
-        """Fill the mass with the largest jumps of single positions, such as one more default."""
-        jumps, probabilities = [], []
+        laws = []
         for position, table in zip(self.positions, self.loss_tables(weights), strict=True):
             joint = self.joint_probabilities(position)
-            joint = joint.sum(axis=0) if len(table) == 1 else joint.ravel()
-            losses = self.by_row(position, table).ravel()
-            order = np.argsort(-losses)
-            losses, joint = losses[order], joint[order]
-            # A jump counts from just below the position's own VaR: from there up, draws are common.
-            edge = losses[min(int(np.searchsorted(joint.cumsum(), 1 - alpha)), len(losses) - 1)]
-            base = losses[losses < edge].max(initial=losses[-1])
-            jumps.append(losses[losses > base] - base)
-            probabilities.append(joint[losses > base])
-        sizes = np.concatenate(jumps)
-        order = np.argsort(-sizes)
-        taken = np.diff(np.minimum(np.concatenate(probabilities)[order].cumsum(), mass), prepend=0)
-        return min(float(taken @ sizes[order]), super().rare_excess(weights, mass, alpha))
+            is_shared = len(table) == 1
+            losses = table if is_shared else self.by_row(position, table)
+            laws.append((losses.ravel(), joint.sum(axis=0) if is_shared else joint.ravel()))
+        return min(largest_jumps(laws, mass, alpha), super().rare_excess(weights, mass, alpha))
 
     def rare_moves(self, mass: float, alpha: float) -> Floats:
         """A default is far larger than any multiple of its volatility, so these are bounds."""
-        return np.minimum(mass * self.spans, self.std * mass**0.5)
+        bound = np.minimum(mass * self.spans, self.std * mass**0.5)
+        if (spreads := self.sub_gaussian_spreads) is None:
+            return bound
+        by_asset = np.linalg.norm(self.loadings * spreads, axis=1)
+        return np.minimum(bound, mass * sub_gaussian_reach(mass) * by_asset)
+
+    @cached_property
+    def sub_gaussian_spreads(self) -> Floats | None:
+        """That of each variable, if the returns are dense sums of independent ones."""
+        is_plain = all(not p.parents and p.values.shape[2] == 1 for p in self.positions)
+        if not (is_plain and isinstance(self.loadings, np.ndarray)):
+            return None
+        laws = ((p.values[0, :, 0], p.probabilities[0]) for p in self.positions)
+        return np.array([sub_gaussian_spread(*law) for law in laws])
 
     def tail_guess(self, weights: Floats, alpha: float) -> TailGuess:
         if not self.volatility(weights) > 1e-12 * self.loss_scale(weights):

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from scipy.special import logsumexp
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.circuits.book_encoding import bit_values, encode_book, value_bits_for
@@ -29,6 +28,7 @@ from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.circuits.problem import Block, number_on
 from qcvar_qiskit.circuits.summation import Chain, PositionBlocks
 from qcvar_qiskit.markets.grid_book import GridBook
+from qcvar_qiskit.markets.undrawn import sub_gaussian_reach
 from qcvar_qiskit.sums import Integers
 
 #: In a larger market, no one scenario at VaR moves the gradient noticeably.
@@ -224,25 +224,14 @@ class BookInputs(Inputs):
         return radius
 
     def radius_of(self, mass: float) -> float:
-        # By Donsker and Varadhan, a set of mass m moves a sub-Gaussian mean by s sqrt(2 ln(1 / m)).
-        rarity = math.log(1 / min(max(mass, 1e-300), 1 / math.e))
-        return min(self.radius, self._sub_gaussian_spread * math.sqrt(2 * rarity))
+        return min(self.radius, self._sub_gaussian_spread * sub_gaussian_reach(mass))
 
     @cached_property
     def _sub_gaussian_spread(self) -> float:
         """The least ``s`` with ``E[exp(u @ (r - mean))] <= exp(s^2 |u|^2 / 2)`` that is found."""
-        book = self.market
-        is_plain = all(not p.parents and p.values.shape[2] == 1 for p in book.positions)
-        if not (is_plain and isinstance(book.loadings, np.ndarray)) or self.offset.any():
+        if (spreads := self.market.sub_gaussian_spreads) is None or self.offset.any():
             return math.inf
-        spreads = []
-        for position, mean in zip(book.positions, book.variable_means, strict=True):
-            moves, probabilities = position.values[0, :, 0] - mean, position.probabilities[0]
-            slopes = np.outer([1, -1], np.geomspace(0.01, 1e4, 200)).ravel() / (np.ptp(moves) or 1)
-            logs = logsumexp(np.outer(slopes, moves), axis=1, b=probabilities)
-            # Neighbouring slopes are 7% apart, and the ratio is flat at its peak.
-            spreads.append(1.01 * math.sqrt(max((2 * logs / slopes**2).max(), 0)))
-        return float(np.linalg.norm(book.loadings * spreads, 2))
+        return float(np.linalg.norm(self.market.loadings * spreads, 2))
 
     def to_gradient(self, deviations: Floats, absolute: bool = False) -> Floats:
         loadings = self.market.loadings
