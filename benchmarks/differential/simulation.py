@@ -126,7 +126,11 @@ class Simulation:
             4 * float(error(excess)) + (ends[1] - ends[0]) * margin / tail,
         )
         each = -stats.t.ppf(1e-3 / len(weights), _REPLICATES - 1) * errors
-        distance = 3 * float(np.linalg.norm(errors))
+        # That is to first order. Within the margin VaR may reach an atom unlike the band's mean.
+        ends_of = (masses @ self._in_tail(tails, weights, tail + k * margin) for k in (1, -1))
+        pairs = zip(ends_of, (1, -1), strict=True)
+        bends = np.max([abs(end - gradient * tail - k * margin * at_var) for end, k in pairs], 0)
+        each, distance = each + bends / tail, np.linalg.norm(3 * errors + bends / tail)
         return Truth((ends[0], ends[1]), (cvar - spread, cvar + spread), gradient, each, distance)
 
     def best_weights(self, start: Array) -> Array:

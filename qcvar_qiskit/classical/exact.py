@@ -14,7 +14,7 @@ from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.classical.books import Distribution, all_scenarios, convolved
 from qcvar_qiskit.grids.checks import Need
-from qcvar_qiskit.grids.error import Discretisation
+from qcvar_qiskit.grids.error import WINDOW, Discretisation
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.markets.laws import even_scores
@@ -180,12 +180,34 @@ class ExactModelOracle(GriddedOracle):
 
         return need
 
-    def _widened(self, found: RiskEstimate, error: Discretisation, tail: float) -> RiskEstimate:
-        wide, ranked = widened(found, error, tail), Ranked(*self.distribution[:2])
+    def _widened(
+        self, found: RiskEstimate, error: Discretisation, request: Request
+    ) -> RiskEstimate:
+        tail, ranked = request.tail, Ranked(*self.distribution[:2])
+        # A reference shows no interval for each asset, and is spared the work.
+        is_shown = request.gradient is not None and not request.gradient.is_open
+        if is_shown and self.measure.is_tail_mean and error.mass:
+            more = self._atom_errors(ranked, tail, error.mass)
+            error += Discretisation(0.0, 0.0, more, float(np.linalg.norm(more)))
+        wide = widened(found, error, tail)
         low, high = ranked.var(np.array([tail + error.mass, tail - error.mass])).tolist()
         return replace(
             wide, var=Estimate(wide.var.value, min(wide.var.low, low), max(wide.var.high, high))
         )
+
+    def _atom_errors(self, ranked: Ranked, tail: float, mass: float) -> Floats:
+        """Return what a grid's check misses where the atoms at VaR differ from their neighbours.
+
+        The check takes a surplus of mass off at the mean loss of a wide window round VaR. It really
+        comes off at VaR itself, which adds the surplus over ``t`` times the two means' difference.
+        """
+
+        def density(least: float, most: float) -> Floats:
+            band = ranked.tail(min(most, (1 + tail) / 2))[1] - ranked.tail(max(least, 0))[1]
+            return band / (self.distribution.probabilities @ band or 1)
+
+        difference = density(tail - mass, tail + mass) - density(*np.multiply(WINDOW, tail))
+        return mass / tail * np.abs(self.distribution.weighted_sum(difference))
 
 
 def exact_oracle(

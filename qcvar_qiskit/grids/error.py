@@ -23,7 +23,7 @@ BATCHES = 16
 _LEVELS = (0.97, 1.0, 1.04)
 
 #: The density at VaR, and the variables' mean there, come from the tail masses between these.
-_WINDOW = (0.85, 1.15)
+WINDOW = (0.85, 1.15)
 
 #: Nothing is drawn beyond ``REACH``. If the mean is finite by a margin, less lies out there than in
 #: the last unit of score before it, which therefore counts as error. From this share of the
@@ -129,7 +129,7 @@ class SampledTail:
         self.sample, self.question = sample, question
         self.losses = sample.variables @ exposures
         self.ranked = Ranked(self.losses, sample.masses)
-        self.window = np.minimum(np.array(_WINDOW) * question.tail, (1 + question.tail) / 2)
+        self.window = np.minimum(np.array(WINDOW) * question.tail, (1 + question.tail) / 2)
 
     @cached_property
     def edge(self) -> Floats:

@@ -112,13 +112,15 @@ class GriddedOracle(Oracle):
         )
         found = self._inner.estimate(weights, inner)
         self.estimator = self._inner.estimator
-        return self._widened(found, error, request.tail)
+        return self._widened(found, error, request)
 
     def _need(self, weights: Floats, request: Request) -> Need:
         return need_of(self.market, weights, request, self.defaults.coarseness)
 
-    def _widened(self, found: RiskEstimate, error: Discretisation, tail: float) -> RiskEstimate:
-        return widened(found, error, tail)
+    def _widened(
+        self, found: RiskEstimate, error: Discretisation, request: Request
+    ) -> RiskEstimate:
+        return widened(found, error, request.tail)
 
     def cut(self, weights: Floats, request: CutRequest) -> CutEstimate:
         accuracy, slack = request.accuracy, self.finest_epsilon(weights, request.alpha)

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 #: The share of epsilon for the threshold. Sampling gets whatever that and rounding leave. Tuned.
 THRESHOLD_SHARE = 0.2
 
-#: A cut gives that share of its slack to the threshold, as much to the tail's mass, and this rest.
+#: A cut gives that share of its slack to the threshold and rounding in halves, as much to the
+#: tail's mass, and this rest to the payloads.
 PAYLOAD_SHARE = 1 - 2 * THRESHOLD_SHARE
 
 #: An error in a conditional tail's mass counts so many times: at both ends of its interval, in the

@@ -173,6 +173,34 @@ def test_a_register_too_short_for_the_loss_widens_the_gradient(monkeypatch, seed
     assert np.linalg.norm(found.value - truth) <= found.error
 
 
+def test_exact_contributions_where_var_is_a_light_atom_unlike_its_neighbours():
+    model = FAMILIES["copula"](np.random.default_rng([7, [*FAMILIES].index("copula")]), 1.0)
+    # All 2^19 patterns of defaults, under a Gauss-Hermite rule in the two common numbers.
+    nodes, weights = np.polynomial.hermite_e.hermegauss(48)
+    scores = np.zeros((48**2, model.dimensions))
+    scores[:, 0], scores[:, 1] = nodes.repeat(48), np.tile(nodes, 48)
+    pds, sizes = model.defaults(scores)
+    bits = np.arange(2**19)[:, None] >> np.arange(19) & 1
+    low, high = (
+        np.where(bits[: 2 ** p.shape[1], None, : p.shape[1]], p, 1 - p).prod(axis=2)
+        for p in (pds[:, :10], pds[:, 10:])
+    )
+    masses = (high * np.outer(weights, weights).ravel() @ low.T).ravel() / weights.sum() ** 2
+    order = np.argsort(-(bits @ sizes))
+    taken = np.diff(np.minimum(masses[order].cumsum(), 0.05), prepend=0)
+    truth = taken @ bits[order] * sizes / 0.05
+    found = qcvar.estimate_gradient(model.build(), alpha=0.95, estimator="exact")
+    assert (found.low <= truth).all() and (truth <= found.high).all()
+    assert found.error < 1e-3 * np.linalg.norm(truth)
+
+
+def test_draws_from_a_few_loans_in_many_sectors():
+    model = FAMILIES["sectors"](np.random.default_rng([6, [*FAMILIES].index("sectors")]), 1.0)
+    options = {"alpha": model.alpha, "estimator": "amplified", "budget": 68_000, "seed": 1}
+    found = qcvar.estimate_risk(model.build(), model.weights, **options)
+    assert found.cvar.low <= found.exact.cvar <= found.cvar.high
+
+
 def test_a_book_that_is_all_short_has_no_loss():
     book = CreditPortfolio(*invented_loans(60), sectors=np.arange(60) % 4)
     found = qcvar.estimate_risk(book, -np.ones(60), seed=1).cvar

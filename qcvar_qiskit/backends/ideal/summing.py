@@ -141,6 +141,7 @@ class Summer:
 
     def _take(self, chain: Chain) -> None:
         states = len(chain.common) + sum(len(s.own) for s in chain.positions)
+        states += sum(len(sector.own) for sector in chain.groups if sector.inner)
         if len(chain.loss) > _MOST_LOSS_QUBITS or states + 3 < len(chain.common) + len(chain.loss):
             raise NotASumError  # There are fewer branches than entries.
         self._chain, self._terms = None, dict[PositionBlocks, Term]()

@@ -117,7 +117,7 @@ class CVaR(Measure):
         epsilon = target * THRESHOLD_SHARE * min(slack / probe.scale, 1 / 2)
         tie_width = max(int(search.encoding.rounding / search.encoding.unit), 1)
         finder = probe.finder(search, None if accuracy.budget else epsilon, tie_width)
-        tail = finder.fractional(THRESHOLD_SHARE * slack)
+        tail = finder.fractional(THRESHOLD_SHARE / 2 * slack)
 
         mass = tail.flagged
         divisor = max(mass.high, target * (1 - mass.low) / (1 - target))
@@ -299,6 +299,6 @@ def _cut_resolution(probe: "Probe", slack: float) -> float:
     """Return the rounding of a loss that costs a cut a small part of its slack."""
     if probe.setup.construction.orders_scenarios(probe.inputs):
         fine = _CUT_RESOLUTION * probe.market.loss_scale(probe.weights)
-        return min(fine, THRESHOLD_SHARE * slack)
+        return min(fine, THRESHOLD_SHARE / 2 * slack)
     # Rounding by e misplaces a share e / volatility of the tail, each part of it by about e.
     return math.sqrt(slack * probe.market.volatility(probe.weights)) / 2
