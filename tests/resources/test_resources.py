@@ -107,9 +107,10 @@ def test_without_qdk_the_counts_remain(table, monkeypatch):
     assert found.physical is None and found.total.toffolis > 0
 
 
-def test_the_papers_case_and_its_frontier():
+@pytest.mark.parametrize("seed", range(3))
+def test_the_papers_case_and_its_frontier(seed):
     model = qcvar.gaussian_model(10, qubits=4)
-    found = qcvar.estimate_resources(model, epsilon=1e-2, estimator="iqae", seed=1)
+    found = qcvar.estimate_resources(model, epsilon=1e-2, estimator="iqae", seed=seed)
     assert found.construction == "fault-tolerant" and found.step.t_count < 13_911 / 3
     assert found.physical.qubits == min(cost.qubits for cost in found.frontier) < 150_000
     assert found.fastest.seconds <= 1.001 * min(cost.seconds for cost in found.frontier)

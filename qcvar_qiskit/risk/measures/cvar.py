@@ -39,6 +39,10 @@ _SEARCH_FAILURE = 0.4
 #: The share of what the search leaves of a budget that CVaR gets, if a gradient follows. Tuned.
 _VALUE_BUDGET = 0.2
 
+#: The search weighs the tail about so many times over, at the accuracy of its last step. That step
+#: is also the deepest circuit, which sets the size of a fault-tolerant machine. Tuned.
+_SEARCH_COST = 4.0
+
 #: Sampling gets this share of epsilon even if the other errors have used it all up.
 _LEAST_SAMPLING_SHARE = 0.2
 
@@ -180,7 +184,7 @@ def _mass_accuracy(probe: "Probe") -> float | None:
     share = THRESHOLD_SHARE / CONDITIONAL_TERMS
     if not request.conditional:
         # Costs A / x and B / (1 - x) are least in sum where x : 1 - x is as their roots.
-        search, payloads = math.sqrt(radius), math.sqrt(probe.deviation_cost())
+        search, payloads = math.sqrt(_SEARCH_COST * radius), math.sqrt(probe.deviation_cost())
         share = min(
             max(search / (search + payloads or 1), THRESHOLD_SHARE / 2), 3 * THRESHOLD_SHARE
         )
