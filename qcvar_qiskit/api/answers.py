@@ -222,7 +222,8 @@ def _warn_if_contradicted(
     if max(low - exact.cvar, exact.cvar - high) > slack:
         note(
             f"The classical {name}, {exact.cvar:.6g}, lies far outside the interval [{low:.6g}, "
-            f"{high:.6g}]. Do not rely on either: check the backend's noise, or the model."
+            f"{high:.6g}]. Do not rely on either. A shot may have been unlucky, so try another "
+            "seed. If this comes again, check the backend's noise, or the model."
         )
 
 
