@@ -357,9 +357,8 @@ class GridBook(Market):
         laws = []
         for position, table in zip(self.positions, self.loss_tables(weights), strict=True):
             joint = self.joint_probabilities(position)
-            is_shared = len(table) == 1
-            losses = table if is_shared else self.by_row(position, table)
-            laws.append((losses.ravel(), joint.sum(axis=0) if is_shared else joint.ravel()))
+            joint = joint.sum(axis=0) if len(table) == 1 else joint.ravel()
+            laws.append((self.by_row(position, table).ravel(), joint))
         return min(largest_jumps(laws, mass, alpha), super().rare_excess(weights, mass, alpha))
 
     def rare_moves(self, mass: float, alpha: float) -> Floats:

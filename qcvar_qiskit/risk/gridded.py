@@ -32,7 +32,7 @@ _GRID_SHARE = 0.2
 _GRID_FAILURE = 0.2
 
 #: Where the grid uses up an accuracy, the circuits may err by this share of its bound. Its real
-#: error is about a fifth of that bound, and theirs should not spoil the estimate.
+#: error is usually far below that bound, and theirs should not spoil the estimate.
 _BESIDE_GRID = 1 / 6
 
 #: A budget promises no accuracy. The grid is then as for an epsilon of this share of the tail's

@@ -12,8 +12,7 @@ from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.risk.search import VarSearch
 
 #: Under a budget, half of it is kept for weighing the bracket's ends, once the bracket is within
-#: this share of the loss's range; unless bands make that cheap. Without this reserve, a gradient's
-#: error is a quarter larger. Tuned.
+#: this share of the loss's range; unless bands make that cheap. Tuned.
 _NARROW_ENOUGH = 1 / 64
 
 

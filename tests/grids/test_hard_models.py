@@ -62,6 +62,10 @@ FAR_STRIKES = {
 }
 
 
+def differential_model(family, number):
+    return FAMILIES[family](np.random.default_rng([number, [*FAMILIES].index(family)]), 1.0)
+
+
 def holds(found, truth, width):
     return found.low <= truth <= found.high and found.high - found.low < width * truth
 
@@ -143,14 +147,14 @@ def test_loans_in_sectors(count, dof, short):
 
 
 def test_sectors_under_a_t_copula_go_on_a_table_where_their_product_is_too_slow():
-    model = FAMILIES["sectors"](np.random.default_rng([8, [*FAMILIES].index("sectors")]), 1.0)
+    model = differential_model("sectors", 8)
     chooser = GridChooser(model.build(), np.random.default_rng(0))
     grid = chooser.choose(Question(model.weights, model.alpha, 0.01), lambda e: e.value / 0.02)
     assert all(sector is None for sector, _ in grid.market.members) and grid.error.value < 0.5
 
 
 def test_options_that_nearly_always_expire_worthless_give_true_cuts():
-    model = FAMILIES["options"](np.random.default_rng([10, [*FAMILIES].index("options")]), 1.0)
+    model = differential_model("options", 10)
     best = qcvar.minimize_cvar(model.build(), epsilon=9e-4, seed=1, reference=False)
     # A bought option loses at most its premium of 0.001, and no stock loses 20% in a day.
     assert best.lower_bound <= 0.001 + 1e-12 and best.queries < 1e11
@@ -174,7 +178,7 @@ def test_a_register_too_short_for_the_loss_widens_the_gradient(monkeypatch, seed
 
 
 def test_exact_contributions_where_var_is_a_light_atom_unlike_its_neighbours():
-    model = FAMILIES["copula"](np.random.default_rng([7, [*FAMILIES].index("copula")]), 1.0)
+    model = differential_model("copula", 7)
     # All 2^19 patterns of defaults, under a Gauss-Hermite rule in the two common numbers.
     nodes, weights = np.polynomial.hermite_e.hermegauss(48)
     scores = np.zeros((48**2, model.dimensions))
@@ -195,7 +199,7 @@ def test_exact_contributions_where_var_is_a_light_atom_unlike_its_neighbours():
 
 
 def test_draws_from_a_few_loans_in_many_sectors():
-    model = FAMILIES["sectors"](np.random.default_rng([6, [*FAMILIES].index("sectors")]), 1.0)
+    model = differential_model("sectors", 6)
     options = {"alpha": model.alpha, "estimator": "amplified", "budget": 68_000, "seed": 1}
     found = qcvar.estimate_risk(model.build(), model.weights, **options)
     assert found.cvar.low <= found.exact.cvar <= found.cvar.high
