@@ -25,17 +25,24 @@ def holds(now, then):
 
 
 @pytest.fixture
-def version_1(tmp_path, monkeypatch):
-    """Stands in a copy of the samples of version 1."""
-    shutil.copytree(STORED / "v1", tmp_path / "v1")
-    monkeypatch.chdir(tmp_path / "v1")
+def stand_in(tmp_path, monkeypatch):
+    """Stands in a copy of one folder of samples."""
+
+    def enter(name):
+        shutil.copytree(STORED / name, tmp_path / "samples")
+        monkeypatch.chdir(tmp_path / "samples")
+
+    return enter
 
 
 @pytest.fixture
-def second_release(tmp_path, monkeypatch):
-    """Stands in a copy of the samples of the release 099798d."""
-    shutil.copytree(STORED / "099798d", tmp_path / "samples")
-    monkeypatch.chdir(tmp_path / "samples")
+def version_1(stand_in):
+    stand_in("v1")
+
+
+@pytest.fixture
+def second_release(stand_in):
+    stand_in("099798d")
 
 
 def test_every_saved_file_opens_whole(tmp_path):
@@ -99,22 +106,45 @@ def test_a_finished_run_of_the_second_release_opens(name, second_release, as_jso
     assert as_json("resume", Path("finished", name))["cvar"] == stored["cvar"]
 
 
-def test_a_finished_run_on_a_users_book_opens_for_that_book_alone(second_release):
+@pytest.mark.parametrize("name", sorted(p.name for p in (STORED / "31cb3ed/unfinished").iterdir()))
+def test_an_unfinished_run_of_the_third_release_finishes(name, stand_in, as_json):
+    stand_in("31cb3ed")
+    folder = Path("unfinished", name)
+    before = {path: path.read_text() for path in folder.rglob("journal.jsonl")}
+    found = as_json("resume", folder)
+    assert all(path.read_text().startswith(text) for path, text in before.items())
+    if name == "backtest":
+        assert len(found["dates"]) == 8 and found["unit"] == "money"
+        return
+    for result in found.get("points", found.get("risks", {"": found}).values()):
+        cvar = result["cvar"]
+        assert cvar["low"] - 1e-9 <= result["exact"]["cvar"] <= cvar["high"] + 1e-9
+
+
+@pytest.mark.parametrize("name", ["credit", "compare"])
+def test_a_finished_run_of_the_third_release_opens(name, stand_in, as_json):
+    stand_in("31cb3ed")
+    stored = json.loads(Path("finished", name, "result.json").read_text())
+    assert as_json("resume", Path("finished", name))["queries"] == stored["queries"]
+
+
+@pytest.mark.parametrize("release", ["099798d", "31cb3ed"])
+def test_a_finished_run_on_a_users_book_opens_for_that_book_alone(release, stand_in):
+    stand_in(release)
+
     def run(size):
         claim = qcvar.Position("claim", lambda z, own: z + size * own**2, own="normal")
         book = qcvar.Book({"z": "normal"}, [claim])
-        return qcvar.estimate_risk(book, budget=2000, seed=1, run_dir="book_run")
+        options = {"budget": 2000, "seed": 1, "reference": release == "099798d"}
+        return qcvar.estimate_risk(book, run_dir="book_run", **options)
 
     assert run(0.5).cvar == qcvar.load_result("book_run/result.json").cvar
     with pytest.raises(qcvar.InputError, match="market has changed"):
         run(0.6)
 
 
-def test_a_run_of_version_3_with_clocks_opens_and_can_be_finished_again(
-    tmp_path, monkeypatch, as_json
-):
-    shutil.copytree(STORED / "v3", tmp_path / "v3")
-    monkeypatch.chdir(tmp_path / "v3")
+def test_a_run_of_version_3_with_clocks_opens_and_can_be_finished_again(stand_in, as_json):
+    stand_in("v3")
     assert as_json("resume", "run")["cvar"] == vars(qcvar.load_result("run/result.json").cvar)
     Path("run/result.json").unlink()
     found = as_json("resume", "run")
