@@ -44,6 +44,7 @@ from .markets.migration import MigrationPortfolio as MigrationPortfolio
 from .markets.options import Option as Option
 from .markets.options import with_options as with_options
 from .markets.scenarios import Scenarios as Scenarios
+from .markets.shares import Shares as Shares
 from .optimize.constraints import Constraints as Constraints
 from .optimize.constraints import Group as Group
 from .optimize.constraints import LinearLimit as LinearLimit

@@ -66,7 +66,10 @@ BASELINES = Registry(
     }
 )
 
+#: The estimators that run no circuit.
+CLASSICAL = (*BASELINES, "exact")
+
 
 def estimator_names() -> list[str]:
     """Return all that the argument ``estimator`` may be."""
-    return [*ESTIMATORS, *METHODS, *BASELINES, "exact"]
+    return [*ESTIMATORS, *METHODS, *CLASSICAL]

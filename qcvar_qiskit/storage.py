@@ -13,7 +13,7 @@ import pandas as pd
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import read_stored, write_atomically
 
-FORMAT, VERSION = "qcvar-result", 3
+FORMAT, VERSION = "qcvar-result", 4
 
 #: Other languages read no larger whole number exactly. A count of scenarios beyond it is a power of
 #: two, and is stored as "2^n". No market has as many qubits as the second number.

@@ -4,6 +4,7 @@ from typing import Literal, TypeAlias
 
 SearchName: TypeAlias = Literal["guided", "bisection"]
 
+DEFAULT_ALPHA = 0.95
 DEFAULT_CONFIDENCE = 0.95
 
 #: The T gates that a Toffoli and a rotation by any angle count as.

@@ -8,8 +8,8 @@ import qcvar_qiskit
 
 PACKAGE = Path(qcvar_qiskit.__file__).parent
 LAYERS = (
-    "__init__ vocabulary registry accuracy errors interop notes aliases checks files storage "
-    "versions display sums quantiles "
+    "__init__ vocabulary registry accuracy errors interop notes aliases checks identity files "
+    "storage versions display sums quantiles "
     "markets grids reading circuits "
     "backends estimators results risk optimize classical reporting runs resources sweeps api "
     "skfolio cli demo __main__"

@@ -5,6 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qcvar_qiskit as qcvar
@@ -20,5 +21,5 @@ MODULES = [
 @pytest.mark.parametrize("name", MODULES)
 def test_the_examples(name):
     public = {key: getattr(qcvar, key) for key in qcvar.__all__}
-    found = doctest.testmod(import_module(name), extraglobs=public | {"np": np})
+    found = doctest.testmod(import_module(name), extraglobs=public | {"np": np, "pd": pd})
     assert found.attempted and not found.failed

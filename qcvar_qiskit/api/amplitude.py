@@ -35,7 +35,7 @@ def estimate_amplitude(
     *,
     epsilon: float | None = None,
     budget: int | None = None,
-    confidence: float = 0.95,
+    confidence: float | None = None,
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
     seed: SeedLike = None,
@@ -50,7 +50,7 @@ def estimate_amplitude(
         problem: Any ``qiskit_algorithms.EstimationProblem``.
         epsilon: The half-width of the interval; 0.001 if there is no budget either.
         budget: The most queries to spend.
-        confidence: The probability that the interval holds.
+        confidence: The probability that the interval holds; 0.95 by default.
         estimator: "phase", "iqae", "mlae", textbook "qae", "mc", "exact", or an
             ``AmplitudeEstimator``. The default is "phase" on the ideal backend, "iqae" on Aer,
             and "mlae" under noise.

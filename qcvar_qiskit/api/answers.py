@@ -10,6 +10,7 @@ import pandas as pd
 
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.api.choosing import shared_by_results
+from qcvar_qiskit.api.units.portfolios import Portfolio
 from qcvar_qiskit.backends.executed import logged_circuits
 from qcvar_qiskit.checks import Floats, check_choice, check_fraction
 from qcvar_qiskit.classical.exact import as_reference, exact_risk, histogram
@@ -41,10 +42,31 @@ _REMEDY = (
 )
 
 
-def checked_request(
+def risk_request(
+    settings: Settings,
+    measure: Measure,
+    portfolio: Portfolio,
+    alpha: float,
+    tail: str,
+    gradient: bool,
+) -> Request:
+    """Return the request for VaR and CVaR, and for the gradient too if that is wanted."""
+    request = _checked_request(settings, measure, alpha, tail, value=True, gradient=gradient)
+    if request.gradient is None or request.gradient.epsilon is None:
+        return request
+    # Epsilon is a loss, and the gradient a loss for each unit of weight.
+    epsilon = request.gradient.epsilon / portfolio.size
+    return replace(request, gradient=replace(request.gradient, epsilon=epsilon))
+
+
+def gradient_request(settings: Settings, measure: Measure, alpha: float, tail: str) -> Request:
+    """Return the request for the gradient alone."""
+    return _checked_request(settings, measure, alpha, tail, value=False, gradient=True)
+
+
+def _checked_request(
     settings: Settings, measure: Measure, alpha: float, tail: str, *, value: bool, gradient: bool
 ) -> Request:
-    """Return the request that a call's arguments make."""
     if np.ndim(alpha):
         raise InputError("For several levels at once, call estimate_levels(market, alphas=...).")
     conditional = check_choice("tail", tail, ["fractional", "conditional"]) == "conditional"
@@ -56,35 +78,35 @@ def checked_request(
 
 
 def risk_result(
-    oracle: Oracle, settings: Settings, weights: Floats, request: Request, reference: bool
+    oracle: Oracle, settings: Settings, portfolio: Portfolio, request: Request, reference: bool
 ) -> RiskResult:
     """Return VaR and CVaR, and the gradient if it is requested."""
-    found, fields, gradient, grid_error = _ask(oracle, settings, weights, request, reference)
+    found, fields, gradient, grid_error = _ask(oracle, settings, portfolio, request, reference)
     assert found.value and found.errors
     return RiskResult(
         **fields,
         cvar=found.value,
         errors=_with_grid(found.errors, grid_error),
         gradient=gradient,
-        expected_loss=-float(weights @ oracle.subject.mean),
+        expected_loss=-float(portfolio.weights @ oracle.subject.mean),
     )
 
 
 def gradient_result(
-    oracle: Oracle, settings: Settings, weights: Floats, request: Request, reference: bool
+    oracle: Oracle, settings: Settings, portfolio: Portfolio, request: Request, reference: bool
 ) -> GradientResult:
     """Return the gradient alone."""
-    gradient = _ask(oracle, settings, weights, request, reference)[2]
+    gradient = _ask(oracle, settings, portfolio, request, reference)[2]
     assert gradient
     return gradient
 
 
 def _ask(
-    oracle: Oracle, settings: Settings, weights: Floats, request: Request, reference: bool
+    oracle: Oracle, settings: Settings, portfolio: Portfolio, request: Request, reference: bool
 ) -> tuple[RiskEstimate, dict[str, Any], GradientResult | None, float | None]:
     """Return the estimate, the shared fields, the gradient and CVaR's discretisation error."""
     market, alpha, before = oracle.subject, request.alpha, oracle.queries
-    drawn = oracle.grid_draws
+    weights, drawn = portfolio.weights, oracle.grid_draws
     note(*market.cautions(alpha))
     is_default = request.parts[0].is_open
     request = oracle.defaults.completed(request, market, weights)
@@ -108,7 +130,8 @@ def _ask(
         _warn_if_contradicted(found, exact, weights, name)
     grid_errors = _fixed_grid_errors(market, oracle.measure, weights, request, found)
     names = list(market.assets)
-    fields = shared_by_results(oracle, settings, alpha, weights) | {
+    fields = shared_by_results(oracle, settings, alpha) | {
+        "unit": portfolio.unit.loss_unit,
         "queries": oracle.queries - before,
         "grid_draws": oracle.grid_draws - drawn,
         "epsilon": request.parts[0].epsilon,

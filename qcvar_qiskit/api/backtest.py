@@ -8,21 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qcvar_qiskit.aliases import (
-    ClusterLike,
-    PathLike,
-    SeedLike,
-    TableLike,
-    WeightsLike,
-)
-from qcvar_qiskit.api.minimize import minimize_cvar, refuse_unused
+from qcvar_qiskit.aliases import ClusterLike, PathLike, SeedLike, TableLike
+from qcvar_qiskit.api.minimize import minimize_cvar
+from qcvar_qiskit.api.options import options_for
 from qcvar_qiskit.api.risk import estimate_risk
+from qcvar_qiskit.api.units.benchmarks import benchmark_series
+from qcvar_qiskit.api.units.portfolios import resolve_portfolio
+from qcvar_qiskit.api.units.problems import Units, checked_objective, resolve_levels
 from qcvar_qiskit.checks import Floats, check_array, check_count, check_fraction, check_seed
-from qcvar_qiskit.classical.exact import exact_risk
-from qcvar_qiskit.classical.optimum import best_weights
+from qcvar_qiskit.classical.exact import ExactOracle, exact_risk
+from qcvar_qiskit.classical.optimum import best_weights, exact_point
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import MarketLike, Scenarios, as_market
-from qcvar_qiskit.markets.weights import resolve_weights
+from qcvar_qiskit.markets.shares import PortfolioLike
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.objectives import Objective
@@ -30,18 +28,19 @@ from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.estimates import OptimizationResult, RiskResult
 from qcvar_qiskit.results.sweeps import BacktestResult, ForecastTests, Holding
-from qcvar_qiskit.risk.measures.base import select_measure
+from qcvar_qiskit.risk.measures.base import Measure, select_measure
 from qcvar_qiskit.runs.resuming import resumable
 from qcvar_qiskit.runs.settings import backend_of
 from qcvar_qiskit.runs.workers import Workers, child_options
 from qcvar_qiskit.sweeps.walk_forward import (
-    check_history,
-    exact_holding,
+    Forecast,
+    Window,
+    check_time_order,
     following,
     holding,
+    is_breach,
     performance,
-    relative_returns,
-    windowed,
+    windows_of,
 )
 
 
@@ -49,10 +48,10 @@ from qcvar_qiskit.sweeps.walk_forward import (
 def backtest(
     market: MarketLike,
     *,
-    weights: WeightsLike | None = None,
+    weights: PortfolioLike | None = None,
     window: int = 500,
     step: int = 125,
-    alpha: float = 0.95,
+    alpha: float | None = None,
     objective: Objective | None = None,
     constraints: Constraints | None = None,
     seed: SeedLike = None,
@@ -73,7 +72,7 @@ def backtest(
             each window, and the options are those of :func:`estimate_risk`.
         window: The rows that each portfolio is chosen from.
         step: The rows that it is held for.
-        alpha: The CVaR level.
+        alpha: As for :func:`minimize_cvar`; 0.95 by default.
         objective: As for :func:`minimize_cvar`. With a benchmark, all losses are relative to it.
         constraints: Hold in every window, but not for equal weights. Each window's current weights
             are those of the one before; without ``current``, the first portfolio is free.
@@ -88,27 +87,31 @@ def backtest(
         >>> len(backtest(returns, window=100, step=25, seed=1).dates)
         50
     """
-    market = as_market(market) if weights is not None else as_market(market).invested()
+    market = as_market(market)
     window, step = check_count("window", window, least=2), check_count("step", step)
-    alpha, seed = check_fraction("alpha", alpha), check_seed(seed)
-    gap = check_history(market, window)
+    windows, gap = windows_of(market, window, step)
     assert isinstance(market, Scenarios)
-    workers, frame = Workers(jobs, cluster, backend_of(options)), market.to_frame()
-    starts = range(window + gap, len(frame), step)
-    windows = [slice(start - gap - window, start - gap) for start in starts]
-    pasts = [market.with_frame(frame.iloc[rows], None) for rows in windows]
-    for past in pasts:  # Today's holdings are not those of the past.
-        past.context = replace(market.context, positions=None, prices=None)
-    walk = _Walk(market, pasts, windows, [slice(s, s + step) for s in starts], workers, alpha)
-    children = child_options(len(pasts), seed, run_dir)
+    options |= {"objective": objective, "constraints": constraints}
+    options = options_for(minimize_cvar if weights is None else estimate_risk, options)
+    for name in ("reference", "gradient"):
+        if options.get(name):
+            raise InputError(f"A backtest keeps only each window's forecasts. Drop {name}.")
+    levels, alpha = resolve_levels(checked_objective(objective).levels, alpha)
+    seed, measure = check_seed(seed), select_measure(options.get("measure", "cvar"))
+    workers = Workers(jobs, cluster, backend_of(options))
+    children = child_options(len(windows), seed, run_dir)
+    options |= {"alpha": alpha, "reference": False}
+    walk = _Walk(market, windows, measure, workers, children, options)
+
     results: Sequence[RiskResult | OptimizationResult]
     with collected_notes() as notes:
         if weights is None:
-            held, results = _optimised(walk, objective, constraints, children, options)
+            held, results = _optimised(walk)
+            unit = results[0].unit
         else:
-            refuse_unused(options | {"objective": objective, "constraints": constraints}, False)
-            held, results = _fixed(walk, resolve_weights(market, weights), children, options)
-    measure, first = select_measure(options.get("measure", "cvar")), results[0]
+            portfolio = resolve_portfolio(market, weights)
+            held, results = _fixed(walk, portfolio.weights)
+            unit = portfolio.unit.loss_unit
     labels = market.index[window + gap :]
     if isinstance(labels, pd.DatetimeIndex):
         labels = labels.strftime("%Y-%m-%dT%H:%M:%S")
@@ -116,98 +119,142 @@ def backtest(
         "market": market.describe(),
         "scenarios": market.scenario_count,
         "horizon": market.horizon,
+        "unit": unit,
+        "seed": seed,
+        "epsilon": options.get("epsilon"),
         "notes": tuple(dict.fromkeys([*map(str, notes), *(n for r in results for n in r.notes)])),
     }
+    tail = options.get("tail", "fractional")
     return BacktestResult(
-        **shared_fields(results) | whole | {"seed": seed, "epsilon": options.get("epsilon")},
+        **shared_fields(results) | whole,
         window=window,
         step=step,
         gap=gap,
         dates=tuple(map(str, labels)),
         strategies={
-            name: performance(holdings, first.alpha, gap, measure)
+            name: performance(holdings, levels, alpha, gap, measure, tail)
             for name, holdings in held.items()
         },
-        constraints=getattr(first, "constraints", ("fixed weights",)),
+        constraints=getattr(results[0], "constraints", ("fixed weights",)),
+        risk_measure=getattr(results[0], "risk_measure", None),
     )
 
 
 @dataclass(frozen=True)
 class _Walk:
-    """A history, with each window's table, its rows, and the rows that follow it."""
+    """A history with its windows, and how each window is to be run.
+
+    Attributes:
+        children: Each window's seed and run directory.
+        options: The other arguments of its call.
+    """
 
     market: Scenarios
-    pasts: list[Scenarios]
-    windows: list[slice]
-    tests: list[slice]
+    windows: list[Window]
+    measure: Measure
     workers: Workers
-    alpha: float
+    children: list[dict[str, Any]]
+    options: dict[str, Any]
 
 
-def _fixed(
-    walk: _Walk, weights: Floats, children: list[dict[str, Any]], options: dict[str, Any]
-) -> tuple[dict[str, list[Holding]], list[RiskResult]]:
+def _fixed(walk: _Walk, weights: Floats) -> tuple[dict[str, list[Holding]], list[RiskResult]]:
     """Return one portfolio's estimated and exact forecasts."""
-    call = partial(estimate_risk, **{"alpha": walk.alpha, "reference": False} | options)
-    pairs, history = zip(walk.pasts, children, strict=True), relative_returns(walk.market, None)
-    with walk.workers.batches("Backtesting", len(children)) as run:
-        results = run([partial(call, past, weights, **child) for past, child in pairs])
+    pasts = [walk.market.window(window.past) for window in walk.windows]
+    for past in pasts:  # The meaning of the weights is settled, and is not to be doubted again.
+        past.context = replace(past.context, positions=None)
+        past.fully_invested = False
+    calls = [
+        partial(estimate_risk, past, weights, **walk.options, **child)
+        for past, child in zip(pasts, walk.children, strict=True)
+    ]
+    results = walk.workers.run("Backtesting", calls)
+    losses = -walk.market.returns @ weights
     held: dict[str, list[Holding]] = {"estimated": [], "exact": []}
-    measure, tail = select_measure(options.get("measure", "cvar")), results[0].tail
-    for past, rows, found in zip(walk.pasts, walk.tests, results, strict=True):
-        exact = exact_risk(past, weights, walk.alpha, tail, measure=measure)
-        held["estimated"].append(
-            holding(history, rows, weights, found.var.value, found.cvar.value, 0)
-        )
-        held["exact"].append(holding(history, rows, weights, exact.var, exact.cvar, 0))
+    for past, window, found in zip(pasts, walk.windows, results, strict=True):
+        exact = exact_risk(past, weights, found.alpha, found.tail, measure=walk.measure)
+        forecasts = Forecast(found.var.value, found.cvar.value), Forecast(exact.var, exact.cvar)
+        for holdings, forecast in zip(held.values(), forecasts, strict=True):
+            holdings.append(holding(found.weights, losses, window, forecast))
     return held, results
 
 
-def _optimised(
-    walk: _Walk,
-    objective: Objective | None,
-    constraints: Constraints | None,
-    children: list[dict[str, Any]],
-    options: dict[str, Any],
-) -> tuple[dict[str, list[Holding]], list[OptimizationResult]]:
+def _optimised(walk: _Walk) -> tuple[dict[str, list[Holding]], list[OptimizationResult]]:
     """Return the holdings of the estimated optimum, of the exact one, and of equal weights."""
-    market, pasts, alpha = walk.market, walk.pasts, walk.alpha
-    limits = constraints or Constraints()
-    is_chained = limits.cost is not None or limits.max_turnover is not None
-    aims = [windowed(objective, market, rows) for rows in walk.windows]
+    objective = checked_objective(walk.options.get("objective"))
+    limits = walk.options.get("constraints")
+    units = Units(walk.market, limits)
+    limits = limits or Constraints()
+    relative, benchmark = units.relative_market(objective), units.benchmark(objective)
+    assert isinstance(relative, Scenarios)
+    pasts = [walk.market.window(window.past) for window in walk.windows]
+    aims = _windowed(objective, units, walk.windows)
+
+    def held_over(window: Window, weights: Floats, forecast: Forecast) -> Holding:
+        active = weights / units.scale.weight - benchmark
+        losses = -units.scale.loss * relative.returns @ active
+        return holding(pd.Series(weights, walk.market.assets), losses, window, forecast)
 
     # The classical solutions come first, so that a window without one is named at no cost.
-    relative = relative_returns(market, objective)
-    measure = select_measure(options.get("measure", "cvar"))
-    best = "linear program" if measure.is_tail_mean else "exact optimum"
-    held: dict[str, list[Holding]] = {"estimated": [], best: [], "equal weights": []}
-    before = None
-    for i, rows in enumerate(walk.tests):
+    best, equal, before = list[Holding](), list[Holding](), None
+    equal_weights = np.full(len(benchmark), (units.total or 1) / len(benchmark))
+    for past, aim, window in zip(pasts, aims, walk.windows, strict=True):
         try:
-            own, views = following(limits, before), options.get("expected_returns")
-            problem = Problem(pasts[i], alpha, aims[i], own, measure, views)
-            before = best_weights(problem)
+            problem = Units(past, following(limits, before)).problem(
+                walk.options["alpha"], aim, walk.measure, walk.options.get("expected_returns")
+            )
+            before = units.scale.weight * best_weights(problem)
         except InputError as error:
-            raise InputError(f"In the window that ends at {pasts[i].index[-1]}: {error}") from None
-        held[best].append(exact_holding(problem, relative, rows, before, True))
-        equal = np.full(len(market.assets), (problem.feasible.total or 1) / len(market.assets))
-        held["equal weights"].append(exact_holding(problem, relative, rows, equal, False))
+            raise InputError(f"In the window that ends at {past.index[-1]}: {error}") from None
+        best.append(held_over(window, before, _exact_forecast(problem, before)))
+        for_free = replace(_exact_forecast(problem, equal_weights), cost=0.0)
+        equal.append(held_over(window, equal_weights, for_free))
 
-    options = {"alpha": alpha, "reference": False} | options
-    results = list[OptimizationResult]()
+    results = _descents(walk, pasts, aims, limits)
+    estimated = []
+    for window, found in zip(walk.windows, results, strict=True):
+        forecast = Forecast(found.var - found.cost, found.cvar - found.cost, found.cost)
+        estimated.append(held_over(window, found.weights.to_numpy(), forecast))
+    name = "linear program" if walk.measure.is_tail_mean else "exact optimum"
+    return {"estimated": estimated, name: best, "equal weights": equal}, results
+
+
+def _windowed(objective: Objective, units: Units, windows: list[Window]) -> list[Objective]:
+    """Return the objective of each window, with a benchmark's series cut to its rows."""
+    if objective.benchmark_returns is None:
+        return [objective] * len(windows)
+    market = units.market
+    assert isinstance(market, Scenarios)
+    values = benchmark_series(market, objective.benchmark_returns)
+    series = market.with_frame(pd.DataFrame({"benchmark": values}, market.index), None)
+    return [replace(objective, benchmark_returns=series.window(each.past)) for each in windows]
+
+
+def _exact_forecast(problem: Problem, weights: Floats) -> Forecast:
+    """Return the exact forecast for some weights, with both in the user's units."""
+    weights, shown = weights / problem.scale.weight, problem.scale.loss
+    cvar, var = exact_point(ExactOracle(problem.market, problem.measure), problem, weights)
+    cost = float(problem.feasible.trading_cost(weights))
+    return Forecast(shown * (var - cost), shown * (cvar - cost), shown * cost)
+
+
+def _descents(
+    walk: _Walk, pasts: list[Scenarios], aims: list[Objective], limits: Constraints
+) -> list[OptimizationResult]:
+    """Optimise in each window: one by one if each trades from the last, and else all at once."""
+    numbers = range(len(pasts))
+    is_chained = limits.cost is not None or limits.max_turnover is not None
+    batches = [[number] for number in numbers] if is_chained else [list(numbers)]
+    results: list[OptimizationResult] = []
     with walk.workers.batches("Backtesting", len(pasts)) as run:
-        for batch in ([i] for i in range(len(pasts))) if is_chained else [range(len(pasts))]:
-            last = results[-1].weights.to_numpy() if results else None
-            call = partial(
-                minimize_cvar, constraints=constraints and following(limits, last), **options
-            )
-            results += run(
-                [partial(call, pasts[i], objective=aims[i], **children[i]) for i in batch]
-            )
-    for rows, result in zip(walk.tests, results, strict=True):
-        weights, forecasts = result.weights.to_numpy(), (result.var.value, result.cvar.value)
-        held["estimated"].append(holding(relative, rows, weights, *forecasts, result.cost))
-    return held, results
+        for batch in batches:
+            before = results[-1].weights.to_numpy() if results else None
+            options = walk.options | {"constraints": following(limits, before)}
+            calls = []
+            for i in batch:
+                own = options | {"objective": aims[i]} | walk.children[i]
+                calls.append(partial(minimize_cvar, pasts[i], **own))
+            results += run(calls)
+    return results
 
 
 def backtest_forecasts(
@@ -231,6 +278,8 @@ def backtest_forecasts(
     indexes = [given.index for given in (losses, var, cvar) if isinstance(given, pd.Series)]
     if not all(index.equals(indexes[0]) for index in indexes):
         raise InputError("The losses and the forecasts have different labels. Align them first.")
+    if indexes:
+        check_time_order(indexes[0])
     found = check_array("losses", losses)
     forecasts = [check_array(name, given) for name, given in (("var", var), ("cvar", cvar))]
     if (
@@ -242,4 +291,5 @@ def backtest_forecasts(
     lower, upper = (forecast + 0 * found for forecast in forecasts)
     if (upper < lower).any():
         raise InputError("A forecast of CVaR lies below its VaR. Give both as positive losses.")
-    return forecast_tests(found, lower, upper, check_fraction("alpha", alpha))
+    breaches = is_breach(found, lower)
+    return forecast_tests(found, breaches, lower, upper, check_fraction("alpha", alpha))

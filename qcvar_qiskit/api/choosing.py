@@ -12,8 +12,8 @@ from qcvar_qiskit.classical.exact import exact_oracle
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import Scenarios
-from qcvar_qiskit.markets.weights import is_in_money
-from qcvar_qiskit.registry import BASELINES, estimator_names
+from qcvar_qiskit.notes import note
+from qcvar_qiskit.registry import BASELINES, CLASSICAL, estimator_names
 from qcvar_qiskit.risk.gridded import GriddedOracle
 from qcvar_qiskit.risk.measures.base import Measure
 from qcvar_qiskit.risk.oracle import Oracle
@@ -43,8 +43,8 @@ def choose_oracle(
 
     if isinstance(settings.estimator, str):
         check_choice("estimator", settings.estimator, estimator_names())
-    if settings.is_named("exact", *BASELINES) and not is_auto(settings.backend):
-        select_backend(settings.backend)  # A wrong name is still an error.
+    if settings.is_named(*CLASSICAL):
+        warn_of_circuit_settings(settings)
     if settings.is_named("exact"):
         return exact_oracle(market, measure)
     if (discrete := market.discrete) is not None:
@@ -57,9 +57,25 @@ def choose_oracle(
     return GriddedOracle(market, on_discrete(Scenarios.of_returns(zeros), None), settings.seed)
 
 
-def shared_by_results(
-    oracle: Oracle, settings: Settings, alpha: float, weights: Floats
-) -> dict[str, Any]:
+def warn_of_circuit_settings(settings: Settings) -> None:
+    """Warn of the settings that a classical estimator has no use for."""
+    if not is_auto(settings.backend):
+        select_backend(settings.backend)  # A wrong name is still an error.
+    is_given = {
+        "backend": not is_auto(settings.backend),
+        "construction": settings.construction is not None,
+        "search": settings.search != "guided",
+    }
+    warn_of_unused(is_given, f"the estimator {settings.estimator}, which runs no circuit")
+
+
+def warn_of_unused(is_given: dict[str, bool], beside: str) -> None:
+    """Warn of each argument that was given, but has no use beside something else."""
+    for name in filter(is_given.get, is_given):
+        note(f"{name} has no use with {beside}. Drop it.")
+
+
+def shared_by_results(oracle: Oracle, settings: Settings, alpha: float) -> dict[str, Any]:
     """Return the fields that all results about a market share."""
     names = ("queries", "estimator", "backend", "construction", "qubits", "grid_draws", "law")
     return settings.fields(
@@ -69,6 +85,5 @@ def shared_by_results(
         scenarios=oracle.scenarios,
         alpha=alpha,
         measure=oracle.measure.name,
-        unit="money" if is_in_money(oracle.subject, weights) else "return",
         horizon=oracle.subject.horizon,
     )

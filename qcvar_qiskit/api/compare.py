@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from qcvar_qiskit.aliases import PathLike, SeedLike, WeightsLike
-from qcvar_qiskit.api.answers import checked_request, risk_result
+from qcvar_qiskit.aliases import PathLike, SeedLike
+from qcvar_qiskit.api.answers import risk_request, risk_result
 from qcvar_qiskit.api.choosing import choose_oracle
-from qcvar_qiskit.checks import Floats, check_fraction, suggestion
+from qcvar_qiskit.api.options import check_options
+from qcvar_qiskit.api.units.portfolios import Portfolio, resolve_portfolio
+from qcvar_qiskit.checks import Floats, check_fraction
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
-from qcvar_qiskit.markets.weights import is_in_money, resolve_weights
+from qcvar_qiskit.markets.shares import PortfolioLike
 from qcvar_qiskit.notes import collected_notes, notes_so_far
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.comparisons import ComparisonResult, LevelsResult, difference
@@ -24,10 +26,9 @@ from qcvar_qiskit.results.estimates import RiskResult
 from qcvar_qiskit.risk.measures.base import select_measure
 from qcvar_qiskit.runs.resuming import current_journal, resumable
 from qcvar_qiskit.runs.settings import Settings
-from qcvar_qiskit.vocabulary import DEFAULT_CONFIDENCE
 
 _SETTINGS: dict[str, Any] = dict.fromkeys(["epsilon", "budget", "estimator", "construction"])
-_SETTINGS |= {"confidence": DEFAULT_CONFIDENCE, "backend": "auto", "search": "guided"}
+_SETTINGS |= {"confidence": None, "backend": "auto", "search": "guided"}
 _OTHERS = {"measure": "cvar", "tail": "fractional", "gradient": False, "reference": True}
 
 #: By default a difference is refined once, to this share of itself, but by the second factor at
@@ -40,17 +41,14 @@ class _Asker:
 
     def __init__(self, market: Market, seed: SeedLike, options: Mapping[str, Any]) -> None:
         known = _SETTINGS | _OTHERS
-        for name in options.keys() - known.keys():
-            raise InputError(
-                f"There is no argument {name!r} here.{suggestion(name, known)} Drop it."
-            )
+        check_options(options, known)
         self._options: dict[str, Any] = known | dict(options)
         self.settings = Settings(seed=seed, **{name: self._options[name] for name in _SETTINGS})
         self._measure = select_measure(self._options["measure"])
         self.oracle = choose_oracle(market, self._measure, self.settings, current_journal.get())
 
     def risk(
-        self, weights: Floats, alpha: float, share: float, epsilon: float | None
+        self, portfolio: Portfolio, alpha: float, share: float, epsilon: float | None
     ) -> RiskResult:
         """Return a result that takes a share of the budget and of the probability of failure."""
         whole, options = self.settings, self._options
@@ -62,10 +60,9 @@ class _Asker:
             estimator=None,
         )
         with collected_notes():
-            request = checked_request(
-                own, self._measure, alpha, options["tail"], value=True, gradient=options["gradient"]
-            )
-            return risk_result(self.oracle, own, weights, request, options["reference"])
+            tail, gradient = options["tail"], options["gradient"]
+            request = risk_request(own, self._measure, portfolio, alpha, tail, gradient)
+            return risk_result(self.oracle, own, portfolio, request, options["reference"])
 
     def fields(self, results: Sequence[RiskResult], epsilon: float | None) -> dict[str, Any]:
         """Return the fields of the result that holds these."""
@@ -78,7 +75,7 @@ class _Asker:
 @resumable
 def compare_risk(
     market: MarketLike,
-    portfolios: Mapping[str, WeightsLike],
+    portfolios: Mapping[str, PortfolioLike],
     *,
     alpha: float = 0.95,
     seed: SeedLike = None,
@@ -91,7 +88,7 @@ def compare_risk(
 
     Args:
         market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
-        portfolios: The weights of two or more, by name.
+        portfolios: Two or more by name, each as its weights or as :class:`Shares`.
         alpha: The CVaR level.
         seed: An integer or a Generator.
         run_dir: As for :func:`estimate_risk`.
@@ -108,12 +105,18 @@ def compare_risk(
     if not hasattr(portfolios, "items") or len(named := dict(portfolios.items())) < 2:
         raise InputError('Give two or more portfolios by name, as {"now": w, "hedged": v}.')
     with collected_notes():
-        vectors = {str(name): resolve_weights(market, given) for name, given in named.items()}
-        if len({is_in_money(market, weights) for weights in vectors.values()}) > 1:
+        held = {str(name): resolve_portfolio(market, given) for name, given in named.items()}
+        if len(held) < len(named):
+            raise InputError("Two portfolios have the same name as text. Rename one.")
+        vectors = {name: portfolio.weights for name, portfolio in held.items()}
+        # An empty portfolio is the same in any unit.
+        if len({portfolio.unit for portfolio in held.values() if portfolio.weights.any()}) > 1:
             raise InputError(
                 "Some portfolios are in money, and others in shares of the capital. Give all in "
                 "one unit."
             )
+        unit = max(held.values(), key=lambda portfolio: portfolio.weights.any()).unit
+        held = {name: replace(portfolio, unit=unit) for name, portfolio in held.items()}
         ask = _Asker(market, seed, options)
         settings, oracle = ask.settings, ask.oracle
         # Samplers, and backends that run every step, would take far longer for a finer answer.
@@ -122,7 +125,7 @@ def compare_risk(
 
         def risks(epsilon: float | None) -> dict[str, RiskResult]:
             each = epsilon and epsilon / 2
-            return {name: ask.risk(w, alpha, share, each) for name, w in vectors.items()}
+            return {name: ask.risk(own, alpha, share, each) for name, own in held.items()}
 
         found = risks(epsilon := settings.epsilon)
         if may_refine and (finer := _finer(found, vectors)):
@@ -147,7 +150,7 @@ def _finer(risks: Mapping[str, RiskResult], vectors: Mapping[str, Floats]) -> fl
 @resumable
 def estimate_levels(
     market: MarketLike,
-    weights: WeightsLike | None = None,
+    weights: PortfolioLike | None = None,
     *,
     alphas: Sequence[float],
     seed: SeedLike = None,
@@ -174,6 +177,6 @@ def estimate_levels(
     if not levels or len(set(levels)) < len(levels):
         raise InputError(f"Give one or more levels, each once, not {levels}.")
     with collected_notes():
-        vector, ask = resolve_weights(market, weights), _Asker(market, seed, options)
-        found = [ask.risk(vector, alpha, 1 / len(levels), ask.settings.epsilon) for alpha in levels]
+        held, ask = resolve_portfolio(market, weights), _Asker(market, seed, options)
+        found = [ask.risk(held, alpha, 1 / len(levels), ask.settings.epsilon) for alpha in levels]
         return LevelsResult(**ask.fields(found, ask.settings.epsilon), levels=tuple(found))

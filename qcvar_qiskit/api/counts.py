@@ -25,7 +25,7 @@ def estimate_from_counts(
     counts: Iterable[Sequence[int]],
     *,
     noisy: bool = False,
-    floor: float = 0.5,
+    floor: float | None = None,
     calibration: Iterable[Sequence[int]] | None = None,
     confidence: float = 0.95,
 ) -> AmplitudeResult:
@@ -37,8 +37,8 @@ def estimate_from_counts(
     Args:
         counts: A ``(power, shots, hits)`` for each experiment.
         noisy: Whether to fit :math:`s` and :math:`r` too. That takes at least three powers.
-        floor: The probability of a hit once no signal is left: 1/8 for three qubits that must all
-            be 1.
+        floor: The probability of a hit once no signal is left: 1/2 by default, and 1/8 for three
+            qubits that must all be 1.
         calibration: ``[(shots, hits), (shots, hits)]`` of the readout alone, first of a state
             that is no hit and then of one that is. It implies ``noisy``.
         confidence: The probability that the interval holds.
@@ -49,7 +49,9 @@ def estimate_from_counts(
         0.1
     """
     rounds = [Round(*row) for row in _rows("counts", counts, "(power, shots, hits)")]
-    if not 0 <= check_number("floor", floor) <= 1:
+    has_floor = floor is not None
+    floor = 0.5 if floor is None else check_number("floor", floor)
+    if not 0 <= floor <= 1:
         raise InputError(f"floor is a probability, from 0 to 1, and not {floor}.")
     noisy, deepest = noisy or calibration is not None, max(result.power for result in rounds)
     if deepest > (most := _MOST_NOISY_POWER if noisy else _MOST_POWER):
@@ -57,7 +59,7 @@ def estimate_from_counts(
     likelihood = Likelihood.for_failure(1 - check_fraction("confidence", confidence))
     (errors, deviation), decay, noise = _readout(calibration), 0.0, None
     with collected_notes():
-        if floor != 0.5 and not noisy:
+        if has_floor and not noisy:
             note("The floor has no use without noise. Give noisy=True.")
         if not noisy:
             likelihood.add(rounds)

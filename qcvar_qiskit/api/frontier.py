@@ -12,14 +12,16 @@ from qcvar_qiskit.aliases import (
     SeedLike,
 )
 from qcvar_qiskit.api.minimize import minimize_cvar
-from qcvar_qiskit.checks import check_count, check_fraction, check_seed
+from qcvar_qiskit.api.options import options_for
+from qcvar_qiskit.api.units.problems import Units
+from qcvar_qiskit.checks import check_count, check_seed
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
-from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.estimates import FrontierResult, OptimizationResult
+from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.runs.resuming import resumable
 from qcvar_qiskit.runs.settings import backend_of
 from qcvar_qiskit.runs.workers import Workers, child_options
@@ -61,8 +63,11 @@ def efficient_frontier(
     market = as_market(market)
     count, seed = check_count("points", points, least=2), check_seed(seed)
     workers = Workers(jobs, cluster, backend_of(options))
-    alpha = check_fraction("alpha", options.get("alpha", 0.95))
-    problem = Problem(market, alpha, objective, constraints, None, options.get("expected_returns"))
+    options = options_for(minimize_cvar, options)
+    with collected_notes(issue=False):  # Each point repeats them.
+        problem = Units(market, constraints).problem(
+            options.get("alpha"), objective, CVaR(), options.get("expected_returns")
+        )
     children, found = child_options(count, seed, run_dir), dict[int, OptimizationResult]()
     cap, least = problem.objective.cap, None
     if objective is not None:
@@ -80,7 +85,8 @@ def efficient_frontier(
 
     with collected_notes(), workers.batches("Frontier", count) as run:
         solve({0: (objective if cap is None else least, constraints)})
-        greatest = float(problem.feasible.net_return(problem.feasible.most_return()))
+        feasible = problem.feasible
+        greatest = problem.scale.loss * float(feasible.net_return(feasible.most_return()))
         if cap is not None:
             solve({count - 1: (objective, constraints)})
             greatest = found[count - 1].mean_return

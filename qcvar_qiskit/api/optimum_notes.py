@@ -2,11 +2,10 @@
 
 import math
 
-from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.api.units.problems import Units
 from qcvar_qiskit.markets.credit import CreditPortfolio
 from qcvar_qiskit.optimize.certificate import Certificate, Effort
 from qcvar_qiskit.optimize.constraints import Constraints, Unstated
-from qcvar_qiskit.optimize.feasible import total_weight
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.optimize.steps import StepRule
 from qcvar_qiskit.runs.settings import Settings
@@ -35,11 +34,12 @@ def shortfall(
         remedies.append(f"raise iterations above {steps}")
         remedies += ['use the method "level"'] * rule.averages
     advice = ", or ".join(remedies or ["raise the tolerance: the estimates can get no finer"])
-    if not proof.keeps_cap:
+    cap, shown = problem.objective.cap, problem.scale.loss
+    if cap is not None and not proof.keeps_cap:
         return (
-            f"The CVaR cap of {problem.objective.cap:g} is not certified to be kept: CVaR may be "
-            f"{proof.cvar.high:.6g}, and no portfolio has less than {proof.lower_bound:.6g}. Raise "
-            f"the cap, or {advice}."
+            f"The CVaR cap of {shown * cap:g} is not certified to be kept: CVaR may be "
+            f"{shown * proof.cvar.high:.6g}, and no portfolio has less than "
+            f"{shown * proof.lower_bound:.6g}. Raise the cap, or {advice}."
         )
     if not math.isfinite(proof.gap):
         return (
@@ -47,22 +47,35 @@ def shortfall(
             f"above zero, whose ratio has no limit. Look for one with least CVaR, or {advice}."
         )
     share = f" ({proof.gap / abs(proof.value.value):.2%})" if proof.value.value else ""
+    gap = proof.gap * problem.objective.value_unit(problem.scale)
     return (
-        f"The result is certified only within {proof.gap:.2g}{share} of the optimum, short of the "
+        f"The result is certified only within {gap:.2g}{share} of the optimum, short of the "
         f"tolerance of {100 * effort.tolerance.relative:g}%. To certify more, {advice}."
     )
 
 
-def budget_doubts(market: Market, constraints: Constraints | None) -> list[str]:
+def contradiction(problem: Problem, proof: Certificate) -> str:
+    """Return the warning of a run whose final estimate contradicts its cuts."""
+    assert proof.contradiction is not None
+    claimed, found = (problem.scale.loss * risk for risk in (proof.contradiction, proof.cvar.high))
+    return (
+        f"Nothing is certified of the optimum: the cuts put the CVaR of these weights at "
+        f"{claimed:.6g} or more, and a fresh estimate at {found:.6g} or less. One of them is "
+        "wrong. Run again without initial, and with another seed."
+    )
+
+
+def budget_doubts(units: Units, constraints: Constraints | None) -> list[str]:
     """Return a warning where the weights' sum was not given, and adds up unlike positions."""
     if not isinstance((constraints or Constraints()).total_weight, Unstated):
         return []
+    market = units.market
     has_unlike_loans = isinstance(market, CreditPortfolio) and market.has_unlike_exposures
     if not (market.context.is_profits or has_unlike_loans):
         return []
     return [
         f"A weight here multiplies a whole position, and the weights sum to "
-        f"{total_weight(constraints, market):g}. That favours small positions. Give total_weight "
+        f"{units.total:g}. That favours small positions. Give total_weight "
         "(--total-weight) to confirm it, with min_weight and max_weight for each one's limits."
     ]
 
@@ -70,7 +83,7 @@ def budget_doubts(market: Market, constraints: Constraints | None) -> list[str]:
 def cap_in_words(problem: Problem) -> tuple[str, ...]:
     """Return a cap on CVaR as a constraint."""
     cap = problem.objective.cap
-    return () if cap is None else (f"{problem.measure.name} <= {cap:g}",)
+    return () if cap is None else (f"{problem.measure.name} <= {problem.scale.loss * cap:g}",)
 
 
 def risk_in_words(problem: Problem) -> str | None:

@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 
-from qcvar_qiskit.aliases import EstimatorLike, SeedLike, TailName, WeightsLike
-from qcvar_qiskit.api.answers import checked_request, gradient_result, risk_result
+from qcvar_qiskit.aliases import EstimatorLike, SeedLike, TailName
+from qcvar_qiskit.api.answers import gradient_request, gradient_result, risk_request, risk_result
 from qcvar_qiskit.api.choosing import choose_oracle
+from qcvar_qiskit.api.units.portfolios import resolve_portfolio
 from qcvar_qiskit.backends.select import BackendLike
 from qcvar_qiskit.checks import check_accuracy, check_fraction
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
-from qcvar_qiskit.markets.weights import resolve_weights
-from qcvar_qiskit.notes import collected_notes
+from qcvar_qiskit.markets.shares import PortfolioLike
+from qcvar_qiskit.notes import Told, collected_notes, note
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.risk.measures.base import MeasureLike, select_measure
 from qcvar_qiskit.runs.settings import Settings
@@ -46,17 +47,19 @@ class CVaROracle:
         backend: BackendLike = "auto",
         construction: str | None = None,
         search: SearchName = "guided",
-        confidence: float = 0.95,
+        confidence: float | None = None,
         seed: SeedLike = None,
         reference: bool = True,
     ) -> None:
         market = as_market(market)
         self.market, self.alpha = market, check_fraction("alpha", alpha)
-        self._settings = Settings(
-            None, None, confidence, estimator, backend, seed, construction, search
-        )
+        with collected_notes() as notes:
+            self._settings = Settings(
+                None, None, confidence, estimator, backend, seed, construction, search
+            )
+            self._oracle = choose_oracle(market, select_measure(measure), self._settings)
+        self._notes = [Told(text) for text in notes]
         self.seed: int = self._settings.seed
-        self._oracle = choose_oracle(market, select_measure(measure), self._settings)
         self._reference = reference
 
     def __repr__(self) -> str:
@@ -73,7 +76,7 @@ class CVaROracle:
 
     def risk(
         self,
-        weights: WeightsLike | None = None,
+        weights: PortfolioLike | None = None,
         *,
         epsilon: float | None = None,
         budget: int | None = None,
@@ -82,16 +85,15 @@ class CVaROracle:
     ) -> RiskResult:
         """Estimate VaR and CVaR, as :func:`estimate_risk` does."""
         with collected_notes():
+            note(*self._notes)
             settings = self._at(epsilon, budget)
-            request = checked_request(
-                settings, self._oracle.measure, self.alpha, tail, value=True, gradient=gradient
-            )
-            vector = resolve_weights(self.market, weights)
-            return risk_result(self._oracle, settings, vector, request, self._reference)
+            portfolio, measure = resolve_portfolio(self.market, weights), self._oracle.measure
+            request = risk_request(settings, measure, portfolio, self.alpha, tail, gradient)
+            return risk_result(self._oracle, settings, portfolio, request, self._reference)
 
     def gradient(
         self,
-        weights: WeightsLike | None = None,
+        weights: PortfolioLike | None = None,
         *,
         epsilon: float | None = None,
         budget: int | None = None,
@@ -99,12 +101,11 @@ class CVaROracle:
     ) -> GradientResult:
         """Estimate a subgradient, as :func:`estimate_gradient` does."""
         with collected_notes():
+            note(*self._notes)
             settings = self._at(epsilon, budget)
-            request = checked_request(
-                settings, self._oracle.measure, self.alpha, tail, value=False, gradient=True
-            )
-            vector = resolve_weights(self.market, weights)
-            return gradient_result(self._oracle, settings, vector, request, self._reference)
+            portfolio = resolve_portfolio(self.market, weights)
+            request = gradient_request(settings, self._oracle.measure, self.alpha, tail)
+            return gradient_result(self._oracle, settings, portfolio, request, self._reference)
 
     def _at(self, epsilon: float | None, budget: int | None) -> Settings:
         if epsilon is None and budget is None:

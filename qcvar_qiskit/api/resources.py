@@ -7,11 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from qcvar_qiskit.accuracy import Accuracy
-from qcvar_qiskit.aliases import (
-    WeightsLike,
-)
-from qcvar_qiskit.api.minimize import DESCENT_ARGUMENTS, minimize_cvar, refuse_unused
+from qcvar_qiskit.api.minimize import minimize_cvar
+from qcvar_qiskit.api.options import DESCENT_ARGUMENTS, options_for
 from qcvar_qiskit.api.risk import estimate_gradient, estimate_risk
+from qcvar_qiskit.api.units.problems import Units
 from qcvar_qiskit.backends.protocol import ClockExperiment
 from qcvar_qiskit.checks import check_choice, check_fraction, check_positive
 from qcvar_qiskit.circuits.clocks.joint import JointCircuit
@@ -22,6 +21,7 @@ from qcvar_qiskit.grids.error import Question
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
+from qcvar_qiskit.markets.shares import PortfolioLike
 from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.registry import BASELINES
 from qcvar_qiskit.resources.break_even import QuantumRun, break_even
@@ -30,7 +30,7 @@ from qcvar_qiskit.resources.physical import HARDWARE, Machine, machines, paper_q
 from qcvar_qiskit.resources.tally import Tally
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.costs import BreakEven, GateCounts, ResourceResult
-from qcvar_qiskit.results.estimates import GradientResult, RiskResult
+from qcvar_qiskit.results.estimates import GradientResult, OptimizationResult, RiskResult
 from qcvar_qiskit.risk.gridded import need_of
 from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.request import Request
@@ -41,7 +41,7 @@ _SAME_TIME = 1.001
 
 def estimate_resources(
     market: MarketLike,
-    weights: WeightsLike | None = None,
+    weights: PortfolioLike | None = None,
     *,
     task: Literal["gradient", "risk", "optimize"] = "gradient",
     hardware: str = "qubit_gate_ns_e3",
@@ -77,27 +77,30 @@ def estimate_resources(
     check_fraction("error_budget", error_budget)
     if sample_seconds is not None:
         check_positive("sample_seconds", sample_seconds)
-    refuse_unused(options | {"weights": weights}, task == "optimize")
+    options = options_for(call, options | {"weights": weights})
     if options.keys() & {"backend", "run_dir"}:
         raise InputError(
             "Resources are counted in one go on the ideal backend. Drop backend and run_dir."
         )
+    if options.get("reference"):
+        raise InputError("A count of resources shows no classical answer. Drop reference.")
     counter, options = GateCounter(), options | {"reference": False}
     tally = Tally(counter)
     with collected_notes() as notes:
-        arguments = (market,) if task == "optimize" else (market, weights)
-        one, result = tally, call(*arguments, backend=tally, **options)
+        with collected_notes(issue=False) as told:
+            one, result = tally, call(market, backend=tally, **options)
         if tally.experiment is None:
             raise InputError(
                 "The run has no circuit to count: its estimator is classical, or its loss constant."
             )
-        raced = result
+        note(*told)
+        raced, raced_market = result, market
         if task == "optimize" or options.get("gradient"):
             # The comparison is then over one gradient, which is what either side repeats.
-            same = {k: v for k, v in options.items() if k not in (*DESCENT_ARGUMENTS, "gradient")}
-            one, same["seed"] = Tally(counter), result.seed
+            raced_market, same = _one_gradient(market, result, options)
+            one = Tally(counter)
             with collected_notes(issue=False):
-                raced = estimate_gradient(market, result.weights, backend=one, **same)
+                raced = estimate_gradient(raced_market, backend=one, **same)
         frontier, fastest, compared = [], None, None
         try:
             found = machines(result.qubits, tally.deepest, hardware, error_budget)
@@ -105,7 +108,8 @@ def estimate_resources(
             least = min(cost.seconds for cost in frontier)
             fastest = next(cost for cost in frontier if cost.seconds <= _SAME_TIME * least)
             if result.measure == CVaR.name:  # The samplers estimate nothing else.
-                compared = _race(market, raced, found[frontier.index(fastest)], one, sample_seconds)
+                machine = found[frontier.index(fastest)]
+                compared = _race(raced_market, raced, machine, one, sample_seconds)
         except MissingExtraError as error:
             note(str(error))
     problem, blocks = tally.experiment.problem, dict[str, GateCounts]()
@@ -122,7 +126,7 @@ def estimate_resources(
         name = block.gate.label or block.gate.name
         blocks[name] = blocks.get(name, GateCounts()).then(counter.gate(block.gate))
     blocks.setdefault("payload", GateCounts())  # A loader may have taken its place.
-    logical, by_paper = paper_qubits(len(market.assets), result.epsilon or _error(raced) or 1.0)
+    logical, by_paper = paper_qubits(len(market.assets), raced.epsilon or _error(raced) or 1.0)
     return ResourceResult(
         **shared_fields([result]) | {"notes": tuple(notes)},
         task=task,
@@ -139,6 +143,24 @@ def estimate_resources(
         paper_logical_qubits=logical,
         paper_physical_qubits=by_paper,
     )
+
+
+def _one_gradient(
+    market: Market, result: RiskResult | OptimizationResult, options: dict[str, Any]
+) -> tuple[Market, dict[str, Any]]:
+    """Return the market and the arguments of one gradient, like those that a run has estimated."""
+    left_out = (*DESCENT_ARGUMENTS, "gradient")
+    same = {name: value for name, value in options.items() if name not in left_out}
+    same |= {"seed": result.seed, "alpha": result.alpha}
+    if isinstance(result, RiskResult):
+        assert result.gradient
+        if "epsilon" in same:
+            same["epsilon"] = result.gradient.epsilon
+        return market, same
+    units = Units(market, options.get("constraints"))
+    if "epsilon" in same:
+        same["epsilon"] /= units.scale.loss
+    return units.market, same | {"weights": result.weights / units.scale.weight}
 
 
 def _error(result: GradientResult | RiskResult) -> float:

@@ -1,11 +1,12 @@
 """The public calls for one portfolio: VaR and CVaR, and the subgradient."""
 
-from qcvar_qiskit.aliases import EstimatorLike, PathLike, SeedLike, TailName, WeightsLike
-from qcvar_qiskit.api.answers import checked_request, gradient_result, risk_result
+from qcvar_qiskit.aliases import EstimatorLike, PathLike, SeedLike, TailName
+from qcvar_qiskit.api.answers import gradient_request, gradient_result, risk_request, risk_result
 from qcvar_qiskit.api.choosing import choose_oracle
+from qcvar_qiskit.api.units.portfolios import resolve_portfolio
 from qcvar_qiskit.backends.select import BackendLike
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
-from qcvar_qiskit.markets.weights import resolve_weights
+from qcvar_qiskit.markets.shares import PortfolioLike
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.results.estimates import GradientResult, RiskResult
 from qcvar_qiskit.risk.measures.base import MeasureLike, select_measure
@@ -17,13 +18,13 @@ from qcvar_qiskit.vocabulary import SearchName
 @resumable
 def estimate_risk(
     market: MarketLike,
-    weights: WeightsLike | None = None,
+    weights: PortfolioLike | None = None,
     *,
     alpha: float = 0.95,
     measure: MeasureLike = "cvar",
     epsilon: float | None = None,
     budget: int | None = None,
-    confidence: float = 0.95,
+    confidence: float | None = None,
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
     construction: str | None = None,
@@ -42,14 +43,15 @@ def estimate_risk(
 
     Args:
         market: A market, or a DataFrame or array of returns, shape ``(scenarios, assets)``.
-        weights: Shape ``(assets,)``, or a mapping or Series matched by name. Equal by default.
+        weights: Shape ``(assets,)``, a mapping or Series matched by name, or :class:`Shares`.
+            Equal by default.
         alpha: The CVaR level.
         measure: "cvar", entropic VaR ("evar"), or a :class:`Measure`. Another measure takes the
             place of CVaR throughout, in the result's ``cvar`` too.
         epsilon: The half-width of the interval of CVaR, in return units. By default it follows
             the data's scale.
         budget: The most queries to spend, in place of ``epsilon``.
-        confidence: The probability that all intervals of the result hold.
+        confidence: The probability that all intervals of the result hold; 0.95 by default.
         estimator: "phase", "iqae", "mlae", "joint", "amplified", textbook "qae", or
             an ``AmplitudeEstimator``; or the classical "mc", "sobol", "importance" and "exact". By
             default the quantum method that should take the fewest queries, of those whose law the
@@ -78,22 +80,23 @@ def estimate_risk(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
         chosen = select_measure(measure)
-        request = checked_request(settings, chosen, alpha, tail, value=True, gradient=gradient)
-        vector = resolve_weights(market, weights)
-        oracle = choose_oracle(market, chosen, settings, current_journal.get(), (vector, request))
-        return risk_result(oracle, settings, vector, request, reference)
+        portfolio = resolve_portfolio(market, weights)
+        request = risk_request(settings, chosen, portfolio, alpha, tail, gradient)
+        only = portfolio.weights, request
+        oracle = choose_oracle(market, chosen, settings, current_journal.get(), only)
+        return risk_result(oracle, settings, portfolio, request, reference)
 
 
 @resumable
 def estimate_gradient(
     market: MarketLike,
-    weights: WeightsLike | None = None,
+    weights: PortfolioLike | None = None,
     *,
     alpha: float = 0.95,
     measure: MeasureLike = "cvar",
     epsilon: float | None = None,
     budget: int | None = None,
-    confidence: float = 0.95,
+    confidence: float | None = None,
     estimator: EstimatorLike = None,
     backend: BackendLike = "auto",
     construction: str | None = None,
@@ -120,7 +123,8 @@ def estimate_gradient(
             epsilon, budget, confidence, estimator, backend, seed, construction, search
         )
         chosen = select_measure(measure)
-        request = checked_request(settings, chosen, alpha, tail, value=False, gradient=True)
-        vector = resolve_weights(market, weights)
-        oracle = choose_oracle(market, chosen, settings, current_journal.get(), (vector, request))
-        return gradient_result(oracle, settings, vector, request, reference)
+        portfolio = resolve_portfolio(market, weights)
+        request = gradient_request(settings, chosen, alpha, tail)
+        only = portfolio.weights, request
+        oracle = choose_oracle(market, chosen, settings, current_journal.get(), only)
+        return gradient_result(oracle, settings, portfolio, request, reference)

@@ -12,13 +12,15 @@ from qcvar_qiskit.aliases import (
     EstimatorLike,
     PathLike,
     SeedLike,
-    WeightsLike,
 )
-from qcvar_qiskit.api.minimize import minimize_cvar, refuse_unused
+from qcvar_qiskit.api.minimize import minimize_cvar
+from qcvar_qiskit.api.options import options_for
 from qcvar_qiskit.api.risk import estimate_gradient, estimate_risk
 from qcvar_qiskit.checks import check_accuracy, check_choice, check_count, check_seed
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
+from qcvar_qiskit.markets.shares import PortfolioLike
+from qcvar_qiskit.registry import CLASSICAL
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.sweeps import SweepResult, Trial
 from qcvar_qiskit.runs.resuming import resumable
@@ -30,7 +32,7 @@ from qcvar_qiskit.sweeps.scoring import score
 @resumable
 def sweep(
     market: MarketLike,
-    weights: WeightsLike | None = None,
+    weights: PortfolioLike | None = None,
     *,
     quantity: Literal["cvar", "var", "gradient", "optimum"] = "cvar",
     estimators: Sequence[EstimatorLike] = ("iqae", "mlae", "mc"),
@@ -81,16 +83,15 @@ def sweep(
     estimators = list(estimators) if isinstance(estimators, list | tuple) else [estimators]
     if not (settings and estimators):
         raise InputError(f"A sweep needs at least one estimator and one {varied}.")
-    refuse_unused(options | {"weights": weights}, quantity == "optimum")
-    if weights is not None:
-        options["weights"] = weights
+    options = options_for(call, options | {"weights": weights})
     backends = (backend_of(options | {"estimator": estimator}) for estimator in estimators)
     workers, seed = Workers(jobs, cluster, *backends), check_seed(seed)
 
     # Seeds come outermost, so that a setting that is refused shows early.
     grid = list(product(range(check_count("seeds", seeds)), range(len(estimators)), settings))
+    each = _options_by_estimator(estimators, options)
     calls = [
-        partial(call, market, estimator=estimators[i], **{varied: setting}, **options, **own)
+        partial(call, market, **{varied: setting}, **each[i], **own)
         for (_, i, setting), own in zip(grid, child_options(len(grid), seed, run_dir), strict=True)
     ]
     results = workers.run("Sweeping", calls)
@@ -105,3 +106,18 @@ def sweep(
     shared = shared_fields(sorted(results, key=lambda result: result.construction is None))
     shared |= {"seed": seed, "estimator": ", ".join(names), "epsilon": None, "budget": None}
     return SweepResult(**shared, quantity=quantity, varied=varied, trials=trials)
+
+
+def _options_by_estimator(
+    estimators: Sequence[EstimatorLike], options: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """Return each estimator's arguments. Those about circuits go to the ones that run circuits."""
+    is_classical = [isinstance(each, str) and each in CLASSICAL for each in estimators]
+    classical = options
+    if not all(is_classical):
+        about_circuits = ("backend", "construction", "search")
+        classical = {name: value for name, value in options.items() if name not in about_circuits}
+    return [
+        (classical if is_plain else options) | {"estimator": estimator}
+        for estimator, is_plain in zip(estimators, is_classical, strict=True)
+    ]

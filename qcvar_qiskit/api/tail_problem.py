@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qcvar_qiskit.aliases import WeightsLike
+from qcvar_qiskit.api.units.portfolios import resolve_portfolio
 from qcvar_qiskit.checks import Floats, check_choice, check_number, check_positive
 from qcvar_qiskit.circuits.construction import Tail
 from qcvar_qiskit.circuits.inputs import inputs_of
@@ -13,13 +13,13 @@ from qcvar_qiskit.grids.error import Question
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
-from qcvar_qiskit.markets.weights import resolve_weights
+from qcvar_qiskit.markets.shares import PortfolioLike
 from qcvar_qiskit.registry import CONSTRUCTIONS
 
 
 def tail_problem(
     market: MarketLike,
-    weights: WeightsLike | None = None,
+    weights: PortfolioLike | None = None,
     *,
     threshold: float,
     payload: str = "probability",
@@ -53,7 +53,7 @@ def tail_problem(
         0.5
     """
     market = as_market(market)
-    vector = resolve_weights(market, weights)
+    vector = resolve_portfolio(market, weights).weights
     if resolution is None:
         resolution = 0.02 * market.loss_scale(vector)
     check_positive("resolution", resolution)

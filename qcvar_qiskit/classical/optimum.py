@@ -42,6 +42,11 @@ def is_cheap(market: Market) -> bool:
     return table[0].size <= 10**6
 
 
+def is_one_program(problem: Problem) -> bool:
+    """Return whether a linear program over all scenarios solves a problem, with no steps."""
+    return problem.measure.is_tail_mean and listed(problem.market) is not None
+
+
 def exact_point(oracle: Oracle, problem: Problem, weights: Floats) -> tuple[Estimate, Estimate]:
     """Return the problem's own measure of risk at some weights, and VaR, both after costs."""
     return estimate_point(oracle, problem, weights, Accuracy(1 - DEFAULT_CONFIDENCE))
@@ -58,7 +63,7 @@ def solve(oracle: Oracle, problem: Problem, start: Floats, effort: Effort) -> Ce
         effort: Its tolerance decides ``converged``, and its iterations limit a model's steps.
     """
     objective = problem.objective
-    if listed(problem.market) is None or not problem.measure.is_tail_mean:
+    if not is_one_program(problem):
         tolerance = effort.tolerance.within(_MODEL_TOLERANCE)
         finer = Effort(
             replace(tolerance, absolute=1e-7 * problem.unit),
@@ -91,9 +96,10 @@ def best_weights(problem: Problem) -> Floats:
         assert least is not None
         if problem.objective.cap is None:
             raise problem.unbounded(least)
+        shown = problem.scale.loss
         raise InputError(
-            f"No portfolio keeps the CVaR cap of {problem.objective.cap:g}: the least CVaR is "
-            f"{_listed_risk(problem, least):.6g}. Raise the cap."
+            f"No portfolio keeps the CVaR cap of {shown * problem.objective.cap:g}: the least CVaR "
+            f"is {shown * _listed_risk(problem, least):.6g}. Raise the cap."
         )
     weights = problem.at_full_size(weights)
     if problem.is_unbounded_at(weights, _listed_risk(problem, weights)):

@@ -103,6 +103,11 @@ def _add_compare(parser: ArgumentParser) -> None:
         metavar="[NAME:]WEIGHTS",
         help="as now:A=0.6,B=0.4, or a file; give two or more, of which the first is the base",
     )
+    parser.add_argument(
+        "--in-shares",
+        action="store_true",
+        help="the portfolios are numbers of shares; the answer is in money",
+    )
     parser.add_argument("--tail", choices=["fractional", "conditional"], help="as for risk")
 
 

@@ -5,13 +5,13 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-import pandas as pd
-
 import qcvar_qiskit as qcvar
+from qcvar_qiskit.api.units.problems import Units
 from qcvar_qiskit.cli.arguments import is_given
 from qcvar_qiskit.cli.markets import holdings, portfolios
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.shares import Shares
 from qcvar_qiskit.markets.weights import priced
 from qcvar_qiskit.optimize.constraints import Constraints, Group, LinearLimit
 from qcvar_qiskit.optimize.objectives import (
@@ -52,7 +52,10 @@ def build_call(args: Namespace, market: Market) -> tuple[Callable[..., Any], dic
         if isinstance(args.alpha, list):
             name, options["alphas"] = "estimate_levels", options.pop("alpha")
     if args.command == "compare":
-        options["portfolios"] = portfolios(args)
+        held = portfolios(args)
+        options["portfolios"] = (
+            {n: Shares(each) for n, each in held.items()} if args.in_shares else held
+        )
     for key in given.keys() & {"initial", "expected_returns"}:
         options[key] = parse_weights(given[key])
     if hasattr(args, "method"):
@@ -76,19 +79,21 @@ def _constraints(args: Namespace, market: Market) -> Constraints | None:
 
 
 def _current(args: Namespace, market: Market) -> Any:
-    """Return what is held now as shares of the capital, from weights, money or shares."""
+    """Return what is held now, from weights, or from a file of money or of shares."""
     try:
-        held, is_money = holdings(args, args.current), False
+        held = holdings(args, args.current)
     except InputError as error:
-        if "Give it as --shares" not in str(error) or not (prices := market.context.prices):
+        if "Give it as --shares" not in str(error) or not market.context.prices:
             raise
-        held = priced(market.assets, holdings(args, args.current, "shares"), is_worth=False)
-        held, is_money = held * pd.Series(prices)[held.index], True
+        return Shares(priced(market.assets, holdings(args, args.current, "shares"), is_worth=False))
     # Only a file can say that it is in money. Weights that are typed are taken as they are.
-    is_money |= bool(getattr(held, "attrs", {}).get("money")) and args.total_weight in (None, 1)
-    if is_money and (market.fully_invested or market.context.positions):
-        held = held / held.sum()
+    if getattr(held, "attrs", {}).get("money"):
+        held = Units(market, _total_alone(args)).weights_of_money(held)
     return priced(market.assets, held)
+
+
+def _total_alone(args: Namespace) -> Constraints | None:
+    return None if args.total_weight is None else Constraints(total_weight=args.total_weight)
 
 
 def _objective(args: Namespace) -> Objective | None:

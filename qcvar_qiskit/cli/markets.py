@@ -74,7 +74,7 @@ def holdings(args: Namespace, text: str, unit: Any = "weights") -> Any:
 
 
 def portfolios(args: Namespace) -> dict[str, Any]:
-    """Return the weights of each ``--portfolio``, by its name or else by its file's."""
+    """Return the weights or shares of each ``--portfolio``, by its name or else by its file's."""
     found = {}
     for number, text in enumerate(args.portfolio, 1):
         name, colon, rest = text.partition(":")
@@ -84,7 +84,7 @@ def portfolios(args: Namespace) -> dict[str, Any]:
             name, rest = Path(text).stem if os.path.isfile(text) else f"portfolio {number}", text
         if name in found:
             raise InputError(f"Two portfolios are named {name}. Write each as NAME:WEIGHTS.")
-        found[name] = holdings(args, rest)
+        found[name] = holdings(args, rest, "shares" if args.in_shares else "weights")
     if len(found) < 2:
         raise InputError("Give two or more portfolios, each as --portfolio NAME:A=0.6,B=0.4.")
     return found

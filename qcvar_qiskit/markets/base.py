@@ -13,6 +13,7 @@ import pandas as pd
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.display import Displayed
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.identity import digest, rounded
 from qcvar_qiskit.notes import Told
 from qcvar_qiskit.storage import Stored, decode, encode
 
@@ -38,14 +39,12 @@ class Context:
         notes: The warnings from when it was read or built, which every result about it repeats.
         prices: Each asset's last price, if it was read from prices.
         positions: What each asset's shares are worth, if shares were given.
-        capital: If given, weights are shares of this amount, and losses are in money.
         is_profits: Whether it was read as the profits of positions whose worth is not known.
     """
 
     notes: tuple[str, ...] = ()
     prices: dict[str, float] | None = None
     positions: dict[str, float] | None = None
-    capital: float | None = None
     is_profits: bool = False
 
 
@@ -104,12 +103,22 @@ class Market(Stored, Displayed, ABC):
     def _arrays(self) -> list[Floats]:
         """Return the numbers that make up the distribution."""
 
+    def _identity(self) -> list[Any]:
+        """Return all that tells this market from another of the same assets, unit and horizon."""
+        return [rounded(array) for array in self._arrays()]
+
     def fingerprint(self) -> str:
-        """Return the SHA-256 of the names and the distribution."""
-        digest = hashlib.sha256(repr(self.assets).encode())
+        """Return a SHA-256 that changes with anything in the market that can change a result."""
+        context = self.context
+        units = self.fully_invested, context.is_profits, context.prices, context.positions
+        return digest(self.assets, self.horizon, units, self._identity())
+
+    def earlier_fingerprint(self) -> str:
+        """Return the hash in journals of versions 2 and 3, which covers the numbers alone."""
+        found = hashlib.sha256(repr(self.assets).encode())
         for array in self._arrays():
-            digest.update(array.astype("<f8").tobytes())
-        return digest.hexdigest()
+            found.update(array.astype("<f8").tobytes())
+        return found.hexdigest()
 
     @abstractmethod
     def describe(self) -> str:
@@ -179,33 +188,35 @@ class Market(Stored, Displayed, ABC):
         return self
 
     def _extras(self) -> dict[str, Any]:
-        return {"context": encode(self.context)}
+        # Stored files have the key "capital" since version 2, and it is always empty.
+        return {"context": encode(self.context) | {"capital": None}}
 
     def _with_extras(self, content: dict[str, Any]) -> Self:
         if "context" in content:
             self.context = decode(content["context"], Context)
         return self
 
-    def invested(self) -> "Market":
-        """Return the market in which a weight is a share of the capital of the shares held."""
-        if (positions := self.context.positions) is None or self.context.capital:
+    def as_returns(self) -> "Market":
+        """Return each asset's plain return, where this market holds the profits of some shares."""
+        if self.context.positions is None:
             return self
-        if (capital := sum(positions.values())) <= 0:
-            raise InputError(
-                f"The shares are worth {capital:,.2f} together, which is no capital to invest. "
-                "Drop --shares, and give --total-weight and --min-weight."
-            )
-        found = self._scaled_to(capital, np.array([positions[name] for name in self.assets]))
-        found.fully_invested, found.context = True, replace(self.context, capital=capital)
+        found = self._divided_by(np.array([self.context.positions[name] for name in self.assets]))
+        found.fully_invested = True
+        found.context = replace(self.context, positions=None)
         return found
 
-    def _scaled_to(self, capital: float, worth: Floats) -> "Market":
-        """Return the market whose positions, now of some worth, are each worth the capital."""
+    def _divided_by(self, worth: Floats) -> "Market":
+        """Return the market in which each asset's return is divided by its position's worth."""
         raise NotImplementedError
 
     def first_fingerprint(self) -> str:
-        """Return the fingerprint that the first release gave to the market of the same call."""
-        return (self._as_first_released() if self._as_first_released else self).fingerprint()
+        """Return the hash that the first release gave to the market of the same call."""
+        market = self._as_first_released() if self._as_first_released else self
+        return market.earlier_fingerprint()
+
+    def earlier_fingerprint_doubt(self) -> str | None:
+        """Return what :meth:`earlier_fingerprint` cannot tell apart in this market, if anything."""
+        return None
 
     def cautions(self, alpha: float) -> list[str]:
         """Return what a result about this market has to warn of."""
@@ -229,11 +240,10 @@ class Market(Stored, Displayed, ABC):
         return f"<{type(self).__name__}: {self.describe()}>"
 
 
-def growth_to(capital: float, worth: Floats, assets: tuple[str, ...]) -> Floats:
-    """Return the multiple of each position that is worth the capital."""
+def check_held(worth: Floats, assets: tuple[str, ...]) -> None:
+    """Refuse an empty position, whose profits do not show its asset's returns."""
     if not worth.all():
         raise InputError(
             f"No shares of {assets[int(np.argmin(worth != 0))]} are held, so this market does not "
             "have its returns. Give it at least one share, or leave it out."
         )
-    return capital / worth

@@ -64,6 +64,8 @@ class Book(PlainModel):
             raise InputError("Give a list of at least one Position(name, loss).")
         laws = {name: law_of(law, f"The factor {name}") for name, law in factors.items()}
         names = asset_names([position.name for position in positions], len(positions))
+        self._given_laws = dict(factors)
+        self._given_positions = tuple(positions)
         parts = [_part(position, laws) for position in positions]
         loadings = -sparse.eye_array(len(names), format="csr")
         zeros = np.zeros(len(names))
@@ -76,6 +78,13 @@ class Book(PlainModel):
 
     def describe(self) -> str:
         return f"book of {len(self.assets)} positions on {self.structure.common} common factors"
+
+    def _identity(self) -> list[Any]:
+        terms = [(p.loss, p.own, p.chance, p.factors) for p in self._given_positions]
+        return [*super()._identity(), self._given_laws, terms]
+
+    def earlier_fingerprint_doubt(self) -> str:
+        return "functions that differ only between or beyond the points of a coarse grid"
 
     def _encode(self) -> dict[str, Any]:
         raise InputError("A Book is made of your own code, so keep that. Its results can be saved.")

@@ -263,7 +263,8 @@ class CreditPortfolio(LoanBook):
         return self._decode(self._encode() | changes)
 
     def first_fingerprint(self) -> str:
-        return (self if self._linear else self._with(approximation="linear")).fingerprint()
+        linear = self if self._linear else self._with(approximation="linear")
+        return linear.earlier_fingerprint()
 
     def cautions(self, alpha: float) -> list[str]:
         if self._table is not None:

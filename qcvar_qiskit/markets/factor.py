@@ -10,7 +10,8 @@ import pandas as pd
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_count, check_number
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market, TailGuess, growth_to
+from qcvar_qiskit.identity import rounded
+from qcvar_qiskit.markets.base import Market, TailGuess, check_held
 from qcvar_qiskit.markets.laws import NORMAL, student
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.registers import FixedGrid, Register, Variable, asset_names
@@ -163,13 +164,13 @@ class FactorModel(Model):
             self
         )
 
-    def _scaled_to(self, capital: float, worth: Floats) -> Market:
-        growth = growth_to(capital, worth, self.assets)
+    def _divided_by(self, worth: Floats) -> Market:
+        check_held(worth, self.assets)
         qubits = self._grid.registers[0].num_qubits if self._is_fixed else None
-        mean, loadings = growth * self.intercept, growth[:, None] * self.loadings
-        return FactorModel(mean, loadings, assets=self.assets, qubits=qubits, dof=self.dof).like(
-            self
-        )
+        mean = self.intercept / worth
+        loadings = self.loadings / worth[:, None]
+        model = FactorModel(mean, loadings, assets=self.assets, qubits=qubits, dof=self.dof)
+        return model.like(self)
 
     def tail_guess(self, weights: Floats, alpha: float) -> TailGuess:
         return Market.tail_guess(self, weights, alpha)
@@ -183,10 +184,14 @@ class FactorModel(Model):
     def _arrays(self) -> list[Floats]:
         return self._grid._arrays() + [np.zeros(1)] * (not self._is_fixed)
 
+    def _identity(self) -> list[Any]:
+        numbers = rounded(self.intercept), rounded(self.loadings)
+        return [*numbers, self.dof, self._is_fixed, self.scenario_count]
+
     def first_fingerprint(self) -> str:
         if self._as_first_released is not None:
             return super().first_fingerprint()
-        return self._grid.fingerprint()
+        return self._grid.earlier_fingerprint()
 
     def _encode(self) -> dict[str, Any]:
         units = {"fully_invested": self.fully_invested, "horizon": self.horizon}

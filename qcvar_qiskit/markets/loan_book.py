@@ -9,6 +9,7 @@ import pandas as pd
 
 from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.identity import rounded
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.sums import Integers
 
@@ -62,6 +63,10 @@ class LoanBook(Model):
     def first_claims(self) -> Integers:
         """Each borrower's first claim."""
         return np.unique(self.borrower_codes, return_index=True)[1]
+
+    def _identity(self) -> list[Any]:
+        labels = dict(sorted(self.labels.to_dict("list").items()))
+        return [*map(rounded, self._arrays()), self.exposures, labels]
 
     def check_borrowers(self, columns: Mapping[str, Any]) -> None:
         """Refuse a borrower whose claims differ in a column that describes the borrower."""

@@ -10,8 +10,10 @@ import pandas as pd
 
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.identity import rounded
 from qcvar_qiskit.markets.base import Market, TailGuess
 from qcvar_qiskit.markets.grid_book import GridBook
+from qcvar_qiskit.markets.laws import REACH
 from qcvar_qiskit.markets.proposal import SLOTS, Proposal, normalised
 from qcvar_qiskit.markets.structure import MOST_ENTRIES, MOST_ROWS, Structure
 
@@ -23,6 +25,9 @@ _FEW_FACTORS = 2
 
 #: A table for moments has at most so many rows, and a model's draws at most so many scores.
 _MOMENT_ROWS, MOST_SCORES = 2**16, 2**14
+
+#: A model that is made of functions is told from others by its values at so many points.
+_IDENTITY_POINTS = 2**10
 
 
 class Model(Market):
@@ -128,6 +133,23 @@ class Model(Market):
     def _arrays(self) -> list[Floats]:
         is_small = self.structure.fits(self.structure.coarsest)
         return (self._product if is_small else self._sobol)._arrays()
+
+    def _identity(self) -> list[Any]:
+        """Return the model's values at seeded points that reach far into every tail."""
+        structure, rng = self.structure, np.random.default_rng(0)
+        factors = len(structure.laws)
+        scores = rng.uniform(-REACH, REACH, (max(structure.dimensions, 1), _IDENTITY_POINTS))
+        if factors:
+            # Each point has one factor far out, since all of them at once may overflow a loss.
+            is_far = np.arange(factors)[:, None] == np.arange(_IDENTITY_POINTS) % factors
+            usual = rng.standard_normal(is_far.shape)
+            scores[:factors] = np.where(is_far, scores[:factors], usual)
+        found = [structure.intercept, structure.loadings @ structure.variables(scores).T]
+        parents = structure.parents_at(scores)
+        for position in structure.positions:
+            if position.probabilities is not None:
+                found += position.probabilities(parents[position.parents])
+        return [rounded(values) for values in found]
 
 
 class PlainModel(Model):

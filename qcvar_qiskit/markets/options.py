@@ -11,6 +11,7 @@ from scipy.special import ndtr
 
 from qcvar_qiskit.checks import Floats, check_choice, check_number, check_positive
 from qcvar_qiskit.errors import InputError
+from qcvar_qiskit.identity import rounded
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.derived import Derived, derived_structure
 from qcvar_qiskit.markets.factor import FactorModel
@@ -261,6 +262,18 @@ class OptionBook(Model):
         given = np.where(self._unpriced, -0.0, self.structure.intercept)
         grid = self.product_for_moments(replace(self.structure, intercept=given))
         return [np.where(self._unpriced, -grid.mean, given), *grid._arrays()[1:]]
+
+    def _identity(self) -> list[Any]:
+        terms = [
+            (o.asset, o.kind, o.strike, o.expiry, rounded([o.premium or 0, o.volatility or 0]))
+            for o in self.options
+        ]
+        is_priced = [option.premium is not None for option in self.options]
+        shock = self.volatility_shock, self.shock_correlation
+        return [self.model.fingerprint(), terms, is_priced, shock]
+
+    def earlier_fingerprint_doubt(self) -> str:
+        return "options whose strikes lie beyond the points of a coarse grid"
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "structure"}

@@ -10,7 +10,7 @@ import pandas as pd
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_probabilities
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market, growth_to
+from qcvar_qiskit.markets.base import Market, check_held
 from qcvar_qiskit.markets.registers import asset_names
 from qcvar_qiskit.notes import note
 from qcvar_qiskit.storage import decode, encode
@@ -43,6 +43,8 @@ class Reading:
         overlap: Whether those windows overlap.
         positions: What each asset's shares are worth, if shares were given.
         columns: All assets of the input, if some were left out for not being held.
+        is_ordered: Whether each row follows the one before it in time. The rows of a period loss
+            table do not if some periods had no row, or if a period has several samples.
     """
 
     kind: str
@@ -53,6 +55,7 @@ class Reading:
     overlap: bool = False
     positions: dict[str, float] | None = None
     columns: tuple[str, ...] | None = None
+    is_ordered: bool = True
 
 
 class Scenarios(Market):
@@ -136,18 +139,36 @@ class Scenarios(Market):
         found.fully_invested = self.fully_invested
         return found
 
-    def _scaled_to(self, capital: float, worth: Floats) -> Market:
-        if self.plain_returns is None:
-            returns = self.returns * growth_to(capital, worth, self.assets)
-        else:
-            returns = capital * self.plain_returns
+    def window(self, rows: slice) -> "Scenarios":
+        """Return some equally likely rows, in the same unit and over the same horizon."""
+        frame = pd.DataFrame(self.returns[rows], self.index[rows], list(self.assets))
+        found = self.with_frame(frame, None)
+        if self.plain_returns is not None:
+            found.plain_returns = self.plain_returns[rows]
+        return found
+
+    def _divided_by(self, worth: Floats) -> Market:
+        returns = self.plain_returns
+        if returns is None:
+            check_held(worth, self.assets)
+            returns = self.returns / worth
         frame = pd.DataFrame(returns, self.index, list(self.assets))
         return self.with_frame(frame, self.probabilities)
 
     @property
+    def periods_a_row(self) -> int:
+        """How many rows of the input were joined to make one scenario."""
+        return self.reading.horizon if self.reading else 1
+
+    @property
+    def overlaps(self) -> bool:
+        """Whether each scenario shares all but one of those rows with the next."""
+        return self.reading is not None and self.reading.overlap
+
+    @property
     def horizon(self) -> str:  # type: ignore[override]
         """The time that a scenario spans, from the usual step between the dates."""
-        count = self.reading.horizon if self.reading else 1
+        count = self.periods_a_row
         unit = "period"
         if isinstance(self.index, pd.DatetimeIndex) and len(self.index) > 2:
             days = abs(self.index[1:] - self.index[:-1]).median() / pd.Timedelta(days=1)
@@ -225,7 +246,8 @@ class Scenarios(Market):
                 text += f"; {kind} windows of {reading.horizon} rows"
             if reading.positions is not None:
                 text += f"; shares worth {sum(reading.positions.values()):,.2f}"
-            text += "; in money" * bool(not self.fully_invested or self.context.capital)
+            if not self.fully_invested:
+                text += "; in money"
             if reading.skipped:
                 text += f", {reading.skipped} title, footer or repeated rows skipped"
         return text
@@ -236,6 +258,16 @@ class Scenarios(Market):
 
     def _arrays(self) -> list[Floats]:
         return [self.returns, self.probabilities]
+
+    def _identity(self) -> list[Any]:
+        reading = self.reading or Reading("returns", 0, {}, 0)
+        rows = self.index, reading.horizon, reading.overlap, reading.is_ordered
+        return [*self._arrays(), rows, self._returns_not_held()]
+
+    def _returns_not_held(self) -> Floats | None:
+        """Return the plain returns if a position is empty, since its column does not show them."""
+        positions = self.context.positions or {}
+        return None if all(positions.values()) else self.plain_returns
 
     def _encode(self) -> dict[str, Any]:
         index = self.index
@@ -248,6 +280,7 @@ class Scenarios(Market):
             "returns": self.returns.tolist(),
             "probabilities": self.probabilities.tolist(),
             "reading": encode(self.reading),
+            "plain_returns": encode(self._returns_not_held()),
         }
 
     @classmethod
@@ -258,7 +291,13 @@ class Scenarios(Market):
         # Checking rescales them, which can move a last bit.
         market.probabilities = np.array(content["probabilities"], dtype=float)
         market.probabilities.flags.writeable = False
-        return market.read_as(decode(content["reading"], Reading | None))
+        if content.get("plain_returns") is not None:
+            market.plain_returns = np.array(content["plain_returns"], dtype=float)
+        reading = decode(content["reading"], Reading | None)
+        if reading and reading.kind == "losses" and "is_ordered" not in content["reading"]:
+            # Up to version 3, only the empty rows at its end show that a table was padded.
+            reading = replace(reading, is_ordered=bool(market.returns[-1].any()))
+        return market.read_as(reading)
 
 
 #: A market; or returns of shape ``(scenarios, assets)``, as a DataFrame or an array.

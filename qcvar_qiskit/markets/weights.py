@@ -2,19 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from qcvar_qiskit.aliases import WeightsLike
 from qcvar_qiskit.checks import Floats, check_array, check_number, suggestion
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.notes import note
-
-#: A weight above this is an amount of money, and no share of the capital.
-_MOST_LEVERAGE = 10
 
 
 def asset_position(assets: Sequence[str], name: Any) -> int:
@@ -96,64 +92,21 @@ def by_asset(assets: Sequence[str], values: Any, what: str, default: float) -> F
     return array
 
 
-def resolve_weights(market: Market, weights: WeightsLike | None) -> Floats:
-    """Return the weights in the market's order. Assets that are not named get zero."""
-    if weights is None:
-        return market.default_weights
-    reading = getattr(market, "reading", None)
-    names = market.assets
-    if (
-        reading
-        and reading.columns
-        and (
-            isinstance(weights, Mapping)
-            or np.size(weights) != len(names)
-            or isinstance(weights, pd.Series)
-        )
-    ):
-        # Assets that were left out for not being held may still be given a weight of zero.
-        names = tuple(dict.fromkeys(reading.columns + names))
-    weights = priced(names, weights)
-    given = pd.Series(by_asset(names, weights, "weights", 0.0), names)
-    for name in given.index[given != 0].difference(market.assets):
-        asset_position(market.assets, name)
-    array = given[list(market.assets)].to_numpy(copy=True)
-    if reading and (idle := [n for n in reading.gaps if given.get(n) == 0]):
-        note(
-            f"Gaps in {', '.join(idle[:5])}, which you do not hold, may have cost rows of history. "
-            "Give the weights to load_scenarios too, as held=."
-        )
-    note(*_doubts(market, array))
-    return array
+def per_asset(assets: Sequence[str], given: Any, what: str, default: float) -> Floats:
+    """Return what :func:`by_asset` does, also from one number for all assets or from ``None``.
+
+    That one number may be infinite where it is a bound that leaves the weights open.
+    """
+    if given is None:
+        return np.full(len(assets), default)
+    if not isinstance(given, Real):
+        return by_asset(assets, given, what, default)
+    open_end = np.inf if default else -np.inf
+    return np.full(len(assets), open_end if given == open_end else check_number(what, given))
 
 
 def _is_named(weights: Any) -> bool:
     return isinstance(weights, pd.Series) and not isinstance(weights.index, pd.RangeIndex)
-
-
-def is_in_money(market: Market, weights: Floats) -> bool:
-    """Return whether a portfolio's losses are in money, and not shares of its capital."""
-    is_amounts = float(np.abs(weights).max()) > _MOST_LEVERAGE
-    return is_amounts or not market.fully_invested or market.context.capital is not None
-
-
-def _doubts(market: Market, weights: Floats) -> list[str]:
-    total = float(weights.sum())
-    is_whole = abs(total - 1) <= 1e-6
-    if market.context.positions is not None and is_whole and (weights % 1).any():
-        return [
-            "With shares, a weight multiplies a whole position, and these sum to 1. For shares of "
-            "the capital, read the file without shares."
-        ]
-    if not market.fully_invested or (is_whole and not is_in_money(market, weights)):
-        return []
-    if not is_in_money(market, weights):
-        return [f"The weights sum to {total:.6g}, not 1. They are used as given."]
-    percent = " If they are percentages, divide them by 100." * (abs(total - 100) < 1)
-    return [
-        f"The weights sum to {total:,.10g}. They are taken as amounts of money, so losses are in "
-        f"money too.{percent}"
-    ]
 
 
 def tidy(weights: Any) -> Any:

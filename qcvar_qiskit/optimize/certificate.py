@@ -72,6 +72,8 @@ class Certificate:
         gap: From the worse end of ``value`` to ``bound``.
         keeps_cap: Whether the cap, if any, is certified to be kept.
         epsilon: What CVaR was estimated to, unless under a budget.
+        contradiction: The least CVaR that the cuts allow at the weights, if ``cvar`` lies wholly
+            below that. One of them is then wrong, and no bound is claimed.
     """
 
     weights: Floats
@@ -84,6 +86,7 @@ class Certificate:
     converged: bool
     keeps_cap: bool
     epsilon: float | None
+    contradiction: float | None = None
 
 
 def estimate_point(
@@ -119,23 +122,34 @@ def certify(
     cvar, var = estimate_point(oracle, problem, weights, accuracy)
 
     model, slack = bundle.model(1), _SOLVER_ERROR * problem.unit
+    cap, reward = objective.cap, problem.reward(weights)
+    keeps_cap = True
+    if cap is not None:
+        keeps_cap = cvar.high <= cap + effort.tolerance.within(CAP_TOLERANCE).of_risk(cap)
+    value = objective_value(objective, reward, cvar)
+    claimed = model.at(weights) + problem.feasible.trading_cost(weights)
+    if claimed > cvar.high + slack:
+        no_bound = objective.value(-math.inf)
+        ends = -math.inf, value, no_bound, math.inf
+        return Certificate(weights, cvar, var, *ends, False, keeps_cap, accuracy.epsilon, claimed)
+
     if bound is None:
-        bound = found[0] if (found := problem.solve(objective, model)) else -math.inf
+        found = problem.solve(objective, model)
+        bound = found[0] if found else -math.inf
     least = bound if isinstance(objective, LeastCVaR) else problem.solved(LeastCVaR(), model)[0]
-    reward, bound = problem.reward(weights), -math.inf if problem.is_held_back(weights) else bound
+    if problem.is_held_back(weights):
+        bound = -math.inf
+    # The cuts agree with the estimate, so only a solver's error or weights just beyond the cap can
+    # put the bound above their score.
     worst = objective.score(reward, cvar.high)
     bound = min(bound, worst) - slack / (reward if objective.is_ratio and reward > 0 else 1)
-    cap = objective.cap
-    keeps_cap = cap is None or cvar.high <= cap + effort.tolerance.within(CAP_TOLERANCE).of_risk(
-        cap
-    )
     best = objective.value(bound)
     proof = Certificate(
         weights,
         cvar,
         var,
         min(least, cvar.high) - slack,
-        objective_value(objective, reward, cvar),
+        value,
         best,
         abs(objective.value(worst) - best) if math.isfinite(best) else math.inf,
         False,

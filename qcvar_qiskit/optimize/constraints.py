@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qcvar_qiskit.aliases import WeightsLike
+from qcvar_qiskit.markets.shares import Shares
 
 
 class Unstated(float):
@@ -52,7 +53,7 @@ class Constraints:
             ``None`` leaves it free.
         max_gross: The most that ``sum(|w|)`` may be.
         linear: Any other linear limits.
-        current: The weights that are held now.
+        current: The weights that are held now, or their :class:`Shares`.
         max_turnover: The most that ``sum(|w - current|)`` may be.
         cost: Of trading one unit of weight, for all assets or for each. ``cost @ |w - current|``
             is taken off the return of every scenario.
@@ -67,7 +68,7 @@ class Constraints:
     total_weight: float | None = DEFAULT_TOTAL
     max_gross: float | None = None
     linear: Sequence[LinearLimit] = ()
-    current: WeightsLike | None = None
+    current: WeightsLike | Shares | None = None
     max_turnover: float | None = None
     cost: WeightsLike | None = None
     max_assets: int | None = None

@@ -145,7 +145,8 @@ class Descent:
         if not (is_last or looks_done):
             return None
         proof = self._certify(answer, standing)
-        if proof.converged or is_last or self._problem.is_held_back(proof.weights):
+        is_hopeless = proof.contradiction is not None or self._problem.is_held_back(proof.weights)
+        if proof.converged or is_last or is_hopeless:
             return proof
         self._learn_from(proof, answer)
         return None
@@ -277,6 +278,7 @@ class Descent:
         cap, bound, risk = self._problem.objective.cap, standing.bound, standing.best.risk
         assert cap is not None
         if bound > cap and (is_last or risk - bound <= _REFUSAL_TOLERANCE * abs(bound)):
+            cap, bound, risk = (self._problem.scale.loss * loss for loss in (cap, bound, risk))
             raise InputError(
                 self._problem.worded(
                     f"No portfolio keeps the CVaR cap of {cap:g}: the least CVaR is certified to "

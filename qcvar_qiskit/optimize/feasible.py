@@ -1,20 +1,19 @@
 """The portfolios that some constraints allow, and the projection onto them."""
 
 import copy
-from numbers import Real
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy.optimize import nnls
 
-from qcvar_qiskit.checks import Floats, check_count, check_number
+from qcvar_qiskit.checks import Floats, check_count
 from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.weights import asset_position, by_asset
-from qcvar_qiskit.notes import note
-from qcvar_qiskit.optimize.constraints import Constraints, Unstated
+from qcvar_qiskit.markets.weights import asset_position, by_asset, per_asset
+from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.programs import minimise
+from qcvar_qiskit.optimize.scale import UNSCALED, Scale
 from qcvar_qiskit.optimize.support import SupportLimits
 
 #: An interior-point solver leaves about this much in an asset that it does not want.
@@ -31,6 +30,7 @@ class FeasibleSet:
         benchmark: Returns are those of the weights less these.
         excluded: The position of an asset that cannot be held.
         mean: Each asset's expected return, in place of the market's.
+        scale: The units in which its descriptions and errors quote numbers.
 
     Attributes:
         descriptions: The constraints in words.
@@ -47,14 +47,14 @@ class FeasibleSet:
         benchmark: Floats | None = None,
         excluded: int | None = None,
         mean: Floats | None = None,
+        scale: Scale = UNSCALED,
     ) -> None:
-        if not isinstance(constraints := constraints or Constraints(), Constraints):
-            raise InputError("constraints must be a Constraints(...) object.")
+        constraints, self.scale = constraints or Constraints(), scale
         count, self.mean = len(market.assets), market.mean if mean is None else mean
         self._unit = float(np.linalg.norm(self.mean)) or 1.0
         self.support: SupportLimits | None = None
         self.benchmark = np.zeros(count) if benchmark is None else benchmark
-        self.total = total_weight(constraints, market)
+        self.total = constraints.total_weight
         self.rows, self.limits = np.zeros((0, count)), np.zeros(0)
         self._distances: list[tuple[Floats, float]] = []
         self._min_net_return: float | None = None
@@ -77,16 +77,10 @@ class FeasibleSet:
         self._limit_distance("the turnover", self.current, constraints.max_turnover)
         self.limit_return(constraints.min_return)
         self._limit_support(constraints, market)
-        least, capital = constraints.min_return, market.context.capital
-        if least and capital and abs(least) < 1e-3 * self._unit < abs(least) * capital:
-            note(
-                f"With shares, min_return is in money, as CVaR is. For {least:.3%} of the capital, "
-                f"give {least * capital:.4g}."
-            )
 
     def _limit_support(self, constraints: Constraints, market: Market) -> None:
         count, words = len(self.lower), list[str]()
-        least = _per_asset(market, constraints.min_position, "min_position", 0.0)
+        least = per_asset(market.assets, constraints.min_position, "min_position", 0.0)
         most = (
             count
             if constraints.max_assets is None
@@ -98,7 +92,9 @@ class FeasibleSet:
             )
         words += [f"at most {most} assets"] * (most < count)
         words += [
-            f"positions of at least {least.max():g}" if not np.ptp(least) else "least positions"
+            "least positions"
+            if np.ptp(least)
+            else f"positions of at least {self.scale.weight * least.max():g}"
         ] * bool(least.any())
         if not words:
             return
@@ -138,15 +134,12 @@ class FeasibleSet:
         return bool(np.abs(convex.project(weights) - weights).max() < 1e-6 * self.size)
 
     def _take_trading(self, constraints: Constraints, market: Market) -> None:
-        self.cost = _per_asset(market, constraints.cost, "cost", 0.0)
+        self.cost = per_asset(market.assets, constraints.cost, "cost", 0.0)
         if self.cost.min() < 0 or not np.isfinite(self.cost).all():
             raise InputError("A cost must be a finite number, not below zero; 0.001 is 10 bp.")
-        self.cost *= market.context.capital or 1.0
         self.current: Floats | None = None
         if constraints.current is not None:
             self.current = by_asset(market.assets, constraints.current, "current weights", 0.0)
-        elif (positions := market.context.positions) and (capital := market.context.capital):
-            self.current = np.array([positions[name] for name in market.assets]) / capital
         elif self.cost.any() or constraints.max_turnover is not None:
             raise InputError(
                 "A cost and a limit on turnover need the weights that are held now. Give current "
@@ -154,35 +147,33 @@ class FeasibleSet:
             )
 
     def _take_bounds(self, constraints: Constraints, market: Market, excluded: int | None) -> None:
-        lower = _per_asset(market, constraints.min_weight, "min_weight", 0.0)
-        upper = _per_asset(market, constraints.max_weight, "max_weight", np.inf)
+        lower = per_asset(market.assets, constraints.min_weight, "min_weight", 0.0)
+        upper = per_asset(market.assets, constraints.max_weight, "max_weight", np.inf)
         self.descriptions = tuple(
-            f"weights {sign} {bound[0]:g}"
+            f"weights {sign} {self.scale.weight * bound[0]:g}"
             if np.all(bound == bound[0])
             else f"weights {sign} per-asset bounds"
             for sign, bound in ((">=", lower), ("<=", upper))
             if np.isfinite(bound).any()
         )
-        total = (
-            "weights of any sum" if self.total is None else f"weights that sum to {self.total:g}"
-        )
-        if capital := market.context.capital:
-            self.descriptions += (f"{total}, as shares of a capital of {capital:,.2f}",)
-        elif not market.fully_invested:
-            self.descriptions += (f"{total}, as multiples of whole positions",)
-        elif self.total != 1:
+        total = "weights of any sum"
+        if self.total is not None:
+            total = f"weights that sum to {self.scale.weight * self.total:g}"
+        if self.scale.meaning is not None:
+            self.descriptions += (f"{total}, as {self.scale.meaning}",)
+        elif self.total != 1 or self.scale.weight != 1:
             self.descriptions += (total,)
         if excluded is not None:
             lower[excluded] = upper[excluded] = 0
-        _check_bounds(market, lower, upper, self.total)
+        _check_bounds(market, lower, upper, self.total, self.scale.weight)
         # The tighter the bounds, the less a cut's errors can add up to.
         if constraints.max_gross is not None:
-            gross = max(check_number("max_gross", constraints.max_gross), abs(self.total or 0))
+            gross = max(constraints.max_gross, abs(self.total or 0))
             centre, reach = (0, gross) if self.total is None else (self.total / 2, gross / 2)
             lower = np.clip(centre - reach, lower, upper)
             upper = np.clip(centre + reach, lower, upper)
         if self.current is not None and constraints.max_turnover is not None:
-            reach = max(check_number("max_turnover", constraints.max_turnover), 0)
+            reach = max(constraints.max_turnover, 0)
             if self.total is None:
                 upper = np.clip(self.current + reach, lower, upper)
             if self.total is None or not (np.isfinite(lower).all() or np.isfinite(upper).all()):
@@ -207,42 +198,64 @@ class FeasibleSet:
         """Return the weights of a program, whose own variable is of order 1."""
         return self.size * cp.Variable(len(self.lower))
 
-    def _admit(self, what: str, sign: int, limit: float, reachable: float, scale: float) -> float:
-        """Describe a limit and return it, unless the constraints so far rule it out."""
-        description = f"{what} {'<=' if sign > 0 else '>='} {limit:g}"
-        if sign * (reachable - limit) > 1e-10 * scale:
+    def _admit(
+        self, what: str, sign: int, limit: float, reachable: float, size: float, shown: float
+    ) -> float:
+        """Describe a limit and return it, unless the constraints so far rule it out.
+
+        Args:
+            sign: 1 for an upper limit, and -1 for a lower one.
+            reachable: The best value that those constraints allow.
+            size: A usual value of what is limited.
+            shown: The factor by which the user's numbers differ from these.
+        """
+        description = f"{what} {'<=' if sign > 0 else '>='} {shown * limit:g}"
+        if sign * (reachable - limit) > 1e-10 * size:
             raise InputError(
                 f"No portfolio has {description} together with {', '.join(self.descriptions)}: the "
-                f"{'least' if sign > 0 else 'most'} possible is {reachable:.6g}. Relax one of them."
+                f"{'least' if sign > 0 else 'most'} possible is {shown * reachable:.6g}. Relax one "
+                "of them."
             )
         self.descriptions += (description,)
         return sign * max(sign * limit, sign * reachable)
 
     def _limit(
-        self, what: str, row: Floats, limit: float | None, sign: int, offset: float = 0.0
+        self,
+        what: str,
+        row: Floats,
+        limit: float | None,
+        sign: int,
+        offset: float = 0.0,
+        is_return: bool = False,
     ) -> None:
-        if limit is not None:
-            limit, size = check_number(f"The limit on {what}", limit), float(np.linalg.norm(row))
-            reachable = float(row @ self.minimiser(sign * row)) - offset
-            limit = self._admit(what, sign, limit, reachable, self.size * size or 1) + offset
-            self.rows = np.vstack([self.rows, sign * row / (size or 1)])
-            self.limits = np.append(self.limits, sign * limit / (size or 1))
+        if limit is None:
+            return
+        norm = float(np.linalg.norm(row))
+        shown = self.scale.loss if is_return else self.scale.weight
+        reachable = float(row @ self.minimiser(sign * row)) - offset
+        limit = self._admit(what, sign, limit, reachable, self.size * norm or 1, shown) + offset
+        self.rows = np.vstack([self.rows, sign * row / (norm or 1)])
+        self.limits = np.append(self.limits, sign * limit / (norm or 1))
 
     def _limit_distance(self, what: str, centre: Floats | None, limit: float | None) -> None:
-        if limit is not None and centre is not None:
-            weights = self.variable()
-            least = minimise(cp.norm1(weights - centre) / self.size, self.conditions(weights))
-            limit = check_number(f"The limit on {what}", limit)
-            reachable = np.inf if least is None else least * self.size
-            self._distances.append((centre, self._admit(what, 1, limit, reachable, self.size)))
+        if limit is None or centre is None:
+            return
+        weights = self.variable()
+        least = minimise(cp.norm1(weights - centre) / self.size, self.conditions(weights))
+        reachable = np.inf if least is None else least * self.size
+        limit = self._admit(what, 1, limit, reachable, self.size, self.scale.weight)
+        self._distances.append((centre, limit))
 
     def limit_return(self, limit: float | None) -> None:
         """Allow no less than this mean return after costs."""
         if limit is None or not self.cost.any():
-            self._limit("the mean return", self.mean, limit, -1, float(self.mean @ self.benchmark))
+            offset = float(self.mean @ self.benchmark)
+            self._limit("the mean return", self.mean, limit, -1, offset, is_return=True)
             return
-        limit, most = check_number("min_return", limit), self.net_return(self.most_return())
-        self._min_net_return = self._admit("the return after costs", -1, limit, most, self._unit)
+        most = self.net_return(self.most_return())
+        self._min_net_return = self._admit(
+            "the return after costs", -1, limit, most, self._unit, self.scale.loss
+        )
 
     @property
     def is_polyhedral(self) -> bool:
@@ -371,33 +384,23 @@ class FeasibleSet:
         return np.clip(point + np.interp(self.total, sums, kinks[order]), self.lower, self.upper)
 
 
-def total_weight(constraints: Constraints | None, market: Market) -> float | None:
-    """Return what the weights sum to. By default, a table of profits keeps its present size."""
-    given = getattr(constraints, "total_weight", Unstated(1.0))
-    if isinstance(given, Unstated) and market.context.is_profits:
-        return float(len(market.assets))
-    return None if given is None else check_number("total_weight", given)
-
-
-def _per_asset(market: Market, given: Any, name: str, default: float) -> Floats:
-    if given is None or isinstance(given, Real):
-        is_open = given is None or given == (np.inf if default else -np.inf)
-        number = (default if given is None else given) if is_open else check_number(name, given)
-        return np.full(len(market.assets), number, dtype=float)
-    return by_asset(market.assets, given, name, default)
-
-
-def _check_bounds(market: Market, lower: Floats, upper: Floats, total: float | None) -> None:
+def _check_bounds(
+    market: Market, lower: Floats, upper: Floats, total: float | None, shown: float
+) -> None:
+    """Refuse bounds that no weights of some sum can keep; ``shown`` is the user's unit."""
     if (crossed := np.flatnonzero(lower > upper)).size:
         raise InputError(f"min_weight is above max_weight for {market.assets[crossed[0]]}.")
     if total is None:
         return
-    if lower.sum() > total + 1e-12 * (abs(total) or 1):
+    noise = 1e-12 * (abs(total) or 1)
+    if lower.sum() > total + noise:
         raise InputError(
-            f"The min_weight bounds sum to {lower.sum():g}, above {total:g}. Lower them."
+            f"The min_weight bounds sum to {shown * lower.sum():g}, above {shown * total:g}. Lower "
+            "them."
         )
-    if upper.sum() < total - 1e-12 * (abs(total) or 1):
+    if upper.sum() < total - noise:
         raise InputError(
-            f"The max_weight bounds sum to {upper.sum():g}, so no weights sum to {total:g}. With "
-            f"{len(upper)} assets, a common --max-weight must be at least {total / len(upper):.6g}."
+            f"The max_weight bounds sum to {shown * upper.sum():g}, so no weights sum to "
+            f"{shown * total:g}. With {len(upper)} assets, a common --max-weight must be at least "
+            f"{shown * total / len(upper):.6g}."
         )

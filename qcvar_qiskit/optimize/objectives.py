@@ -8,6 +8,9 @@ from typing import Any, ClassVar
 
 from qcvar_qiskit.aliases import TableLike, WeightsLike
 from qcvar_qiskit.checks import check_number, check_positive
+from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.markets.shares import Shares
+from qcvar_qiskit.optimize.scale import Scale
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,12 +22,14 @@ class Objective(ABC):
             weights sum to 1.
         benchmark: Makes all returns relative to a portfolio of the market's assets. An asset's
             name stands for that asset alone, which is then not held.
-        benchmark_returns: Likewise, to a series with one return per row of a table.
+        benchmark_returns: Likewise, to a series with one return per row of a table, over the same
+            horizon; or to a one-asset market from :func:`load_scenarios`. The benchmark is as
+            large as the portfolio's total weight.
     """
 
     levels: Mapping[float, float] | None = None
-    benchmark: WeightsLike | str | None = None
-    benchmark_returns: TableLike | None = None
+    benchmark: WeightsLike | Shares | str | None = None
+    benchmark_returns: TableLike | Scenarios | None = None
 
     #: What results call the objective, and its value.
     name: ClassVar[str]
@@ -48,6 +53,10 @@ class Objective(ABC):
     def value(self, score: float) -> float:
         """Return a score as the quantity that users know."""
         return score
+
+    def value_unit(self, scale: Scale) -> float:
+        """Return the factor by which :meth:`value` differs in the user's units."""
+        return scale.loss
 
     def slopes(self, reward: float, risk: float) -> tuple[float, float]:
         """Return the score's rise with risk, and its fall with reward."""
@@ -119,7 +128,10 @@ class _Ratio(Objective):
 
 @dataclass(frozen=True)
 class MaxRatio(_Ratio):
-    """Maximise the mean return above ``risk_free``, a return per scenario, over CVaR."""
+    """Maximise the mean return above ``risk_free``, over CVaR.
+
+    ``risk_free`` is a rate per scenario, which the portfolio's total weight would earn.
+    """
 
     risk_free: float = 0.0
 
@@ -131,6 +143,9 @@ class MaxRatio(_Ratio):
 
     def value(self, score: float) -> float:
         return 1 / score if score > 0 else math.inf
+
+    def value_unit(self, scale: Scale) -> float:
+        return 1.0
 
 
 @dataclass(frozen=True)
@@ -151,3 +166,6 @@ class RiskBudgets(_Ratio):
 
     # The weights are the aim here, and their error is as the root of the score's.
     strictness = 0.002
+
+    def value_unit(self, scale: Scale) -> float:
+        return scale.loss / scale.weight

@@ -9,15 +9,12 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import null_space
 
-from qcvar_qiskit.aliases import WeightsLike
-from qcvar_qiskit.checks import Floats, check_fraction, check_positive
+from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import by_asset
 from qcvar_qiskit.optimize import linear
-from qcvar_qiskit.optimize.benchmarks import benchmark_weights, less_benchmark
-from qcvar_qiskit.optimize.constraints import Constraints
-from qcvar_qiskit.optimize.feasible import FeasibleSet, total_weight
+from qcvar_qiskit.optimize.feasible import FeasibleSet
 from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxRatio, Objective, RiskBudgets
 from qcvar_qiskit.optimize.programs import INTEGER_GAP, minimise
 from qcvar_qiskit.risk.measures.base import Measure
@@ -37,52 +34,38 @@ RiskModel = Callable[[cp.Expression, Any], tuple[cp.Expression, list[Any]]]
 class Problem:
     """All that is known of an optimisation before any circuit runs.
 
-    Attributes:
+    Args:
         market: With a benchmark's own series taken off its returns.
         levels: The weight of the CVaR at each level.
         alpha: The level at which VaR is reported.
+        objective: Its cap and its risk-free return are losses and returns of the whole portfolio,
+            in the market's unit. Its benchmark has been taken into ``market`` and ``feasible``.
+
+    Attributes:
         unit: A typical asset's volatility times the weights' size, by which programs are scaled.
         no_risk: The volatility or CVaR below which a portfolio counts as riskless.
+        scale: The units in which messages quote numbers.
     """
 
     def __init__(
         self,
         market: Market,
+        levels: Mapping[float, float],
         alpha: float,
-        objective: Objective | None,
-        constraints: Constraints | None,
-        measure: Measure | None = None,
-        expected_returns: WeightsLike | None = None,
+        objective: Objective,
+        feasible: FeasibleSet,
+        measure: Measure,
     ) -> None:
-        self.measure = measure or CVaR()
-        self.objective = objective = LeastCVaR() if objective is None else objective
-        if not isinstance(objective, Objective):
-            raise InputError(
-                "objective must be LeastCVaR(), MaxReturn(...), MaxUtility(...), MaxRatio() or "
-                "RiskBudgets()."
-            )
-        self.levels, self.alpha = _levels(objective.levels, alpha)
-        market = market.invested()
-        views, total = _views(market, expected_returns), total_weight(constraints, market)
-        if objective.benchmark_returns is not None:
-            if total is None:
-                raise InputError(
-                    "A benchmark's series needs weights of a fixed sum. Give total_weight."
-                )
-            market = less_benchmark(market, objective, total)
-        benchmark = benchmark_weights(market, objective.benchmark)
-        excluded = int(benchmark.argmax()) if isinstance(objective.benchmark, str) else None
-        self.market = market
-        self.feasible = FeasibleSet(constraints, market, benchmark, excluded, market.mean + views)
+        self.market, self.levels, self.alpha = market, levels, alpha
+        self.objective, self.feasible, self.measure = objective, feasible, measure
+        self.scale = feasible.scale
         # Constant returns have a volatility of rounding errors.
         self._asset_unit = float(
             max(np.sqrt(np.mean(market.std**2)), 1e-3 * np.abs(market.mean).max()) or 1
         )
         self.unit = self._asset_unit * self.feasible.size
         self.no_risk = 1e-5 * self.unit
-        # A rate of return is earned on all that is invested.
-        rate = objective.risk_free if isinstance(objective, MaxRatio) else 0.0
-        self._risk_free = rate * (market.context.capital or 1.0)
+        self._risk_free = objective.risk_free if isinstance(objective, MaxRatio) else 0.0
         self._shares = self._budgets(objective) if isinstance(objective, RiskBudgets) else None
         self._idle: Floats | None = None
         if objective.is_ratio:
@@ -114,9 +97,11 @@ class Problem:
     def _check_ratio(self) -> None:
         feasible = self.feasible
         if self._shares is None and (most := self._most_reward) <= 0:
+            risk_free = self.scale.loss * self._risk_free
+            earned = risk_free + self.scale.loss * most
             raise InputError(
-                f"No portfolio earns more than the risk-free return {self._risk_free:g}: the most "
-                f"is {most + self._risk_free:.6g}. There is no best ratio; minimise CVaR instead."
+                f"No portfolio earns more than the risk-free return {risk_free:g}: the most is "
+                f"{earned:.6g}. There is no best ratio; minimise CVaR instead."
             )
         safest = self.least_variance
         is_riskless = self.market.volatility(self.active(safest)) < self.no_risk
@@ -427,31 +412,3 @@ class Problem:
         if (found := self.solve(objective, model)) is None:
             raise QcvarError("A program over the cuts failed. Relax the tightest constraint.")
         return found
-
-
-def _views(market: Market, expected: WeightsLike | None) -> Floats:
-    """Return by how much a user's expected returns exceed the market's means."""
-    if expected is None:
-        return 0 * market.mean
-    given = by_asset(market.assets, expected, "expected_returns", np.nan)
-    for missing in np.flatnonzero(np.isnan(given))[:1]:
-        raise InputError(
-            f"expected_returns lacks {market.assets[missing]}. Give one for each asset."
-        )
-    return given * (market.context.capital or 1.0) - market.mean
-
-
-def _levels(given: Mapping[float, float] | None, alpha: float) -> tuple[dict[float, float], float]:
-    if given is None:
-        return {alpha: 1.0}, alpha
-    if not isinstance(given, Mapping) or not given:
-        raise InputError("Give levels as {alpha: weight}, such as {0.9: 0.5, 0.99: 0.5}.")
-    levels = {
-        check_fraction("A level", level): check_positive("A level's weight", weight)
-        for level, weight in given.items()
-    }
-    if abs((total := sum(levels.values())) - 1) > 1e-9:
-        raise InputError(f"The levels' weights sum to {total:g}, not 1. Divide them by their sum.")
-    if alpha not in (*levels, 0.95):
-        raise InputError(f"alpha {alpha:g} is not one of the levels. Drop it, or add it to them.")
-    return levels, alpha if alpha in levels else max(levels, key=levels.__getitem__)

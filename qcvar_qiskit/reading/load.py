@@ -159,9 +159,7 @@ def _period_losses(
         return None
     if span.horizon > 1 or span.last is not None:
         raise InputError("The periods of a loss table are in no order. Drop --last and --horizon.")
-    losses = totals.columns.drop(PROBABILITY, errors="ignore")
-    totals[losses] = 0.0 - totals[losses]
-    return AssetColumns(totals, "losses", 0)
+    return totals
 
 
 def _all_limiting(parts: list[AssetColumns], wanted: list[str], span: Span) -> Scenarios:
@@ -254,7 +252,8 @@ def _scenarios(
         if kind == "prices" or isinstance(daily.index, pd.DatetimeIndex):
             warn_of_filled_prices(daily if held == wanted else daily[held])
     reading = Reading(kind, dropped, gaps, sum(part.skipped for part in parts), span.horizon)
-    reading = replace(reading, overlap=span.overlap and span.horizon > 1)
+    overlaps = span.overlap and span.horizon > 1
+    reading = replace(reading, overlap=overlaps, is_ordered=parts[0].is_ordered)
     if left_out:
         reading = replace(reading, columns=tuple(wanted))
     prices, plain = None, None

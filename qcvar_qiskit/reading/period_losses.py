@@ -14,7 +14,7 @@ from qcvar_qiskit.reading.headers import PROBABILITIES, key, names_a_loss, words
 from qcvar_qiskit.reading.numbers import is_number
 from qcvar_qiskit.reading.records import Records, decimal_mark
 from qcvar_qiskit.reading.sources import MOST_ROWS, check_size
-from qcvar_qiskit.reading.values import PROBABILITY
+from qcvar_qiskit.reading.values import PROBABILITY, AssetColumns
 
 _FIELDS = {
     "period": "(?:sim(?:ulated|ulation)?)?(?:period|year|trial|iteration|simulation|sim)"
@@ -47,8 +47,8 @@ def _score(row: Sequence[str]) -> int:
     return len(places) * ("period" in places and not is_history)
 
 
-def read_period_losses(grid: Grid, choices: Choices, periods: int | None) -> pd.DataFrame | None:
-    """Return each period's total of each loss, or ``None`` for a table of another kind.
+def read_period_losses(grid: Grid, choices: Choices, periods: int | None) -> AssetColumns | None:
+    """Return each period's total of each loss as a profit, or ``None`` for another kind of table.
 
     Unless all periods are equally likely, a column ``PROBABILITY`` holds their weights.
     """
@@ -72,12 +72,21 @@ def read_period_losses(grid: Grid, choices: Choices, periods: int | None) -> pd.
     rows = {
         records.headers[i]: _filled(records, i, mark) for i in _losses(records, places, choices)
     }
-    totals = pd.DataFrame(rows).groupby([numbers.to_numpy(), samples]).sum()
+    profits = 0.0 - pd.DataFrame(rows).groupby([numbers.to_numpy(), samples]).sum()
     if "weight" in places and periods is None:
         weights = pd.Series(_filled(records, places["weight"], mark, True))
-        return _weighted(totals, weights.groupby([numbers.to_numpy(), samples]), count)
-    if "weight" in places:
+        table = _weighted(profits, weights.groupby([numbers.to_numpy(), samples]), count)
+    elif "weight" in places:
         raise InputError("The periods have weights of their own. Drop --periods.")
+    else:
+        table = _padded(profits, _period_count(numbers, has_all, periods) * count)
+    # Empty periods are added at the end, which is their place only if no earlier one is missing.
+    is_ordered = count == 1 and has_all and (len(table) == len(profits) or numbers.min() <= 1)
+    return AssetColumns(table, "losses", 0, bool(is_ordered))
+
+
+def _period_count(numbers: pd.Series, has_all: bool, periods: int | None) -> int:
+    """Return how many periods there are, with or without a row."""
     if periods is None and not has_all:
         raise InputError(
             f"Only {numbers.nunique()} periods from {numbers.min()} to {numbers.max()} have a row. "
@@ -92,7 +101,7 @@ def read_period_losses(grid: Grid, choices: Choices, periods: int | None) -> pd.
             f"The table is taken to have {numbers.nunique()} periods. If later ones have no row, "
             "give --periods N."
         )
-    return _padded(totals, (periods or numbers.nunique()) * count)
+    return periods or numbers.nunique()
 
 
 def _filled(records: Records, place: int, mark: str | None, is_share: bool = False) -> np.ndarray:

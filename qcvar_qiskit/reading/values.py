@@ -47,6 +47,7 @@ class AssetColumns:
     values: pd.DataFrame
     kind: str
     skipped: int
+    is_ordered: bool = True
 
 
 def read_part(

@@ -233,6 +233,8 @@ def _backtest(result: sweeps.BacktestResult) -> View:
     )
     if result.gap:
         remark += f" The {result.gap} rows in between share days with both, and are left out."
+    if result.risk_measure:
+        remark += f" Here {result.measure} stands for {result.risk_measure}."
     tables, remarks = [Table(headers, rows)], [remark, *units(result)]
     if result.tests:
         tables.append(_forecast_tests(result))

@@ -212,7 +212,8 @@ class OptimizationResult(MarketResult):
         constraints: The constraints, in words; one entry each.
         history: Every step.
         exact: The classical check, unless it was turned off.
-        lower_bound: No feasible portfolio has less CVaR.
+        lower_bound: No feasible portfolio has less CVaR. It is minus infinity if the final estimate
+            contradicted the cuts.
         gap: How much better the optimum can be, in the objective's units. For least CVaR it is
             ``cvar.high - lower_bound``.
         converged: Whether the gap met the tolerance, and a cap on CVaR is kept.
@@ -228,6 +229,7 @@ class OptimizationResult(MarketResult):
         cuts_of: A hash of the market and the levels for which they hold.
         shares: The number of each asset's shares to hold, if the market was read with shares. The
             weights are then shares of the same capital.
+        absolute_tolerance: The gap in CVaR that was enough in any case.
     """
 
     kind = "optimization"
@@ -254,6 +256,7 @@ class OptimizationResult(MarketResult):
     cuts: tuple[Cut, ...] = field(default=(), repr=False)
     cuts_of: str | None = field(default=None, repr=False)
     shares: pd.Series | None = None
+    absolute_tolerance: float | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return each asset's weight, beside the exact optimum's where that is known."""

@@ -44,6 +44,10 @@ class Estimate:
         """The decimals that its interval warrants."""
         return decimals_for((self.high - self.low) / 2, self.value)
 
+    def times(self, factor: float) -> "Estimate":
+        """Return the estimate of a positive multiple, with its interval."""
+        return Estimate(factor * self.value, factor * self.low, factor * self.high)
+
     def __str__(self) -> str:
         value, low, high = (f"{number:z,.{self.decimals}f}" for number in vars(self).values())
         return value if low == high else f"{value} [{low}, {high}]"

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from qcvar_qiskit.checks import check_choice
 from qcvar_qiskit.results.base import MarketResult
@@ -71,12 +72,21 @@ class Holding:
         var: Its forecast of VaR, from those rows.
         cvar: Its forecast of CVaR.
         losses: What it then lost in each row.
+        breaches: Whether each of those lies beyond VaR; ``None`` in results saved without them.
     """
 
     weights: pd.Series
     var: float
     cvar: float
     losses: tuple[float, ...]
+    breaches: tuple[bool, ...] | None = None
+
+    @property
+    def is_breach(self) -> NDArray[np.bool_]:
+        """Which of the losses are breaches."""
+        if self.breaches is None:
+            return np.greater(self.losses, self.var)
+        return np.array(self.breaches)
 
 
 @dataclass(frozen=True)
@@ -92,7 +102,7 @@ class ForecastTests:
         conditional_coverage: His p-value for both together.
         traffic_light: Basel's zone for that number: "green", "yellow" or "red".
         acerbi_szekely: The p-value of their second test, for forecasts of CVaR that are too low.
-            It is ``None`` unless all those forecasts are above zero.
+            It is ``None`` unless all those forecasts are of CVaR at one level, and above zero.
         shortfall_statistic: Its statistic, which is about 0 for right forecasts and below 0 for
             low ones.
     """
@@ -146,6 +156,7 @@ class BacktestResult(MarketResult):
             "estimated" and "exact" forecasts.
         constraints: The constraints of the first two, in words.
         gap: The rows between a window and its test. Where rows overlap, these share days with both.
+        risk_measure: How risk was measured, in words, where that is not plain CVaR.
     """
 
     kind = "backtest"
@@ -156,6 +167,7 @@ class BacktestResult(MarketResult):
     strategies: dict[str, Performance]
     constraints: tuple[str, ...]
     gap: int = 0
+    risk_measure: str | None = None
 
     @property
     def tests(self) -> ForecastTests | None:
@@ -168,11 +180,12 @@ class BacktestResult(MarketResult):
         return rows.drop(columns=["holdings", "tests"])
 
     def path(self, strategy: str = "estimated") -> pd.DataFrame:
-        """Return a strategy's loss and its forecast of VaR in each row out of sample."""
+        """Return each row's loss, forecast of VaR, and whether it is a breach, for a strategy."""
         holdings = self.strategies[check_choice("strategy", strategy, self.strategies)].holdings
         dates = pd.to_datetime(list(self.dates), format="%Y-%m-%dT%H:%M:%S", errors="coerce")
         columns = {
             "loss": np.concatenate([holding.losses for holding in holdings]),
             "var": np.concatenate([[holding.var] * len(holding.losses) for holding in holdings]),
+            "breach": np.concatenate([holding.is_breach for holding in holdings]),
         }
         return pd.DataFrame(columns, list(self.dates) if dates.hasnans else dates)

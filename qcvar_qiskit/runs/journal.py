@@ -12,7 +12,7 @@ from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.files import check_format
 from qcvar_qiskit.notes import warn_now
 
-FORMAT, VERSION = "qcvar-journal", 3
+FORMAT, VERSION = "qcvar-journal", 4
 FILE_NAME = "journal.jsonl"
 
 #: The finished run, which later releases open even where they would take another path.

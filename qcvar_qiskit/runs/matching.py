@@ -1,126 +1,118 @@
 """Tells whether a call is the one that a journal was begun for."""
 
-import hashlib
-import json
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from qiskit.providers import BackendV2
 
-from qcvar_qiskit.backends.protocol import Backend
 from qcvar_qiskit.checks import check_seed
 from qcvar_qiskit.circuits.any_problem import given_grover
-from qcvar_qiskit.circuits.fingerprint import circuit_digest, digest_of
-from qcvar_qiskit.circuits.lowering import expand, operations
-from qcvar_qiskit.circuits.problem import hit_mask, safe_preparation
+from qcvar_qiskit.circuits.fingerprint import circuit_digest
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.estimators.base import Estimator
 from qcvar_qiskit.interop import EstimationProblem
-from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.scenarios import as_market
 from qcvar_qiskit.optimize.constraints import Constraints
-from qcvar_qiskit.optimize.objectives import Objective
-from qcvar_qiskit.optimize.steps import StepRule
-from qcvar_qiskit.results.base import Result
-from qcvar_qiskit.risk.measures.base import Measure
-from qcvar_qiskit.runs.journal import RESULT_FILE, Journal
+from qcvar_qiskit.runs.descriptions import DETAILED_VERSION, describe, details
+from qcvar_qiskit.runs.earlier import is_earlier_market
+from qcvar_qiskit.runs.journal import RESULT_FILE, VERSION, Journal, has_begun
 from qcvar_qiskit.runs.settings import settings_of
-from qcvar_qiskit.storage import encode
 from qcvar_qiskit.versions import software_versions
+from qcvar_qiskit.vocabulary import DEFAULT_ALPHA, DEFAULT_CONFIDENCE
 
 #: Arguments that do not change the numbers.
 _FREE = {"run_dir", "callback", "jobs", "cluster"}
 
+#: What an argument stands for where it is ``None``.
+_MEANT_BY_NONE = {"alpha": DEFAULT_ALPHA, "confidence": DEFAULT_CONFIDENCE}
+
+#: Arguments whose descriptions are hashes, which would tell a user nothing.
+_HASHED = ("market", "problem", "grover_operator", "initial")
+
 
 def open_run(
-    journal: Journal, call: str, arguments: dict[str, Any], defaults: dict[str, Any]
+    journal: Journal, call: str, arguments: Mapping[str, Any], defaults: Mapping[str, Any]
 ) -> int:
     """Begin a journal, or check that it is of this very call; return the run's seed."""
-    header, own = journal.header, settings_of(arguments.get("estimator"))
-    given = arguments.pop("seed")
-    if "market" in arguments:
-        arguments["market"] = as_market(arguments["market"])
-    given = own.pop("seed", None) if given is None else given
-    settings = {name: _describe(value) for name, value in arguments.items() if name not in _FREE}
-    # Version 1 knew neither an estimator's own settings nor a problem's own Grover operator.
-    if header is None or header["version"] > 1:
-        settings |= {f"estimator's {name}": _describe(value) for name, value in own.items()}
-        if isinstance(problem := arguments.get("problem"), EstimationProblem):
-            grover = given_grover(problem)
-            settings["grover_operator"] = None if grover is None else circuit_digest(grover).hex()
+    header, estimators_own = journal.header, settings_of(arguments.get("estimator"))
+    version = VERSION if header is None else header["version"]
+    given_seed, estimators_seed = arguments["seed"], estimators_own.pop("seed", None)
+    if given_seed is None:
+        given_seed = estimators_seed
+    arguments = _telling(arguments, estimators_own, version)
+    settings = {name: describe(value, version) for name, value in arguments.items()}
+
     if header is None:
         if (journal.folder / RESULT_FILE).exists():
             raise InputError(f"{journal.folder} has a {RESULT_FILE} of no run. Use another folder.")
-        seed = check_seed(given)
-        journal.begin(call=call, seed=seed, settings=settings, versions=software_versions())
+        seed = check_seed(given_seed)
+        found = {"settings": settings, "details": details(arguments)}
+        journal.begin(call=call, seed=seed, **found, versions=software_versions())
         return seed
-    if header["version"] == 1:
-        market = arguments.get("market")
-        if isinstance(market, Market) and header["settings"]["market"] != settings["market"]:
-            with suppress(InputError):  # The same call may now make a better model.
-                settings["market"] = f"sha256:{market.first_fingerprint()}"
+
+    _check_same(journal, "call", header["call"], call)
+    if given_seed is not None and not isinstance(given_seed, np.random.Generator):
+        _check_same(journal, "seed", header["seed"], given_seed)
+    if version < VERSION and _is_part_of_a_run(journal):
+        # The whole run has been matched. An earlier release may have put its parts in other words.
+        return header["seed"]
+    before = dict(header["settings"])
+    if version < DETAILED_VERSION and "market" in arguments:
+        if not is_earlier_market(journal, arguments["market"]):
+            raise _another_run(journal, "market", "has changed")
+        del settings["market"], before["market"]
+    if version == 1:
         settings.pop("initial", None)  # The points of a frontier did not start from one another.
-    before = header["settings"] | {"call": header["call"], "seed": header["seed"]}
-    settings["call"] = call
-    if given is not None and not isinstance(given, np.random.Generator):
-        settings["seed"] = given
-    for name in sorted(settings.keys() | header["settings"].keys(), key=lambda n: (n != "call", n)):
+    for name in sorted(settings.keys() | before.keys()):
         # An argument that is newer than the journal had its default then.
         then, now = (found.get(name, defaults.get(name)) for found in (before, settings))
-        if not _is_same(then, now):
-            change = (
-                "has changed"
-                if name in ("market", "problem", "grover_operator", "initial")
-                else f"was {then!r}, not {now!r}"
-            )
-            raise InputError(
-                f"{journal.folder} holds another run: its {name} {change}. Restore the input and "
-                "settings to resume it, or use another folder."
-            )
+        _check_same(journal, name, then, now)
+    if version >= DETAILED_VERSION:
+        then, now = header["details"], details(arguments)
+        for name in sorted(then.keys() | now.keys()):
+            if then.get(name) != now.get(name):
+                raise _another_run(journal, name, "has changed")
     return header["seed"]
 
 
-def _is_same(then: Any, now: Any) -> bool:
-    """Compare two descriptions. Constraints that are newer than the journal must be unused."""
-    if isinstance(then, dict) and isinstance(now, dict) and "min_weight" in then:
-        then = _describe(Constraints()) | then
-    return then == now
+def _telling(
+    arguments: Mapping[str, Any], estimators_own: Mapping[str, Any], version: int
+) -> dict[str, Any]:
+    """Return the arguments that tell one run from another in a journal of some version."""
+    found = {name: value for name, value in arguments.items() if name not in {*_FREE, "seed"}}
+    if "market" in found:
+        found["market"] = as_market(found["market"])
+    # Version 1 knew neither an estimator's own settings nor a problem's own Grover operator.
+    if version == 1:
+        return found
+    found |= {f"estimator's {name}": value for name, value in estimators_own.items()}
+    if version >= DETAILED_VERSION and found.get("confidence") is None:
+        found["confidence"] = estimators_own.get("confidence")
+    if isinstance(found.get("problem"), EstimationProblem):
+        grover = given_grover(found["problem"])
+        found["grover_operator"] = None if grover is None else circuit_digest(grover).hex()
+    return found
 
 
-def _describe(value: Any) -> Any:
-    """Return an argument in plain JSON, or a hash of it."""
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, Market):
-        return f"sha256:{value.fingerprint()}"
-    if isinstance(value, EstimationProblem):
-        return f"sha256:{_circuit_hash(value)}"
-    if isinstance(value, Mapping | pd.Series):
-        return {str(key): _describe(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_describe(item) for item in value]
-    if isinstance(value, Result):
-        return (
-            f"sha256:{digest_of(json.dumps(encode(replace(value, versions={}, notes=())))).hex()}"
-        )
-    if isinstance(value, pd.DataFrame):
-        return _describe(value.to_numpy())
-    if is_dataclass(value):
-        described = {field.name: _describe(getattr(value, field.name)) for field in fields(value)}
-        return described | ({"name": value.name} if isinstance(value, Objective) else {})
-    if isinstance(value, Backend | Estimator | StepRule | Measure):
-        return repr(value)
-    return value.name if isinstance(value, BackendV2) else type(value).__name__
+def _is_part_of_a_run(journal: Journal) -> bool:
+    """Return whether a journal is that of a frontier's point, a sweep's trial or a window."""
+    return journal.folder.name.isdecimal() and has_begun(journal.folder.parent)
 
 
-def _circuit_hash(problem: EstimationProblem) -> str:
-    digest = hashlib.sha256(f"{problem.objective_qubits}".encode() + hit_mask(problem).tobytes())
-    for gate, qubits in expand(operations(safe_preparation(problem.state_preparation))):
-        digest.update(f"{gate.name}{qubits}{[float(p) for p in gate.params]}".encode())
-    return digest.hexdigest()
+def _check_same(journal: Journal, name: str, then: Any, now: Any) -> None:
+    """Refuse a call one of whose arguments is described otherwise than in the journal."""
+    then, now = (_MEANT_BY_NONE.get(name) if found is None else found for found in (then, now))
+    if name == "constraints" and isinstance(then, dict):
+        # Constraints that are newer than the journal must be unused.
+        then = describe(Constraints(), VERSION) | then
+    if then != now:
+        change = "has changed" if name in _HASHED else f"was {then!r}, not {now!r}"
+        raise _another_run(journal, name, change)
+    if name == "portfolios" and list(then) != list(now):  # The first is the base of the others.
+        raise _another_run(journal, name, f"came in the order {', '.join(then)}")
+
+
+def _another_run(journal: Journal, name: str, change: str) -> InputError:
+    return InputError(
+        f"{journal.folder} holds another run: its {name} {change}. Restore the input and settings "
+        "to resume it, or use another folder."
+    )

@@ -41,7 +41,8 @@ def resumable(call: Callable[P, R]) -> Callable[P, R]:
         folder: Any = kwargs.get("run_dir")
         if folder is None:
             return run(None, *args, **kwargs)
-        from qcvar_qiskit.runs.matching import open_run  # It imports every kind of argument.
+        # That module imports every kind of argument, which is slow.
+        from qcvar_qiskit.runs.matching import open_run
 
         with closing(Journal(Path(folder))) as journal:
             header = journal.header or {}

@@ -19,7 +19,7 @@ class Settings:
 
     epsilon: float | None
     budget: int | None
-    confidence: float
+    confidence: Any
     estimator: EstimatorLike
     backend: BackendLike
     seed: Any
@@ -35,6 +35,8 @@ class Settings:
                 setattr(self, name, value)
             elif given.get(name) != value:
                 note(f"The call's {rivals.pop()} is used, not the estimator's {name}. Drop one.")
+        if self.confidence is None:
+            self.confidence = DEFAULT_CONFIDENCE
         self.confidence = check_fraction("confidence", self.confidence)
         self.seed = check_seed(self.seed)
         check_choice("search", self.search, ["guided", "bisection"])
@@ -63,12 +65,16 @@ def settings_of(estimator: object) -> dict[str, Any]:
     from qcvar_qiskit.estimators.select import as_estimator
 
     found = as_estimator(estimator)
-    return {} if found is None else _given(found)
+    if found is None:
+        return {}
+    given = _given(found)
+    if found.confidence == DEFAULT_CONFIDENCE:  # The call's own default is the same.
+        del given["confidence"]
+    return given
 
 
 def _given(holder: Any) -> dict[str, Any]:
-    given = {name: getattr(holder, name) for name in ("epsilon", "budget", "seed")}
-    given["confidence"] = None if holder.confidence == DEFAULT_CONFIDENCE else holder.confidence
+    given = {name: getattr(holder, name) for name in ("epsilon", "budget", "seed", "confidence")}
     given["backend"] = None if is_auto(holder.backend) else holder.backend
     return {name: value for name, value in given.items() if value is not None}
 

@@ -8,6 +8,7 @@ approximations are poor, and each p-value comes from the statistic's own law.
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import xlogy
 from scipy.stats import binom
 
@@ -21,10 +22,11 @@ _HISTORIES = 20_000
 _YELLOW, _RED = 0.95, 0.9999
 
 
-def forecast_tests(losses: Floats, var: Floats, cvar: Floats, alpha: float) -> ForecastTests:
+def forecast_tests(
+    losses: Floats, is_breach: NDArray[np.bool_], var: Floats, cvar: Floats, alpha: float
+) -> ForecastTests:
     """Return all tests, for independent rows in order of time."""
     rows, tail, rng = len(losses), 1 - alpha, np.random.default_rng(0)
-    is_breach = losses > var
     count = int(is_breach.sum())
     counts = np.arange(rows + 1)
     # Kupiec (1995): the likelihood ratio of the observed rate to the stated one.
@@ -38,8 +40,7 @@ def forecast_tests(losses: Floats, var: Floats, cvar: Floats, alpha: float) -> F
     drawn = _random_breaches(rows, rng.binomial(rows, tail, _HISTORIES), rng)
     both = ratios[drawn[0]] + _clustering(rows, *drawn)
 
-    statistic, p_value = _acerbi_szekely(losses, var, cvar, tail, rng)
-    rarity = binom.cdf(count, rows, tail)
+    statistic, p_value = _acerbi_szekely(losses * is_breach, var, cvar, tail, rng)
     return ForecastTests(
         rows=rows,
         breaches=count,
@@ -47,10 +48,18 @@ def forecast_tests(losses: Floats, var: Floats, cvar: Floats, alpha: float) -> F
         kupiec=min(float(kupiec), 1.0),
         independence=_p_value(shuffled, clustering),
         conditional_coverage=_p_value(both, ratios[count] + clustering),
-        traffic_light="red" if rarity >= _RED else "yellow" if rarity >= _YELLOW else "green",
+        traffic_light=_traffic_light(count, rows, tail),
         acerbi_szekely=p_value,
         shortfall_statistic=statistic,
     )
+
+
+def _traffic_light(breaches: int, rows: int, tail: float) -> str:
+    """Return Basel's zone. No breach at all is green, however likely that is in so few rows."""
+    probability = binom.cdf(breaches, rows, tail)
+    if breaches == 0 or probability < _YELLOW:
+        return "green"
+    return "yellow" if probability < _RED else "red"
 
 
 def _best_fit(hits: Any, rows: Any) -> Any:
@@ -77,19 +86,22 @@ def _random_breaches(rows: int, counts: Any, rng: np.random.Generator) -> tuple[
 
 
 def _acerbi_szekely(
-    losses: Floats, var: Floats, cvar: Floats, tail: float, rng: np.random.Generator
+    breaches: Floats, var: Floats, cvar: Floats, tail: float, rng: np.random.Generator
 ) -> tuple[float | None, float | None]:
     """Return Acerbi and Szekely's (2014) second statistic, and how often it is so low.
 
     ``Z = 1 - sum(breach * loss / CVaR) / (rows * t)`` has the mean 0 if the forecasts are right.
     Its law needs that of a loss beyond VaR, which is taken as exponential with the forecast mean.
+
+    Args:
+        breaches: Each row's loss if it is a breach, and 0 otherwise.
     """
     if cvar.min() <= 0:
         return None, None
-    size = len(losses) * tail
-    total = float((losses / cvar) @ (losses > var))
-    histories = np.repeat(np.arange(_HISTORIES), rng.binomial(len(losses), tail, _HISTORIES))
-    shares = np.minimum(var / cvar, 1)[rng.integers(len(losses), size=len(histories))]
+    size = len(breaches) * tail
+    total = float((breaches / cvar).sum())
+    histories = np.repeat(np.arange(_HISTORIES), rng.binomial(len(breaches), tail, _HISTORIES))
+    shares = np.minimum(var / cvar, 1)[rng.integers(len(breaches), size=len(histories))]
     drawn = np.bincount(histories, shares + rng.exponential(1 - shares), _HISTORIES)
     return 1 - total / size, _p_value(drawn, total)
 

@@ -102,7 +102,7 @@ def test_a_resume_finds_its_files_from_anywhere(returns_file, tmp_path, as_json,
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version":3', '"version":99', "Upgrade"),
+        ('"version":4', '"version":99', "Upgrade"),
         ('{"kind":"counts","key":"3:', "{", "Line 5 .* is damaged"),
     ],
 )

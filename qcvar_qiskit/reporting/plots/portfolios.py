@@ -175,7 +175,7 @@ def _time_axis(path: pd.DataFrame, axes: Axes) -> Any:
 def breaches(result: BacktestResult, axes: Axes) -> None:
     """The estimated portfolio's losses out of sample, against its forecast of VaR."""
     path = result.path()
-    time, over = _time_axis(path, axes), (path["loss"] > path["var"]).to_numpy()
+    time, over = _time_axis(path, axes), path["breach"].to_numpy()
     axes.plot(time, path["loss"], ".", color="0.7", markersize=2, label="loss")
     axes.plot(time[over], path["loss"][over], "C3.", markersize=4, label=f"{over.sum()} breaches")
     axes.step(time, path["var"], where="post", label="forecast of VaR")
