@@ -83,6 +83,10 @@ class BookProposal(Proposal):
         mixture = book.mixture(weights)
         self._members = [book.members[i] for i in np.argsort(-mixture.sizes)]
         self.dimensions = bool(book.common) + len(self._sectors) + len(book.positions)
+        # The states of a large book fill much memory, so they get the narrowest type that fits.
+        counts = [len(factor) for factor in book.factors]
+        counts += [probabilities.shape[-1] for probabilities in self._probabilities]
+        self._state_type = np.min_scalar_type(max(counts) - 1)
         if aim is not None and (spread := book.volatility(weights)):
             bounds, (var, excess) = Chernoff(book, self._tables, spread), aim
             self._tilt(bounds.slopes[bounds.logs(var - self._offset).argmin(axis=1)])
@@ -107,7 +111,7 @@ class BookProposal(Proposal):
 
     def draw(self, uniforms: Floats) -> Draws:
         book, numbers, size = self._book, iter(uniforms), uniforms.shape[1]
-        states = np.empty((len(book.factors) + len(book.positions), size), dtype=np.int16)
+        states = np.empty((len(book.factors) + len(book.positions), size), dtype=self._state_type)
         rows, total = np.zeros(size, dtype=np.int64), np.zeros(size)
         if book.common:
             rest = rows = pick(self._rows[None], rows, next(numbers))
@@ -132,7 +136,7 @@ class BookProposal(Proposal):
                 )
         ratios = np.exp(self._logs[rows] - self._slopes[rows] * total)
         ratios *= book.row_probabilities[rows] / self._rows[rows]
-        return Draws(total + self._offset, ratios, states)  # type: ignore[arg-type]
+        return Draws(total + self._offset, ratios, states)
 
     def returns(self, states: Integers) -> Floats:
         return self._book.returns_of(states.astype(np.int64))[0]
