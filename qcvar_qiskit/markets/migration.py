@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,20 @@ from qcvar_qiskit.markets.laws import Discrete, Quantiles, SmoothQuantiles
 from qcvar_qiskit.markets.loan_book import LoanBook, check_obligors, column_of, labels_of
 from qcvar_qiskit.markets.registers import asset_names
 from qcvar_qiskit.markets.structure import ModelPosition, Structure
+from qcvar_qiskit.markets.transitions import (
+    check_unnamed_values,
+    checked_transitions,
+    default_state,
+    state_order,
+)
+from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.storage import encode
 
-#: A row of ten probabilities, each printed to 0.01%, may be this far from summing to 1.
-_ROUNDING = 5e-4 + 1e-12
 
-_MOST_STATES = 32
+class _Ordered(NamedTuple):
+    """A checked transition matrix whose end states are to stay in their order."""
+
+    matrix: pd.DataFrame
 
 
 class MigrationPortfolio(LoanBook):
@@ -32,10 +40,12 @@ class MigrationPortfolio(LoanBook):
 
     Args:
         ratings: Each bond's rating now.
-        values: Each bond's value in each end state, with a column for each.
-        transitions: The probability of going from each rating (a row) to each end state (a column;
-            the best first and default last), in fractions or in percent. Rows that miss a sum of 1
-            by rounding, up to 0.05%, are normalised.
+        values: Each bond's value in each end state. A DataFrame's columns are matched by name,
+            and an array's follow those of ``transitions`` as given.
+        transitions: The probability of going from each rating (a row) to each end state (a
+            column), in fractions or in percent. Rows that miss a sum of 1 by rounding, up to
+            0.05%, are normalised. States that do not run from the best to default are put in that
+            order, by their probabilities of default and the bonds' values.
         loadings: Shape ``(bonds, factors)``; ``sqrt(rho)`` for one factor.
         factor_correlation: By default the factors are independent.
         dof: Makes the copula Student-t.
@@ -67,7 +77,8 @@ class MigrationPortfolio(LoanBook):
         names: Sequence[str] | None = None,
         labels: Any = None,
     ) -> None:
-        self._transitions = checked_transitions(transitions)
+        is_ordered = isinstance(transitions, _Ordered)
+        self._transitions = transitions.matrix if is_ordered else checked_transitions(transitions)
         if np.ndim(ratings) != 1 or not len(ratings):
             raise InputError("ratings must be a list with one rating for each bond.")
         check_obligors(len(ratings))
@@ -75,12 +86,31 @@ class MigrationPortfolio(LoanBook):
         self.labels = labels_of(self.assets, labels, borrower=borrowers, rating=ratings)
         self._states = _states_of(self.labels["rating"], self._transitions)
         self._values = _by_state("values", values, self._transitions.columns, len(ratings))
+        if not is_ordered:
+            self._order_states(has_names=isinstance(values, pd.DataFrame))
         if not isinstance(loadings, Loadings):
             loadings = Loadings.of(loadings, factor_correlation, self.assets)
         self._loadings: Any = loadings
         self._dof = None if dof is None else check_positive("dof", dof)
         self.check_borrowers({"rating": self.labels["rating"], "loading": self._loadings.values})
         self.check_size()
+
+    def _order_states(self, has_names: bool) -> None:
+        """Put the end states in order, from the best to default."""
+        matrix = self._transitions
+        default = default_state(
+            matrix, pd.DataFrame(self._values, columns=matrix.columns).abs().sum()
+        )
+        if not has_names:
+            check_unnamed_values(matrix, default, self._values)
+        order = state_order(matrix, default, self._values, self.exposures)
+        if order == list(matrix.columns):
+            return
+        self._transitions = matrix[order]
+        self._values = np.ascontiguousarray(
+            self._values[:, matrix.columns.get_indexer(pd.Index(order))]
+        )
+        self._states = _states_of(self.labels["rating"], self._transitions)
 
     @classmethod
     def from_spreads(
@@ -108,9 +138,13 @@ class MigrationPortfolio(LoanBook):
         """
         matrix = checked_transitions(transitions)
         given = ratings, exposures, durations, loadings, lgd
-        names = asset_names(options.pop("names", None), np.size(ratings), *given)
+        labelled = options.get("borrowers"), options.get("labels")
+        names = asset_names(options.pop("names", None), np.size(ratings), *given, *labelled)
+        by_rating = pd.Series(spreads).rename(index=str)
+        default = default_state_by_spreads(matrix, by_rating)
+        matrix = matrix[[*matrix.columns.drop(default), default]]
         states = _states_of(pd.Series([*map(str, ratings)], names), matrix)
-        levels = _by_state("spreads", pd.Series(spreads).to_frame().T, matrix.columns[:-1], 1)[0]
+        levels = _by_state("spreads", by_rating.to_frame().T, matrix.columns[:-1], 1)[0]
         if np.abs(levels).max() > 1:
             raise InputError(
                 f"A spread of {np.abs(levels).max():g} is more than 100% a year. Give fractions, "
@@ -122,7 +156,14 @@ class MigrationPortfolio(LoanBook):
         prices = np.exp(-years * (levels - levels[states, None]))
         prices = np.column_stack([prices, 1 - column_of("lgd", lgd, names)])
         values = column_of("exposure", exposures, names)[:, None] * prices
-        return cls(ratings, values, matrix, loadings, names=names, **options)
+        order = state_order(matrix, default, values, values[np.arange(len(values)), states])
+        values = np.ascontiguousarray(values[:, matrix.columns.get_indexer(pd.Index(order))])
+        ordered: Any = _Ordered(matrix[order])
+        with collected_notes() as notes:
+            if default in by_rating.dropna():
+                note(f"The spread of {default} is not used: lgd sets a bond's value in default.")
+            book = cls(ratings, values, ordered, loadings, names=names, **options)
+        return book.noting(notes)
 
     @property
     def exposures(self) -> Floats:
@@ -165,6 +206,21 @@ class MigrationPortfolio(LoanBook):
         names = [self.assets[j] for j in order]
         return Structure(laws, len(laws), positions, np.zeros(len(order)), matrix, names)
 
+    def cautions(self, alpha: float) -> list[str]:
+        # Only a stored book can be out of order, since loading changes none of its numbers.
+        states = list(self._transitions.columns)
+        try:
+            order = state_order(self._transitions, states[-1], self._values, self.exposures)
+        except InputError:
+            order = []
+        if order == states:
+            return super().cautions(alpha)
+        return [
+            *super().cautions(alpha),
+            f"The end states of this stored book are out of order ({', '.join(states)}), which "
+            "misstates its risk. Build it again with MigrationPortfolio or load_credit.",
+        ]
+
     def to_frame(self) -> pd.DataFrame:
         """Return each bond's rating, and its value in each end state."""
         values = pd.DataFrame(self._values, list(self.assets), self._transitions.columns)
@@ -191,10 +247,11 @@ class MigrationPortfolio(LoanBook):
     def _decode(cls, content: dict[str, Any]) -> Self:
         names, labels = content["assets"], dict(content["labels"])
         loadings: Any = Loadings.decode(content["loadings"], names)
+        ordered: Any = _Ordered(checked_transitions(pd.DataFrame(**content["transitions"])))
         return cls(
             labels.pop("rating"),
             content["values"],
-            pd.DataFrame(**content["transitions"]),
+            ordered,
             loadings,
             dof=content["dof"],
             borrowers=labels.pop("borrower", None),
@@ -213,39 +270,11 @@ class _LossesByState:
         return [row[own.astype(np.int64)] for row in self._losses]
 
 
-def checked_transitions(given: Any) -> pd.DataFrame:
-    """Return a transition matrix whose rows sum to 1."""
-    if not isinstance(given, pd.DataFrame) or not 2 <= given.shape[1] <= _MOST_STATES:
-        raise InputError(
-            "Give the transitions as a DataFrame with a row for each rating, and a column for each "
-            f"of 2 to {_MOST_STATES} end states: the best first, and default last."
-        )
-    table = given.rename(index=str, columns=str)
-    if table.index.has_duplicates or table.columns.has_duplicates:
-        raise InputError("The transition matrix names a rating twice. Keep one.")
-    if unrated := [name for name in table.columns if name.upper() in ("NR", "WR", "WD")]:
-        raise InputError(
-            f"The state {unrated[0]} is a rating that was withdrawn, and has no value. Drop the "
-            "column, and divide each row by what is left of its sum."
-        )
-    if defaults := [name for name in table.columns[:-1] if name.upper() in ("D", "DEFAULT")]:
-        raise InputError(
-            f"The end states must run from the best to default, so move {defaults[0]} to the end."
-        )
-    matrix = check_array("The transition matrix", table)
-    if matrix.min() < 0:
-        raise InputError(
-            f"The transition matrix has a probability of {matrix.min():g}. Correct it."
-        )
-    sums = matrix.sum(axis=1)
-    shares = sums / (100 if np.median(sums) > 50 else 1)
-    for i in np.flatnonzero(np.abs(shares - 1) > _ROUNDING)[:1]:
-        raise InputError(
-            f"The transitions from {table.index[i]} sum to {shares[i]:.2%}, which is more than "
-            "rounding away from 100%. Correct that row; each row starts from one rating."
-        )
-    sums = np.where(np.abs(sums - 1) < 1e-14, 1, sums)  # So a stored matrix keeps every digit.
-    return pd.DataFrame(matrix / sums[:, None], table.index, table.columns)
+def default_state_by_spreads(matrix: pd.DataFrame, spreads: pd.Series) -> str:
+    """Return the state of default of a checked matrix, which has no spread or the widest."""
+    if spreads.index.has_duplicates:
+        raise InputError("The spreads name a rating twice. Keep one.")
+    return default_state(matrix, -pd.to_numeric(spreads, errors="coerce"))
 
 
 def _states_of(ratings: pd.Series, transitions: pd.DataFrame) -> np.ndarray:

@@ -198,7 +198,6 @@ def test_the_resources_of_a_migration_book():
         (lambda: CreditPortfolio([0.1, 0.2], 0.2, [1, 1], borrowers=[7, 7]), "7 has the pd 0.1"),
         (lambda: MigrationPortfolio(["A", "AB"], VALUES, MOVES, [0.3] * 2), "unknown rating 'AB'"),
         (lambda: MigrationPortfolio([*"AB"], VALUES, MOVES * 0.999, [0.3] * 2), "sum to 99.90%"),
-        (lambda: MigrationPortfolio([*"AB"], VALUES, MOVES.iloc[:, ::-1], [0.3] * 2), "move D"),
         (lambda: MigrationPortfolio([*"AB"], VALUES.iloc[:, 1:], MOVES, [0.3] * 2), "state 'A'"),
     ],
 )
