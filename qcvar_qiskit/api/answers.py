@@ -162,7 +162,8 @@ def _loans(market: Market, weights: Floats, alpha: float) -> Loans | None:
         return None
     sizes = (pd.Series(weights * x, list(market.assets)) for x in (exposures, -market.mean))
     labels = {str(name): tuple(column) for name, column in market.labels.items()}
-    return Loans(next(sizes), next(sizes), labels, market.basel_var(weights, alpha))
+    figures = market.formula_figures(weights, alpha)
+    return Loans(next(sizes), next(sizes), labels, **figures._asdict())
 
 
 def _with_grid(errors: ErrorBudget, error: float | None) -> ErrorBudget:

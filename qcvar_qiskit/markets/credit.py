@@ -7,12 +7,12 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import ndtr, ndtri
 
 from qcvar_qiskit.aliases import TableLike
 from qcvar_qiskit.checks import Floats, check_array, check_choice, check_count, check_positive
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.basel import FormulaFigures, basel_correlation, formula_figures
 from qcvar_qiskit.markets.finance import linear_credit
 from qcvar_qiskit.markets.latent import Dependence, Loadings, barriers_of
 from qcvar_qiskit.markets.laws import (
@@ -28,15 +28,32 @@ from qcvar_qiskit.markets.loan_book import LoanBook, check_obligors, column_of, 
 from qcvar_qiskit.markets.registers import FixedGrid, asset_names
 from qcvar_qiskit.markets.severity import RANKS, RandomLossPosition
 from qcvar_qiskit.markets.structure import MOST_QUBITS, ModelPosition, Structure, own_value
+from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.storage import encode
 
 _NUMBERS = ["pd", "rho", "exposure", "lgd", "income"]
 
+#: The correlation between the factors of two sectors, unless one is given.
+_USUAL_SECTOR_CORRELATION = 0.5
 
-def basel_correlation(probabilities: Floats) -> Floats:
-    """Return Basel's asset correlation of corporate loans with these probabilities of default."""
-    share = np.expm1(-50 * probabilities) / np.expm1(-50)
-    return 0.12 * share + 0.24 * (1 - share)
+
+def between_sectors(given: Any, sectors: Sequence[str] | None) -> float | pd.DataFrame:
+    """Return the checked correlation of sectors: one number, or a matrix that is checked later."""
+    if given is None:
+        return _USUAL_SECTOR_CORRELATION
+    if sectors is None:
+        raise InputError(
+            "sector_correlation (--sector-correlation) has no use without sectors. Give a sector "
+            "for each obligor, or drop it."
+        )
+    if np.ndim(given):
+        return given
+    correlation = float(check_array("sector_correlation", given))
+    if not 0 <= correlation <= 1:
+        raise InputError(f"sector_correlation must lie in [0, 1], not {given}.")
+    if len(set(map(str, sectors))) == 1:
+        note("All obligors are in one sector, so sector_correlation changes nothing.")
+    return correlation
 
 
 class CreditPortfolio(LoanBook):
@@ -58,8 +75,8 @@ class CreditPortfolio(LoanBook):
         labels: More columns by which a result's contributions can be totalled.
         incomes: What each loan earns in any case, for objectives that weigh return.
         sectors: Each obligor's sector. ``y`` is then that sector's factor.
-        sector_correlation: Between the factors of any two sectors, through the economy's. Or a
-            DataFrame with the correlation of each pair of sectors.
+        sector_correlation: Between the factors of any two sectors, through the economy's; 0.5 by
+            default. Or a DataFrame with the correlation of each pair. It needs ``sectors``.
         dof: Makes the copula Student-t: the barrier becomes :math:`t^{-1}(p_j) \sqrt{x / dof}`,
             with one chi-squared ``x`` for all.
         n_z: Fixes the qubits of each factor. By default grids are chosen for each question.
@@ -90,7 +107,7 @@ class CreditPortfolio(LoanBook):
         incomes: TableLike | None = None,
         borrowers: Sequence[Any] | None = None,
         sectors: Sequence[str] | None = None,
-        sector_correlation: float | pd.DataFrame = 0.5,
+        sector_correlation: float | pd.DataFrame | None = None,
         dof: float | None = None,
         n_z: int | None = None,
         z_max: float | None = None,
@@ -111,20 +128,18 @@ class CreditPortfolio(LoanBook):
         if sectors is not None:
             self._table["sector"] = self.labels["sector"].tolist()
         self.check_borrowers(self._table.filter(["pd", "rho", "sector"]).to_dict("series"))
+        with collected_notes() as notes:
+            between = between_sectors(sector_correlation, sectors)
+        self.noting(notes)
         if isinstance(rhos, Loadings):
             self._loadings = rhos
             self.check_borrowers({"loading": rhos.values})
-        elif np.ndim(sector_correlation):
-            if sectors is None:
-                raise InputError("A matrix of correlations needs a sector for each obligor.")
-            self._loadings = Loadings.of_sectors(
-                self._table["rho"].to_numpy(), sectors, sector_correlation
-            )
+        elif sectors is not None and np.ndim(between):
+            self._loadings = Loadings.of_sectors(self._table["rho"].to_numpy(), sectors, between)
             # As a stored book will have it, to the last digit.
             self._table["rho"] = np.minimum(self._loadings.variances, 1 - 1e-12)
-        between = 0.5 if np.ndim(sector_correlation) else sector_correlation
-        if not 0 <= (between := float(check_array("sector_correlation", between))) <= 1:
-            raise InputError(f"sector_correlation must lie in [0, 1], not {sector_correlation}.")
+            between = _USUAL_SECTOR_CORRELATION
+        # Every book keeps a number as its sector_correlation, used or not: fingerprints hold it.
         self._options: dict[str, Any] = {
             "sector_correlation": between,
             "dof": None if dof is None else check_positive("dof", dof),
@@ -163,10 +178,12 @@ class CreditPortfolio(LoanBook):
             >>> book.to_frame()["rho"].round(2).tolist()
             [0.1, 0.25]
         """
-        if "sector_correlation" in options:
+        if options.get("sector_correlation") is not None:
             raise InputError("With loadings, give factor_correlation, not sector_correlation.")
         count = check_array("p_zeros", p_zeros).size
-        names = asset_names(options.pop("names", None), count, p_zeros, loadings, losses)
+        given = [p_zeros, loadings, losses, lgd, lgd_std]
+        given += [options.get(name) for name in ("incomes", "borrowers", "sectors", "labels")]
+        names = asset_names(options.pop("names", None), count, *given)
         checked: Any = Loadings.of(loadings, factor_correlation, names)
         return cls(p_zeros, checked, losses, lgd=lgd, lgd_std=lgd_std, names=names, **options)
 
@@ -237,17 +254,17 @@ class CreditPortfolio(LoanBook):
         table = self.to_frame()
         return (table["pd"] * table["exposure"] * table["lgd"] - table["income"]).to_numpy()
 
-    def basel_var(self, weights: Floats, alpha: float) -> float | None:
-        """The loss of a book so finely divided that only its one normal factor matters."""
+    def formula_figures(self, weights: Floats, alpha: float) -> FormulaFigures:
+        """Return the figures of a book of long positions on one normal factor."""
         table = self.to_frame()
         sizes = weights * table["exposure"] * table["lgd"]
         is_plain = self._linear is not None or len(self.structure.laws) == 1
         if is_plain and self._loadings is not None:
             is_plain = bool(self._loadings.independent(sizes.to_numpy()).min() >= -1e-9)
         if not is_plain or sizes.min() < 0:
-            return None
-        score = ndtri(table["pd"]) + np.sqrt(table["rho"]) * ndtri(alpha)
-        return float(sizes @ ndtr(score / np.sqrt(1 - table["rho"])) - weights @ table["income"])
+            return FormulaFigures()
+        pds, rhos = table["pd"].to_numpy(), table["rho"].to_numpy()
+        return formula_figures(sizes.to_numpy(), pds, rhos, float(weights @ table["income"]), alpha)
 
     @property
     def discrete(self) -> Market | None:
@@ -333,8 +350,11 @@ class CreditPortfolio(LoanBook):
         if table := content.get("table"):
             names, labels = content["assets"], dict(content.get("labels", {}))
             rhos = content.get("loadings") and Loadings.decode(content["loadings"], names)
-            options = ("sector_correlation", "dof", "n_z", "z_max", "approximation")
-            return cls(
+            options = {name: content[name] for name in ("dof", "n_z", "z_max", "approximation")}
+            between = float(content["sector_correlation"])
+            if not rhos and len(set(table.get("sector", ()))) > 1:
+                options["sector_correlation"] = between
+            book = cls(
                 table["pd"],
                 rhos or table["rho"],
                 table["exposure"],
@@ -345,8 +365,11 @@ class CreditPortfolio(LoanBook):
                 sectors=table.get("sector"),
                 names=names,
                 labels=labels,
-                **{name: content[name] for name in options},
+                **options,
             )
+            # Where it has nothing to act on, it is still part of the stored book's fingerprint.
+            book._options["sector_correlation"] = between
+            return book
         # Version 1 kept the linear circuit, and not the numbers that it was made from.
         model = cls.__new__(cls)
         model._table, model._linear = None, FixedGrid._decode(content)

@@ -10,6 +10,7 @@ import pandas as pd
 from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.identity import rounded
+from qcvar_qiskit.markets.basel import FormulaFigures
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.sums import Integers
 
@@ -48,9 +49,9 @@ class LoanBook(Model):
     def mean(self) -> Floats:
         return -self.expected_losses if self.discrete is None else super().mean
 
-    def basel_var(self, weights: Floats, alpha: float) -> float | None:
-        """Return VaR by Basel's one-factor formula, where that applies."""
-        return None
+    def formula_figures(self, weights: Floats, alpha: float) -> FormulaFigures:
+        """Return the figures of Basel's formula and of the one-factor limit, where they apply."""
+        return FormulaFigures()
 
     @property
     def borrower_codes(self) -> Integers:

@@ -11,10 +11,12 @@ import pandas as pd
 from qcvar_qiskit.aliases import PathLike
 from qcvar_qiskit.checks import Floats, check_choice, suggestion
 from qcvar_qiskit.errors import InputError
-from qcvar_qiskit.markets.credit import CreditPortfolio, basel_correlation
+from qcvar_qiskit.markets.basel import basel_correlation
+from qcvar_qiskit.markets.credit import CreditPortfolio, between_sectors
 from qcvar_qiskit.markets.latent import Loadings
 from qcvar_qiskit.markets.loan_book import column_of
-from qcvar_qiskit.markets.migration import MigrationPortfolio, checked_transitions
+from qcvar_qiskit.markets.migration import MigrationPortfolio, default_state_by_spreads
+from qcvar_qiskit.markets.transitions import checked_transitions, default_state
 from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.reading.cells import read_cells
 from qcvar_qiskit.reading.headers import key, words
@@ -73,6 +75,8 @@ def load_credit(
     if decimal is not None:
         check_choice("decimal mark", decimal, [".", ","])
     ignore = ignore.split(",") if isinstance(ignore, str) else ignore
+    _check_columns(columns or {}, ignore)
+    model = {name: value for name, value in model.items() if value is not None}
     matrix, correlation = (
         None if given is None else read_matrix(given, what)
         for given, what in ((transitions, "transitions"), (factor_correlation, "correlations"))
@@ -88,6 +92,19 @@ def load_credit(
         else:
             book = _bonds(tape, rho, by_rating, correlation, checked_transitions(matrix))
         return book.noting(notes)
+
+
+def _check_columns(columns: Mapping[str, str], ignored: Sequence[str]) -> None:
+    """Refuse a column that is named for two uses, one of which would be lost."""
+    uses = dict.fromkeys(ignored, "a mere label")
+    for name, header in columns.items():
+        # One column may name both the loans and their borrowers.
+        use = "the name" if name == "borrower" else f"the {name}"
+        if uses.setdefault(header, use) != use:
+            raise InputError(
+                f"The column {header!r} cannot be both {uses[header]} and the {name}. Drop one "
+                "from --columns or --ignore."
+            )
 
 
 class _Tape:
@@ -250,7 +267,31 @@ def _rhos(tape: _Tape, rho: float | str | None, pds: Any) -> Floats:
 def _loadings(tape: _Tape, rho: float | str | None) -> pd.DataFrame:
     if rho is not None or "rho" in tape:
         raise InputError("Loadings give each obligor its correlation. Drop rho, or the loadings.")
+    if "sector_correlation" in tape.model:
+        raise InputError("With loadings, give --factor-correlation, not --sector-correlation.")
     return tape.family("loading")
+
+
+def _sector_correlation(tape: _Tape, matrix: Any, sectors: Sequence[str] | None) -> Any:
+    """Return what was given as the sectors' correlation, by either argument; or ``None``."""
+    given = tape.model.pop("sector_correlation", None)
+    if matrix is not None and (given is not None or sectors is None):
+        raise InputError(
+            "A matrix of correlations needs a column of sectors or of loadings, and takes the "
+            "place of --sector-correlation."
+        )
+    if given is not None and sectors is None:
+        raise InputError("It has no column of sectors. Drop --sector-correlation.")
+    return given if matrix is None else matrix
+
+
+def _default_pds(tape: _Tape, spreads: pd.Series | None, transitions: pd.DataFrame) -> pd.Series:
+    """Return each rating's probability of default, wherever the matrix has that column."""
+    if "value" in tape:
+        return transitions[default_state(transitions, tape.family("value").abs().sum())]
+    if spreads is not None:
+        return transitions[default_state_by_spreads(transitions, spreads)]
+    return transitions[default_state(transitions)]
 
 
 def _loans(
@@ -274,15 +315,7 @@ def _loans(
         options["factor_correlation"] = correlation
     else:
         make = partial(CreditPortfolio, pds, _rhos(tape, rho, pds))
-        if correlation is not None:
-            if "sector_correlation" in tape.model or options["sectors"] is None:
-                raise InputError(
-                    "A matrix of correlations needs a column of sectors or of loadings, and takes "
-                    "the place of --sector-correlation."
-                )
-            options["sector_correlation"] = correlation
-        elif "sector_correlation" in tape.model and options["sectors"] is None:
-            raise InputError("It has no column of sectors. Drop --sector-correlation.")
+        options["sector_correlation"] = _sector_correlation(tape, correlation, options["sectors"])
     rest = tape.rest()
     return make(exposures, **options, **rest | {"labels": labels | rest["labels"]})
 
@@ -300,16 +333,10 @@ def _bonds(
     if "loading" in tape:
         loadings = Loadings.of(_loadings(tape, rho), correlation, tape.names)
     else:
-        rhos = _rhos(tape, rho, _looked_up(transitions.iloc[:, -1], ratings, tape.names))
-        if correlation is None and sectors is not None:
-            correlation = column_of("rho", tape.model.pop("sector_correlation", 0.5), ["sectors"])[
-                0
-            ]
-        elif correlation is not None and sectors is None:
-            raise InputError("A matrix of correlations needs a column of sectors or of loadings.")
-        loadings = (
-            np.sqrt(rhos) if sectors is None else Loadings.of_sectors(rhos, sectors, correlation)
-        )
+        pds = _looked_up(_default_pds(tape, spreads, transitions), ratings, tape.names)
+        rhos = _rhos(tape, rho, pds)
+        between = between_sectors(_sector_correlation(tape, correlation, sectors), sectors)
+        loadings = np.sqrt(rhos) if sectors is None else Loadings.of_sectors(rhos, sectors, between)
     if "value" in tape:
         if spreads is not None or "lgd" in tape or "recovery" in tape:
             raise InputError(
@@ -362,7 +389,8 @@ def _by_rating(source: Any, what: str) -> pd.Series:
             mark = decimal_mark(records.cells.to_numpy().ravel().tolist())
             found = pd.Series(records.numbers(place, mark, True), records.texts(first, "rating"))
             if field_of(records.headers[place]) is None and what == "pd":
-                found = checked_transitions(read_matrix(source, "transitions")).iloc[:, -1]
+                matrix = checked_transitions(read_matrix(source, "transitions"))
+                found = matrix[default_state(matrix)]
     if found.index.has_duplicates:
         where = f"{source}: " * isinstance(source, str | os.PathLike)
         raise InputError(

@@ -24,28 +24,30 @@ def totalled(result: Any, by: Sequence[str] | None) -> Sequence[str]:
 
 def credit_view(result: Any, by: Sequence[str] | None = None) -> View:
     """Return exposure, expected loss, VaR, CVaR and capital; then contributions and totals."""
-    exact, loans, expected = result.exact, result.loans, result.expected_loss
-    basel, decimals = loans.basel_var, result.cvar.decimals
+    exact, loans, expected = result.exact, result.loans.relabelled(), result.expected_loss
+    decimals = result.cvar.decimals
 
     def known(number: float) -> list[Cell]:
-        return [f"{number:z,.{decimals}f}", None, None, None, None]
+        return [f"{number:z,.{decimals}f}", None, None, None]
 
-    exact_capital, basel_capital = (
-        None if var is None else var - expected for var in (exact and exact.var, basel)
-    )
+    exact_var, exact_cvar = (exact.var, exact.cvar) if exact else (None, None)
+    exact_capital = None if exact_var is None else exact_var - expected
     rows: list[Sequence[Cell]] = [
         ("exposure", *known(loans.exposures.sum())),
         ("expected loss", *known(expected)),
-        ("VaR", *estimate_cells(result.var, exact and exact.var, basel)),
-        (result.measure, *estimate_cells(result.cvar, exact and exact.cvar, None)),
-        ("capital", *estimate_cells(result.capital, exact_capital, basel_capital)),
+        ("VaR", *estimate_cells(result.var, exact_var)),
+        (result.measure, *estimate_cells(result.cvar, exact_cvar)),
+        ("capital", *estimate_cells(result.capital, exact_capital)),
     ]
-    tables = [Table(["", "estimate", "low", "high", "exact", "Basel"], rows)]
+    tables = [Table(["", "estimate", "low", "high", "exact"], rows)]
     remarks = [*units(result), "Capital is VaR less the expected loss."]
-    if basel is not None:
+    if loans.one_factor_var is not None:
+        tables.append(_formulas(result, loans))
+        remarks.append("The one-factor formula takes this book as infinitely finely divided.")
+    if loans.basel_var is not None:
         remarks.append(
-            "Basel's one-factor formula takes the book as infinitely finely divided, with no "
-            "adjustment for maturity."
+            "Basel's formula is at 99.9% whatever alpha is, with its own correlations, a floor of "
+            "0.05% on pd, and no adjustment for maturity."
         )
     if result.gradient:
         tables += [_totals(result, key) for key in (None, *totalled(result, by))]
@@ -55,6 +57,20 @@ def credit_view(result: Any, by: Sequence[str] | None = None) -> View:
         )
     title = f"Credit risk; {levels(result)}" + "; conditional tail" * (result.tail != "fractional")
     return View(title, tables, [*remarks, *error_remarks(result)])
+
+
+def _formulas(result: Any, loans: Any) -> Table:
+    """Return VaR and capital by the closed formulas, each with its level in its label."""
+    limit = loans.one_factor_var
+    label = f"one-factor {100 * result.alpha:g}%, not Basel's"
+    figures = {label: (limit, limit - result.expected_loss)}
+    if loans.basel_var is not None:
+        figures["Basel 99.9%"] = (loans.basel_var, loans.basel_capital)
+    rows = [
+        (name, *(f"{number:z,.{result.cvar.decimals}f}" for number in numbers))
+        for name, numbers in figures.items()
+    ]
+    return Table(["formula", "VaR", "capital"], rows)
 
 
 def _totals(result: Any, by: str | None) -> Table:

@@ -29,8 +29,14 @@ def summarise(result: Any, by: Sequence[str] | None = None) -> dict[str, Any]:
     if result.kind == "risk":
         del summary["gradient"], summary["losses"], summary["search"], summary["loans"]
         summary["capital"] = encode(result.capital)
-        if loans := result.loans:
-            summary |= {"exposure": float(loans.exposures.sum()), "basel_var": loans.basel_var}
+        if result.loans:
+            loans = result.loans.relabelled()
+            summary |= {
+                "exposure": float(loans.exposures.sum()),
+                "basel_var": loans.basel_var,
+                "basel_capital": loans.basel_capital,
+                "one_factor_var": loans.one_factor_var,
+            }
         if by := totalled(result, by):
             summary["totals"] = {key: encode(result.totals(key).to_dict("index")) for key in by}
         if gradient := result.gradient:

@@ -1,6 +1,6 @@
 """What a result about a book of loans or bonds keeps of that book, and totals of contributions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,14 +18,29 @@ class Loans:
         exposures: What each amounts to.
         expected_losses: Its mean loss, less any income.
         labels: For each column that totals can be taken by, every claim's label.
-        basel_var: VaR by Basel's one-factor formula, where that applies. The formula takes the
-            book as infinitely finely divided, and has no adjustment for maturity here.
+        basel_var: The loss at 99.9% by Basel's formula for corporate loans, less any income. It has
+            Basel's correlations and floor on pd, whatever the book's own and the run's alpha, and
+            no adjustment for maturity. ``None`` unless the book is long and on one normal factor.
+        basel_capital: Basel's capital: that loss less the mean loss, both at the floored pds.
+        one_factor_var: Not Basel's figure: VaR at the run's alpha, with the book's own pds and
+            correlations, if the book were infinitely finely divided.
     """
 
     exposures: pd.Series
     expected_losses: pd.Series
     labels: dict[str, tuple[str, ...]]
     basel_var: float | None = None
+    basel_capital: float | None = None
+    one_factor_var: float | None = None
+
+    def relabelled(self) -> "Loans":
+        """Return it with each figure under its right name.
+
+        A result that was stored without ``basel_capital`` has the one-factor VaR in ``basel_var``.
+        """
+        if self.basel_var is None or self.basel_capital is not None:
+            return self
+        return replace(self, basel_var=None, one_factor_var=self.basel_var)
 
 
 def totals(
