@@ -86,6 +86,12 @@ def with_options(
         checked = _completed(market, options)
         if checked and isinstance(market, FactorModel) and market.discrete is not None:
             note("A book of options chooses its own grids, so the model's qubits are not used.")
+        outlives_period = any(option.expiry > 1 for option in checked)
+        if volatility_shock and isinstance(market, FactorModel) and not outlives_period:
+            note(
+                "No option outlives the period, so volatility_shock changes nothing. Give an "
+                "expiry above 1, or drop the shock."
+            )
     if check_number("volatility_shock", volatility_shock) < 0:
         raise InputError(f"volatility_shock cannot be negative, as {volatility_shock:g} is.")
     if abs(check_number("shock_correlation", shock_correlation)) > 1:
@@ -182,6 +188,11 @@ def _completed(market: Market, options: Iterable[Option]) -> tuple[Option, ...]:
         strike, volatility = check_positive("strike", option.strike), float(market.std[position])
         if option.volatility is not None:
             volatility = check_positive("volatility", option.volatility)
+            if expiry == 1:
+                note(
+                    f"The {option.asset} {option.kind} expires after one period, so its volatility "
+                    "is not used. Give its price as premium, or an expiry above 1."
+                )
         deviation = max(volatility, float(market.std[position])) * math.sqrt(expiry)
         premium = None if option.premium is None else check_positive("premium", option.premium)
         if premium is None and expiry > 1:

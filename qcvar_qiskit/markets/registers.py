@@ -12,6 +12,7 @@ from qcvar_qiskit.checks import Floats, check_array
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.grid_book import GridBook, GridPosition
+from qcvar_qiskit.notes import note
 from qcvar_qiskit.storage import decode, encode
 
 if TYPE_CHECKING:
@@ -156,6 +157,12 @@ def asset_names(given: Sequence[str] | None, count: int, *labelled: Any) -> tupl
     if len(set(names)) != count:
         twice = pd.Index(names)[pd.Index(names).duplicated()][0]
         raise InputError(f"The name {twice!r} appears twice. Give {count} distinct asset names.")
+    labels = tuple(indexes[0]) if indexes else names
+    if labels != names and set(labels) == set(names):
+        note(
+            "The names are the inputs' own labels in another order. They rename the rows, and do "
+            "not reorder them. Drop the names, or reindex the inputs."
+        )
     return names
 
 

@@ -21,6 +21,7 @@ import numpy as np
 import pandas as pd
 
 from qcvar_qiskit.errors import InputError, import_extra
+from qcvar_qiskit.notes import note
 from qcvar_qiskit.reading.numbers import MISSING, is_number
 from qcvar_qiskit.reading.sources import PIECE, check_shape, count_lines, opened, start
 from qcvar_qiskit.reading.text import decode, delimiter_of, split, with_line_feeds
@@ -68,17 +69,28 @@ def read_grid(
 ) -> Grid:
     """Return the grid of a source, which stays open as long as ``stack``."""
     if isinstance(source, pd.DataFrame | pd.Series):
+        _note_unused("A DataFrame", encoding=encoding, sheet=sheet)
         return _frame_grid(pd.DataFrame(source))
     first = start(file := opened(source, member, stack))
     if first.startswith(b"PAR1"):
+        _note_unused("A Parquet file", encoding=encoding, sheet=sheet)
         return _frame_grid(_read_parquet(file))
     if first.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        _note_unused("A workbook", encoding=encoding)
         return _frame_grid(_read_workbook(file, sheet, first.startswith(b"PK")), has_header=False)
     if re.match(rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", start(file, 100)):
         raise InputError("This is a web page or XML, whatever its name. Save it as xlsx or CSV.")
+    _note_unused("A text file", sheet=sheet)
     if (frame := _read_json(file, encoding)) is not None:
         return _frame_grid(frame)
     return _text_grid(file, encoding)
+
+
+def _note_unused(kind: str, **arguments: str | None) -> None:
+    """Warn of each argument that is given, since this kind of source has no use for it."""
+    for name, value in arguments.items():
+        if value is not None:
+            note(f"{kind} has no {name} to choose, so {value!r} is not used.")
 
 
 def _read_json(file: IO[bytes], encoding: str | None) -> pd.DataFrame | None:
