@@ -62,10 +62,14 @@ def shortfall(returns: pd.DataFrame, settings: dict[str, Any], **fit: Any) -> fl
     fees = pd.Series(settings.get("management_fees", {}), dtype=float).reindex(names).fillna(0)
 
     def score(weights: np.ndarray) -> tuple[float, float]:
-        trades = np.abs(weights - settings.get("previous_weights", 0)).sum()
+        previous = settings.get("previous_weights", 0)
+        if isinstance(previous, dict):  # It may name assets that are gone.
+            trades = pd.Series(weights, names).sub(pd.Series(previous), fill_value=0).abs().sum()
+        else:
+            trades = np.abs(weights - previous).sum()
         cost = settings.get("transaction_costs", 0) * trades + fees @ weights
         beta, rows = settings.get("cvar_beta", 0.95), np.nan_to_num(law.returns) @ weights - cost
-        risk = cvar(rows, beta, sample_weight=law.sample_weight)
+        risk = -rows.min() if beta == 1 else cvar(rows, beta, sample_weight=law.sample_weight)
         gain, aversion = np.nan_to_num(law.mu) @ weights - cost, settings.get("risk_aversion", 1)
         scores = {"RISK": risk, "RETURN": -gain, "UTILITY": aversion * risk - gain}
         name = theirs.objective_function.name.partition("_")[2]

@@ -1,6 +1,7 @@
 """Arguments that ``QuantumMeanRisk`` shares with ``MeanRisk`` mean the same."""
 
 import inspect
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -22,6 +23,8 @@ def returns(sp500):
     return sp500.to_frame().iloc[-700:-400, :5]
 
 
+SALE = {"previous_weights": {"AAPL": 0.3, "BAC": 0.2, "GONE": 0.5}, "transaction_costs": 5e-3}
+
 SETTINGS = {
     "views": RATIO | {"prior_estimator": prior.BlackLitterman(views=["AAPL == 0.004"])},
     "no budget": {"budget": None, "min_return": 1e-3},
@@ -32,6 +35,13 @@ SETTINGS = {
     "a frontier": {"efficient_frontier_size": 3},
     "no bounds": {"min_weights": None, "max_weights": None},
     "a short side": RETURN | {"min_weights": -1, "max_short": 0.2},
+    "the worst loss": {"cvar_beta": 1},
+    "a sale and a floor": SALE | {"min_return": -3.5e-3},
+    "a sale and a cap": SALE | RETURN | {"max_cvar": 0.06},
+    "a sale and no cap": SALE | RETURN,
+    "a sale and a ratio": SALE | RATIO | {"risk_free_rate": -5e-3},
+    "a sale and no bounds": SALE | {"min_weights": None, "max_weights": None, "min_return": -4e-3},
+    "a sale and no budget": SALE | {"budget": None, "min_return": -3e-3},
 }
 
 
@@ -59,6 +69,118 @@ def test_a_factor_prior_and_gaps(returns, sp500):
     gaps["new"] = np.nan
     given = prior.EmpiricalPrior(mu_estimator=EWMu(), covariance_estimator=EWCovariance())
     assert shortfall(gaps, {"prior_estimator": given, "max_weights": {"AAPL": 0.2}}) < 0.01
+
+
+def both(returns, settings, **fit):
+    """skfolio's estimator, and ours without shots."""
+    theirs = MeanRisk(risk_measure=RiskMeasure.CVAR, **settings).fit(returns, **fit)
+    return theirs, QuantumMeanRisk(estimator="exact", **settings).fit(returns, **fit)
+
+
+@pytest.mark.parametrize("aim", Aim)
+def test_the_cost_of_a_sale_is_in_the_result(aim, returns):
+    costs = {"transaction_costs": {"GONE": 1e-3, "AAPL": 1e-4}, "min_return": 1e-3}
+    theirs, ours = both(returns, SALE | costs | {"objective_function": aim})
+    np.testing.assert_allclose(ours.weights_, theirs.weights_, atol=2e-3)
+    portfolio, result = ours.predict(returns), ours.result_
+    assert portfolio.mean >= 1e-3 - 1e-9 and result.mean_return == pytest.approx(portfolio.mean)
+    assert result.cvar.value == pytest.approx(portfolio.cvar)
+    assert list(result.weights.index) == list(result.assets) == list(returns)
+
+
+def test_a_sale_with_an_objective_of_ours(returns):
+    def fitted(**settings):
+        objective = qcvar.RiskBudgets([1, 1, 2, 2, 4])
+        return QuantumMeanRisk(objective, estimator="exact", **settings).fit(returns).result_
+
+    found = fitted(previous_weights={"GONE": 1}, transaction_costs={"GONE": 1e-5})
+    assert found.cost == pytest.approx(1e-5)
+    np.testing.assert_allclose(found.weights, fitted().weights, atol=2e-3)
+    with pytest.raises(qcvar.InputError, match="GONE of previous_weights"):
+        fitted(previous_weights={"GONE": 1}, transaction_costs=[1e-3] * 5)
+
+
+@pytest.mark.skipif(not hasattr(prior, "TimeSeriesFactorModel"), reason="skfolio is too old")
+def test_an_asset_without_data_is_sold_and_its_constraints_are_dropped(returns):
+    from skfolio.moments import EWCovariance, EWMu
+
+    settings = {
+        "prior_estimator": prior.EmpiricalPrior(EWMu(), EWCovariance()),
+        "previous_weights": [0.1] * 5 + [0.5],
+        "transaction_costs": [0] * 5 + [2e-3],
+        "linear_constraints": ["new + AAPL <= 0.01", "BAC >= 0.1"],
+    }
+    with pytest.warns(UserWarning, match="new"):
+        theirs, ours = both(returns.assign(new=np.nan), settings)
+    np.testing.assert_allclose(ours.weights_, theirs.weights_, atol=2e-3)
+    assert ours.result_.cost == pytest.approx(1e-3)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"linear_constraints": ["GONE <= 0.1", "AMD >= 0.3"]},
+        {
+            "linear_constraints": ["GONE <= 0.1", "chips >= 0.3"],
+            "groups": [["other", "chips", *["other"] * 3]],
+        },
+    ],
+)
+def test_a_constraint_on_something_absent_is_dropped_with_a_warning(settings, returns):
+    with pytest.warns(UserWarning, match="GONE") as caught:
+        theirs, ours = both(returns, settings)
+    assert sum("GONE" in str(warning.message) for warning in caught) == 2
+    np.testing.assert_allclose(ours.weights_, theirs.weights_, atol=2e-3)
+
+
+@pytest.mark.skipif(not hasattr(prior, "TimeSeriesFactorModel"), reason="skfolio is too old")
+def test_a_constraint_on_a_factor(returns, sp500):
+    factors = sp500.to_frame().iloc[-700:-400, 5:7].set_axis(["value", "size"], axis=1)
+    settings = {"prior_estimator": prior.TimeSeriesFactorModel()}
+    free = MeanRisk(risk_measure=RiskMeasure.CVAR, **settings).fit(returns, factors=factors)
+    loadings = free.prior_estimator_.return_distribution_.factor_model.loading_matrix[:, 0]
+    least = round((loadings @ free.weights_ + loadings.max()) / 2, 3)
+    settings["linear_constraints"] = [f"value >= {least}"]
+    theirs, ours = both(returns, settings, factors=factors)
+    assert loadings @ ours.weights_ == pytest.approx(least, abs=1e-6)
+    np.testing.assert_allclose(ours.weights_, theirs.weights_, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "targets",
+    [{"min_return": [1.5e-3, 1, 2e-3]}, {"max_cvar": [1e-4, 0.2]}, {"min_return": [2e-3]}],
+)
+def test_a_list_of_targets_keeps_those_that_can_be_met(targets, returns):
+    theirs, ours = both(returns, targets | {"raise_on_failure": False})
+    assert ours.weights_.shape == theirs.weights_.shape
+    np.testing.assert_allclose(ours.weights_, theirs.weights_, atol=2e-3)
+    assert [*map(bool, ours.error_ or ())] == [*map(bool, theirs.error_ or ())]
+    assert type(ours.predict(returns)) is type(theirs.predict(returns))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_targets_that_cannot_be_met(returns):
+    theirs, ours = both(returns, {"min_return": [1, 2], "raise_on_failure": False})
+    assert theirs.weights_ is ours.weights_ is None and "None of the 2" in ours.error_
+    with pytest.raises(qcvar.InputError, match="No portfolio has"):
+        QuantumMeanRisk(min_return=[1, 1e-3]).fit(returns)
+
+
+@pytest.mark.parametrize("measure", ["cvar", "evar"])
+def test_the_worst_loss_is_that_of_the_possible_scenarios(measure, returns):
+    class Sparse(prior.EmpiricalPrior):
+        def fit(self, X, y=None):
+            weights = np.arange(len(X)) % 3 / len(X)
+            found = super().fit(X).return_distribution_
+            self.return_distribution_ = replace(found, sample_weight=weights)
+            return self
+
+    settings = {"prior_estimator": Sparse(), f"{measure}_beta": 1}
+    settings["risk_measure"] = RiskMeasure[measure.upper()]
+    worst = MeanRisk(**settings).fit(returns).problem_values_["risk"]
+    found = QuantumMeanRisk(estimator="exact", **settings).fit(returns).result_
+    assert found.cvar.value == pytest.approx(worst, rel=1e-4)
 
 
 def test_every_argument_of_mean_risk_is_taken_or_refused_by_name():

@@ -1,8 +1,8 @@
-"""A scikit-learn estimator that follows skfolio's conventions. It needs the extra ``skfolio``."""
+"""skfolio's ``MeanRisk``, solved by amplitude estimation."""
 
 import inspect
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,40 @@ import pandas as pd
 from qcvar_qiskit.aliases import EstimatorLike, TableLike, WeightsLike
 from qcvar_qiskit.api.minimize import minimize_cvar
 from qcvar_qiskit.backends.select import BackendLike
-from qcvar_qiskit.checks import Floats, check_array, check_choice, check_count
+from qcvar_qiskit.checks import Floats, check_choice, check_count, check_fraction
 from qcvar_qiskit.errors import InputError, import_extra
 from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.notes import warn_now
 from qcvar_qiskit.optimize.constraints import Constraints, LinearLimit
 from qcvar_qiskit.optimize.feasible import FeasibleSet
 from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxRatio, MaxReturn, MaxUtility, Objective
 from qcvar_qiskit.results.estimates import OptimizationResult
+from qcvar_qiskit.skfolio.linear import equation_limits, matrix_limits
+from qcvar_qiskit.skfolio.sale import Sale
 
 _optimization = import_extra("skfolio.optimization", "skfolio", "QuantumMeanRisk")
 _Base: Any = _optimization.BaseOptimization
-
-__all__ = ["QuantumMeanRisk"]
 
 _FUNCTIONS = ["minimize_risk", "maximize_return", "maximize_utility", "maximize_ratio"]
 
 #: Weights without bounds get these in turn, until the optimum lies well inside them.
 _BOXES = (3.0, 30.0, 300.0)
+
+
+class _Universe(NamedTuple):
+    """What all portfolios of one fit share, for the assets that can be held.
+
+    Attributes:
+        market: Their returns after management fees.
+        expected: Their expected returns, likewise.
+        linear: The limits from ``linear_constraints`` and the inequalities.
+        sale: Of the assets that were held and are not among them.
+    """
+
+    market: Scenarios
+    expected: Floats
+    linear: list[LinearLimit]
+    sale: Sale
 
 
 class QuantumMeanRisk(_Base):
@@ -40,6 +57,7 @@ class QuantumMeanRisk(_Base):
         objective_function: One of skfolio's ``ObjectiveFunction``, or its name in lower case; or an
             objective of this package, such as ``RiskBudgets()``.
         risk_measure: CVaR, which is the default here, or EVaR.
+        cvar_beta: The level. At 1 the risk is the worst loss, as it is for ``evar_beta``.
         prior_estimator: A skfolio prior. Its scenarios, sample weights and expected returns are
             used.
         max_gross: The most that the sum of the weights' sizes may be.
@@ -47,8 +65,10 @@ class QuantumMeanRisk(_Base):
         random_state: The seed.
 
     Attributes:
-        weights_: Shape ``(assets,)``; with a list of targets, a row for each.
-        result_: The whole ``OptimizationResult``, with its certificate; or a list of them.
+        weights_: Shape ``(assets,)``; with a list of several targets, a row for each. With
+            ``raise_on_failure=False``, the row of a target that cannot be met is NaN.
+        result_: The whole ``OptimizationResult``, with its certificate; or a list of them, with
+            ``None`` for such a target.
     """
 
     def __init__(
@@ -157,6 +177,7 @@ class QuantumMeanRisk(_Base):
         from sklearn.base import clone
         from sklearn.utils.validation import validate_data
 
+        self.result_: Any = None
         validate_data(self, X, skip_check_array=True)
         prior = EmpiricalPrior() if self.prior_estimator is None else clone(self.prior_estimator)
         self.prior_estimator_ = prior.fit(X, y, **fit_params)
@@ -165,18 +186,62 @@ class QuantumMeanRisk(_Base):
         self.investable_mask_ = getattr(distribution, "investable_mask", None)
         if self.investable_mask_ is not None:
             distribution = distribution.investable_subset(slim=True)
-        is_held = slice(None) if self.investable_mask_ is None else self.investable_mask_
-        names = getattr(self, "feature_names_in_", np.arange(self.n_features_in_))[is_held]
-        fees = self._per_asset("management_fees", len(names), 0)
-        frame = pd.DataFrame(np.nan_to_num(distribution.returns) - fees, columns=names)
-        market, expected = Scenarios(frame, distribution.sample_weight), distribution.mu - fees
-        targets, is_many = self._targets(market, expected, is_held)
-        results = [self._solved(market, expected, is_held, *target) for target in targets]
+        is_held = np.ones(self.n_features_in_, dtype=bool)
+        if self.investable_mask_ is not None:
+            is_held = np.asarray(self.investable_mask_)
+        universe = self._universe(distribution, is_held)
+        results = self._solved_for_each(universe, self._targets(universe))
         weights = np.zeros((len(results), self.n_features_in_))
-        weights[:, is_held] = [result.weights.to_numpy() for result in results]
-        self.result_: Any = results if is_many else results[0]
+        for row, result in zip(weights, results, strict=True):
+            if result is None:
+                row[:] = np.nan
+            else:
+                row[is_held] = result.weights.to_numpy()
+        is_many = len(results) > 1
+        self.result_ = results if is_many else results[0]
         self.weights_: Floats = weights if is_many else weights[0]
         return self
+
+    def _universe(self, distribution: Any, is_held: Any) -> _Universe:
+        """Return the problem's data, from the prior's distribution of the investable assets."""
+        given_names = getattr(self, "feature_names_in_", None)
+        names = np.arange(self.n_features_in_) if given_names is None else given_names
+        fees = self._per_asset("management_fees", int(is_held.sum()), 0)
+        frame = pd.DataFrame(np.nan_to_num(distribution.returns) - fees, columns=names[is_held])
+        probabilities = distribution.sample_weight
+        if self._is_worst_loss and probabilities is not None:
+            # Any possible scenario may be the worst. With equal weights, none is costly to find.
+            frame, probabilities = frame[probabilities > 0], None
+        factors = getattr(distribution, "factor_model", None)
+        linear = matrix_limits(self.left_inequality, self.right_inequality, is_held)
+        linear += equation_limits(
+            self.linear_constraints, self.groups, given_names, is_held, factors
+        )
+        sale = Sale.of(self.previous_weights, self.transaction_costs, names, names[is_held])
+        return _Universe(Scenarios(frame, probabilities), distribution.mu - fees, linear, sale)
+
+    def _solved_for_each(
+        self, universe: _Universe, targets: list[Any]
+    ) -> list[OptimizationResult | None]:
+        """Return each target's optimum; or ``None`` where it has none, if that is allowed."""
+        if len(targets) == 1:
+            return [self._solved(universe, *targets[0])]
+        results: list[OptimizationResult | None] = []
+        errors: list[str | None] = []
+        for number, target in enumerate(targets, 1):
+            try:
+                results.append(self._solved(universe, *target))
+                errors.append(None)
+            except InputError as error:
+                if self.raise_on_failure:
+                    raise
+                warn_now(f"Target {number} of {len(targets)} has no portfolio. {error}")
+                results.append(None)
+                errors.append(str(error))
+        if None not in errors:
+            raise InputError(f"None of the {len(targets)} targets has a portfolio. {errors[-1]}")
+        self.error_ = errors
+        return results
 
     def _per_asset(self, name: str, count: int, missing: float) -> Any:
         return self._clean_input(getattr(self, name), count, missing, name)
@@ -191,7 +256,19 @@ class QuantumMeanRisk(_Base):
             raise InputError(f"{other} limits another measure than risk_measure. Drop one of them.")
         return name
 
-    def _targets(self, market: Scenarios, expected: Floats, is_held: Any) -> tuple[list[Any], bool]:
+    @property
+    def _is_worst_loss(self) -> bool:
+        return bool(getattr(self, f"{self._measure}_beta") == 1)
+
+    def _risk(self, market: Scenarios) -> tuple[str, float]:
+        """Return the name and the level of the risk measure."""
+        if self._is_worst_loss:
+            # A tail of one scenario's probability is the worst scenario.
+            return "cvar", 1 - 1 / max(market.scenario_count, 2)
+        name = f"{self._measure}_beta"
+        return self._measure, check_fraction(f"{name}, unless it is 1,", getattr(self, name))
+
+    def _targets(self, universe: _Universe) -> list[Any]:
         """Return the least return, the cap and the turnover of each portfolio that is asked for."""
         given = [self.min_return, getattr(self, f"max_{self._measure}"), self.max_turnover]
         if self.efficient_frontier_size is not None:
@@ -200,8 +277,8 @@ class QuantumMeanRisk(_Base):
                     "efficient_frontier_size needs minimize_risk, and no list of targets."
                 )
             count = check_count("efficient_frontier_size", self.efficient_frontier_size, least=2)
-            least = self._solved(market, expected, is_held, *given).mean_return
-            most = self._solved(market, expected, is_held, *given, name="maximize_return")
+            least = self._solved(universe, *given).mean_return
+            most = self._solved(universe, *given, name="maximize_return")
             # As in skfolio, the frontier starts 1% above the least risk's return, and above zero.
             if most.mean_return <= 0:
                 raise InputError("No portfolio has a positive return. Give a list as min_return.")
@@ -210,8 +287,10 @@ class QuantumMeanRisk(_Base):
         sizes = {np.size(x) for x in given if np.ndim(x)}
         if len(sizes) > 1:
             raise InputError("The lists of min_return, max_cvar and max_turnover differ in length.")
+        if 0 in sizes:
+            raise InputError("A list of targets is empty. Give at least one, or None.")
         columns = (np.broadcast_to(np.array(x, dtype=object), max(sizes, default=1)) for x in given)
-        return [*zip(*columns, strict=True)], bool(sizes)
+        return [*zip(*columns, strict=True)]
 
     @property
     def _name(self) -> str:
@@ -223,9 +302,7 @@ class QuantumMeanRisk(_Base):
 
     def _solved(
         self,
-        market: Scenarios,
-        expected: Floats,
-        is_held: Any,
+        universe: _Universe,
         min_return: float | None,
         cap: float | None,
         turnover: float | None,
@@ -233,19 +310,19 @@ class QuantumMeanRisk(_Base):
         name: str | None = None,
     ) -> OptimizationResult:
         """Return one optimum, within a box where the weights have no bounds of their own."""
-        limits = replace(self._constraints(len(expected), is_held, turnover), min_return=min_return)
+        limits = replace(self._constraints(universe, turnover), min_return=min_return)
         try:
-            FeasibleSet(limits, market, mean=expected)
+            _feasible_set(universe, limits)
         except InputError as error:
             if "unbounded" not in str(error):
                 raise
         else:
-            return self._optimum(market, expected, limits, cap, name or self._name)
+            return self._optimum(universe, limits, cap, name or self._name)
         for box in _BOXES:
             lower = np.maximum(np.asarray(limits.min_weight), -box)
             upper = np.minimum(np.asarray(limits.max_weight), box)
             boxed = replace(limits, min_weight=lower, max_weight=upper)
-            found = self._optimum(market, expected, boxed, cap, name or self._name)
+            found = self._optimum(universe, boxed, cap, name or self._name)
             # The problem is convex, so bounds that do not bind change nothing.
             is_scale_free = self.budget is None and self._name == "maximize_ratio"
             if found.weights.abs().max() < 0.9 * box or is_scale_free:
@@ -253,15 +330,21 @@ class QuantumMeanRisk(_Base):
         raise InputError("The best weights grow without limit. Give min_weights and max_weights.")
 
     def _optimum(
-        self, market: Scenarios, expected: Floats, limits: Constraints, cap: float | None, name: str
+        self, universe: _Universe, limits: Constraints, cap: float | None, name: str
     ) -> OptimizationResult:
+        measure, alpha = self._risk(universe.market)
+
         def best(objective: Objective) -> OptimizationResult:
-            return minimize_cvar(
+            sale = universe.sale
+            market, expected, constraints = sale.added_to(
+                universe.market, universe.expected, limits
+            )
+            found = minimize_cvar(
                 market,
-                alpha=getattr(self, f"{self._measure}_beta"),
-                measure=self._measure,
-                objective=objective,
-                constraints=limits,
+                alpha=alpha,
+                measure=measure,
+                objective=sale.added_to_objective(objective),
+                constraints=constraints,
                 expected_returns=expected,
                 tolerance=self.tolerance,
                 iterations=self.iterations,
@@ -272,6 +355,7 @@ class QuantumMeanRisk(_Base):
                 seed=self.random_state,
                 reference=False,
             )
+            return sale.removed_from(found)
 
         if isinstance(self.objective_function, Objective):
             if cap is not None:
@@ -283,7 +367,7 @@ class QuantumMeanRisk(_Base):
             if cap is not None:
                 return best(MaxReturn(cap))
             # Without a cap the most return is a linear program. The circuits only break its ties.
-            feasible = FeasibleSet(limits, market, mean=expected)
+            feasible = _feasible_set(universe, limits)
             limits = replace(limits, min_return=float(feasible.net_return(feasible.most_return())))
             return best(LeastCVaR())
         objectives = {"maximize_utility": MaxUtility, "maximize_ratio": MaxRatio}
@@ -298,7 +382,8 @@ class QuantumMeanRisk(_Base):
         # The best portfolio within a cap that binds lies on it, and has the most return there.
         return best(MaxReturn(cap))
 
-    def _constraints(self, count: int, is_held: Any, turnover: float | None) -> Constraints:
+    def _constraints(self, universe: _Universe, turnover: float | None) -> Constraints:
+        count = len(universe.expected)
         current = self._clean_previous_weights(count)
         cost = self._per_asset("transaction_costs", count, 0)
         lower = -np.inf if self.min_weights is None else self._per_asset("min_weights", count, 0)
@@ -313,7 +398,7 @@ class QuantumMeanRisk(_Base):
             raise InputError(
                 "With short positions, threshold_short has to be minus threshold_long."
             )
-        linear = self._linear_limits(count, is_held)
+        linear = list(universe.linear)
         if self.min_budget is not None or self.max_budget is not None:
             if self.budget is not None:
                 raise InputError(
@@ -344,35 +429,8 @@ class QuantumMeanRisk(_Base):
                 limits.append(2 * most + sign * self.budget)
         return min(limits, default=None)
 
-    def _linear_limits(self, count: int, is_held: Any) -> list[LinearLimit]:
-        from skfolio.utils.equations import equations_to_matrix
-        from skfolio.utils.tools import input_to_array
 
-        limits: list[tuple[Any, Any, Any]] = []
-        if self.left_inequality is not None or self.right_inequality is not None:
-            rows = np.atleast_2d(check_array("left_inequality", self.left_inequality))
-            ends = np.atleast_1d(check_array("right_inequality", self.right_inequality))
-            limits += [(row, None, end) for row, end in zip(rows, ends, strict=True)]
-        if self.linear_constraints is not None:
-            names = getattr(self, "feature_names_in_", None)
-            groups = (
-                [names]
-                if self.groups is None
-                else input_to_array(
-                    items=self.groups,
-                    n_assets=self.n_features_in_,
-                    fill_value="",
-                    dim=2,
-                    assets_names=names,
-                    name="groups",
-                )
-            )
-            equal, values, rows, ends = equations_to_matrix(
-                np.asarray(groups), self.linear_constraints, raise_if_group_missing=True
-            )
-            limits += [(row, end, end) for row, end in zip(equal, values, strict=True)]
-            limits += [(row, None, end) for row, end in zip(rows, ends, strict=True)]
-        return [
-            LinearLimit(f"linear constraint {i}", row[is_held] if len(row) > count else row, *ends)
-            for i, (row, *ends) in enumerate(limits, 1)
-        ]
+def _feasible_set(universe: _Universe, limits: Constraints) -> FeasibleSet:
+    """Return the portfolios within some limits. Their returns are after the cost of the sale."""
+    market, expected, limits = universe.sale.added_to(universe.market, universe.expected, limits)
+    return FeasibleSet(limits, market, mean=expected)
