@@ -185,8 +185,14 @@ def fit_distribution(table: Scenarios, log: bool, qubits: int | None) -> Market:
     arguments: tuple[Any, ...] = ([qubits] * count, mean, covariance, bounds)
     if count == 1:
         arguments = (qubits, mean[0], covariance[0, 0], bounds[0])
-    circuit = (library.LogNormalDistribution if log else library.NormalDistribution)(*arguments)
+    try:
+        circuit = (library.LogNormalDistribution if log else library.NormalDistribution)(*arguments)
+    except ValueError as error:  # Qiskit's synthesis fails on some states with tiny amplitudes.
+        raise InputError(
+            f"qiskit-finance cannot build this distribution on {qubits} qubits an asset ({error}). "
+            "Drop --qubits, or give another number."
+        ) from None
     market = from_distribution(circuit, assets=table.assets, spot=1 if log else None)
     if isinstance(market, FixedGrid):
         market.meant, market.doubt = meant, None
-    return market.noting(table.context.notes)
+    return market.like(table)

@@ -57,32 +57,45 @@ class Grid:
     whole: "Callable[[], Grid] | None" = None
 
 
-def read_cells(source: Any, encoding: str | None, sheet: str | None) -> pd.DataFrame:
+def read_cells(
+    source: Any, encoding: str | None, sheet: str | None, decimal: str | None = None
+) -> pd.DataFrame:
     """Return all cells of a source."""
     with ExitStack() as stack:
-        grid = read_grid(source, encoding, sheet, None, stack)
+        grid = read_grid(source, encoding, sheet, None, stack, decimal)
         return (grid.whole() if grid.whole else grid).cells
 
 
 def read_grid(
-    source: Any, encoding: str | None, sheet: str | None, member: str | None, stack: ExitStack
+    source: Any,
+    encoding: str | None,
+    sheet: str | None,
+    member: str | None,
+    stack: ExitStack,
+    decimal: str | None,
 ) -> Grid:
-    """Return the grid of a source, which stays open as long as ``stack``."""
+    """Return the grid of a source, which stays open as long as ``stack``.
+
+    Args:
+        decimal: The mark that the grid will be read with. Cells that hold true numbers, and not
+            text, are written with it.
+    """
     if isinstance(source, pd.DataFrame | pd.Series):
         _note_unused("A DataFrame", encoding=encoding, sheet=sheet)
-        return _frame_grid(pd.DataFrame(source))
+        return _frame_grid(pd.DataFrame(source), decimal)
     first = start(file := opened(source, member, stack))
     if first.startswith(b"PAR1"):
         _note_unused("A Parquet file", encoding=encoding, sheet=sheet)
-        return _frame_grid(_read_parquet(file))
+        return _frame_grid(_read_parquet(file), decimal)
     if first.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         _note_unused("A workbook", encoding=encoding)
-        return _frame_grid(_read_workbook(file, sheet, first.startswith(b"PK")), has_header=False)
+        cells = _read_workbook(file, sheet, first.startswith(b"PK"))
+        return _frame_grid(cells, decimal, has_header=False)
     if re.match(rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", start(file, 100)):
         raise InputError("This is a web page or XML, whatever its name. Save it as xlsx or CSV.")
     _note_unused("A text file", sheet=sheet)
     if (frame := _read_json(file, encoding)) is not None:
-        return _frame_grid(frame)
+        return _frame_grid(frame, decimal)
     return _text_grid(file, encoding)
 
 
@@ -232,12 +245,16 @@ def _text_bulk(
     return found[kept].set_axis(pd.RangeIndex(first, last + 1))
 
 
-def _as_text(frame: pd.DataFrame) -> list[list[str]]:
+def _as_text(frame: pd.DataFrame, decimal: str | None = None) -> list[list[str]]:
+    def with_comma(cell: object) -> str:
+        return str(cell).replace(".", ",") if isinstance(cell, float | np.floating) else str(cell)
+
     cells = frame.to_numpy(dtype=object)
-    return [[*map(str, row)] for row in np.where(pd.isna(cells), "", cells)]
+    text = with_comma if decimal == "," else str
+    return [[*map(text, row)] for row in np.where(pd.isna(cells), "", cells)]
 
 
-def _frame_grid(frame: pd.DataFrame, has_header: bool = True) -> Grid:
+def _frame_grid(frame: pd.DataFrame, mark: str | None, has_header: bool = True) -> Grid:
     check_shape(*frame.shape)
     header: list[list[Any]] = []
     if has_header:
@@ -252,12 +269,12 @@ def _frame_grid(frame: pd.DataFrame, has_header: bool = True) -> Grid:
     )
 
     def whole() -> Grid:
-        return Grid(_cells(top + _as_text(frame)))
+        return Grid(_cells(top + _as_text(frame, mark)))
 
     if len(frame) < 2 * count + 40 or not has_header:
         return whole()
     sample = pd.concat([frame.head(count), frame.tail(count // 4 + 8)])
-    cells = _cells(top + _as_text(sample), [*range(1, len(top) + 1), *sample.index])
+    cells = _cells(top + _as_text(sample, mark), [*range(1, len(top) + 1), *sample.index])
 
     def bulk(first: int, last: int, plain: Collection[int], decimal: str) -> pd.DataFrame:
         rows, columns = frame.loc[first:last], {}

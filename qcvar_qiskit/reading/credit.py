@@ -85,7 +85,8 @@ def load_credit(
         None if ratings is None else _by_rating(ratings, "pd" if matrix is None else "spread")
     )
     with naming(source), collected_notes() as notes:
-        tape = _Tape(read_cells(source, encoding, sheet), columns or {}, ignore, decimal, model)
+        cells = read_cells(source, encoding, sheet, decimal)
+        tape = _Tape(cells, columns or {}, ignore, decimal, model)
         book: CreditPortfolio | MigrationPortfolio
         if matrix is None:
             book = _loans(tape, rho, by_rating, correlation)

@@ -117,7 +117,7 @@ def load_scenarios(
         for name, item in _sources(source):
             with naming(name), ExitStack() as stack:
                 stem = Path(name).name.removesuffix(".gz").removesuffix(".zip").rsplit(".", 1)[0]
-                grid = read_grid(item, encoding, sheet, member, stack)
+                grid = read_grid(item, encoding, sheet, member, stack, decimal)
                 if (events := _period_losses(grid, choices, periods, span)) is not None:
                     parts.append(events)
                     available += [asset for asset in events.values if asset != PROBABILITY]

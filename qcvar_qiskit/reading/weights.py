@@ -90,7 +90,7 @@ def _number(cell: str) -> float:
 def _read(source: Any, unit: Unit, decimal: str | None) -> Any:
     usual: str | None = "."
     if isinstance(source, pd.DataFrame | pd.Series):
-        grid = read_cells(source, None, None)
+        grid = read_cells(source, None, None, decimal)
     else:
         with ExitStack() as stack:
             text = (
@@ -107,7 +107,7 @@ def _read(source: Any, unit: Unit, decimal: str | None) -> Any:
                 grid = grid.loc[(grid != "").any(axis=1), (grid != "").any(axis=0)]
             else:
                 file.seek(0)
-                grid = read_cells(file, None, None)
+                grid = read_cells(file, None, None, decimal)
                 usual = "." if not text or text[0] in "[{" or delimiter_of(text) == "," else None
     found = read_export(grid, unit, decimal, usual)
     return _from_list(grid.to_numpy().tolist(), decimal, usual) if found is None else found

@@ -371,7 +371,9 @@ class QuantumMeanRisk(_Base):
             limits = replace(limits, min_return=float(feasible.net_return(feasible.most_return())))
             return best(LeastCVaR())
         objectives = {"maximize_utility": MaxUtility, "maximize_ratio": MaxRatio}
-        argument = self.risk_aversion if name == "maximize_utility" else self.risk_free_rate
+        # skfolio takes the rate off once, whatever the budget. MaxRatio has the budget earn it.
+        rate = self.risk_free_rate / abs(self.budget or 1)
+        argument = self.risk_aversion if name == "maximize_utility" else rate
         found = best(objectives[name](argument) if name in objectives else LeastCVaR())
         if cap is None or found.cvar.high <= cap:
             return found

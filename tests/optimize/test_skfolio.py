@@ -28,6 +28,7 @@ SALE = {"previous_weights": {"AAPL": 0.3, "BAC": 0.2, "GONE": 0.5}, "transaction
 SETTINGS = {
     "views": RATIO | {"prior_estimator": prior.BlackLitterman(views=["AAPL == 0.004"])},
     "no budget": {"budget": None, "min_return": 1e-3},
+    "a ratio with a rate and a budget": RATIO | {"budget": 2.0, "risk_free_rate": 1e-3},
     "a ratio with no budget": RATIO | {"budget": None},
     "no cap": RETURN | {"max_weights": 0.4},
     "a ratio under a cap": RATIO | {"max_cvar": 0.055},
