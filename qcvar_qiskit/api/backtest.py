@@ -43,6 +43,9 @@ from qcvar_qiskit.sweeps.walk_forward import (
     windows_of,
 )
 
+#: A portfolio of size 1 is its benchmark if no weight differs by this much.
+_SAME_WEIGHTS = 1e-7
+
 
 @resumable
 def backtest(
@@ -191,6 +194,8 @@ def _optimised(walk: _Walk) -> tuple[dict[str, list[Holding]], list[Optimization
 
     def held_over(window: Window, weights: Floats, forecast: Forecast) -> Holding:
         active = weights / units.scale.weight - benchmark
+        if np.abs(active).max() < _SAME_WEIGHTS:  # A solver's error would decide the breaches.
+            active = np.zeros_like(active)
         losses = -units.scale.loss * relative.returns @ active
         return holding(pd.Series(weights, walk.market.assets), losses, window, forecast)
 

@@ -14,6 +14,7 @@ from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.markets.shares import PortfolioLike
+from qcvar_qiskit.notes import note
 from qcvar_qiskit.registry import CONSTRUCTIONS
 
 
@@ -45,7 +46,8 @@ def tail_problem(
         construction: "compact", "ripple", "fault-tolerant", or the classically precomputed
             "shallow".
         resolution: The largest rounding error of a loss, which sets the register widths. By
-            default 2% of the portfolio's scale. A model's grid moves CVaR by about as much.
+            default 2% of the portfolio's scale. A model's grid moves VaR and CVaR by about as
+            much.
 
     Example:
         >>> problem = tail_problem(Scenarios([0.02, 0.01, -0.01, -0.04]), threshold=0.005)
@@ -62,6 +64,8 @@ def tail_problem(
     check_choice("payload", payload, ["probability", "excess", *inputs.names])
     if not 0 <= check_number("share", share) <= 1:
         raise InputError(f"share must lie between 0 and 1, not {share!r}.")
+    if share < 1 and payload == "excess":
+        note("The lowest loss of the tail has no excess, so share changes nothing.")
     circuits = build(inputs, vector, resolution)
     integer = circuits.encoding.threshold(check_number("threshold", threshold))
     tail = Tail(integer)
@@ -89,4 +93,4 @@ def _grid(model: Market, weights: Floats, threshold: float, resolution: float) -
     levels = [1 - 10.0**-digits for digits in range(1, 6)]
     alpha = min(levels, key=lambda level: abs(model.tail_guess(weights, level).var - threshold))
     chooser, question = GridChooser(model, np.random.default_rng(0)), Question(weights, alpha, 0.5)
-    return chooser.choose(question, lambda error: error.value / resolution).market
+    return chooser.choose(question, lambda error: max(error.value, error.var) / resolution).market

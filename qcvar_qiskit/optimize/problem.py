@@ -111,10 +111,16 @@ class Problem:
             self._idle = safest
             feasible.limit_return(float(f"{_LEAST_RETURN_SHARE * most:.2g}"))
             del self.least_variance
-        elif is_riskless and feasible.net_return(safest) > (
-            0 if self._shares is None else -1e-13 * self.unit
-        ):
+        elif is_riskless and self._earns_without_risk(safest):
             raise self.unbounded(safest)
+
+    def _earns_without_risk(self, riskless: Floats) -> bool:
+        """Return whether weights with no volatility leave the ratio without a limit."""
+        earned = self.feasible.net_return(riskless)
+        if self._shares is not None:
+            return bool(earned > -1e-13 * self.unit)
+        # The empty portfolio earns a rounding error, which is no gain over a risk-free rate.
+        return bool(earned > np.clip(self._risk_free, 0, self.no_risk))
 
     def at_full_size(self, weights: Floats) -> Floats:
         """Return the portfolio whose returns are the largest multiple of these weights' returns.
