@@ -9,12 +9,22 @@ from typing import Any
 import numpy as np
 
 import qcvar_qiskit as qcvar
+from benchmarks.differential.entropic import Entropic
 from benchmarks.differential.models import FAMILIES, Array, Model
 from benchmarks.differential.simulation import Simulation, Truth
 
 ENTRY_POINTS = ["estimate_risk", "estimate_gradient", "CVaROracle", "minimize_cvar"]
 ESTIMATORS = [None, "iqae", "mlae", "phase", "joint", "amplified"]
 ESTIMATORS += ["mc", "sobol", "importance", "exact"]
+
+#: Samplers estimate CVaR only.
+EVAR_ESTIMATORS = [None, None, "iqae", "mlae", "phase", "exact", "exact"]
+
+#: Most own losses have an infinite EVaR, and no simulation can tell which.
+EVAR_FAMILIES = [name for name in FAMILIES if name != "own_losses"]
+
+#: EVaR "rests on" outcomes that have at least this share of the tilted distribution.
+_LEAST_RARE = 1e-3
 
 #: The optimiser is tried on models of up to so many assets.
 _MOST_OPTIMISED = 8
@@ -28,6 +38,7 @@ class Outcome:
         miss: The furthest that the truth lies outside an interval, in widths of that interval.
         width: Of CVaR's interval, or twice the gradient's error, relative to their size.
         refusal: The error's message, if the call was refused.
+        is_unfounded: Whether the truth does not bear that message out.
     """
 
     family: str
@@ -40,6 +51,7 @@ class Outcome:
     width: float = np.nan
     warned: bool = False
     refusal: str | None = None
+    is_unfounded: bool = False
 
 
 def _outside(low: Any, high: Any, least: Any, most: Any) -> float:
@@ -85,6 +97,29 @@ def _options(rng: np.random.Generator, entry: str, model: Model, truth: Truth) -
     return options
 
 
+def _evar_options(rng: np.random.Generator, entry: str, truth: Truth) -> dict[str, Any]:
+    estimator = EVAR_ESTIMATORS[rng.integers(len(EVAR_ESTIMATORS))]
+    options = {"measure": "evar", "estimator": estimator, "seed": int(rng.integers(2**31))}
+    size = np.linalg.norm(truth.gradient) if entry != "estimate_risk" else abs(truth.cvar[1])
+    match rng.integers(4):
+        case 0:
+            options["budget"] = int(10 ** rng.uniform(7, 11))
+        case 1 | 2 if 0 < size < np.inf:
+            options["epsilon"] = float(size * 10 ** rng.uniform(-2.7, -1))
+    if entry == "minimize_cvar":
+        options["iterations"] = 4
+    return options
+
+
+def _is_founded(refusal: str, truth: Truth) -> bool:
+    """Return whether the truth bears out the reason for a refusal."""
+    if "EVaR is infinite" in refusal:
+        return truth.cvar[0] == np.inf
+    if "EVaR rests on outcomes rarer than 1 in 1e13" in refusal:
+        return truth.rare >= _LEAST_RARE
+    return False
+
+
 def _ask(
     entry: str, market: Any, model: Model, options: dict[str, Any], rng: np.random.Generator
 ) -> list[tuple[Any, Array]]:
@@ -103,17 +138,22 @@ def _ask(
     return [(first, other), (oracle.risk(model.weights, **accuracy), model.weights)]
 
 
-def run_model(family: str, number: int, calls: int, size: float = 1.0) -> list[Outcome]:
+def run_model(
+    family: str, number: int, calls: int, size: float = 1.0, evar: bool = False
+) -> list[Outcome]:
     """Draw one model of a family, and make some calls. ``size`` scales models and simulations."""
     rng = np.random.default_rng([number, [*FAMILIES].index(family)])
     model = FAMILIES[family](rng, size)
-    simulation = Simulation(model, rng, 2**25 * size**2)
+    simulation: Simulation | Entropic = Simulation(model, rng, 2**25 * size**2)
+    if evar:
+        simulation = Entropic(model, simulation, rng)
     truth, market, outcomes = simulation.truth(model.weights), model.build(), []
     for call in range(calls):
         rng = np.random.default_rng([number, call, [*FAMILIES].index(family)])
         may_optimise = 1 < len(model.weights) <= _MOST_OPTIMISED
         entry = ENTRY_POINTS[(number + call) % (3 + may_optimise)]
-        options, start = _options(rng, entry, model, truth), time.process_time()
+        options = _evar_options(rng, entry, truth) if evar else _options(rng, entry, model, truth)
+        start = time.process_time()
         outcomes.append(outcome := Outcome(family, number, entry, options, 0.0))
         try:
             with warnings.catch_warnings():
@@ -121,6 +161,7 @@ def run_model(family: str, number: int, calls: int, size: float = 1.0) -> list[O
                 results = _ask(entry, market, model, options, rng)
         except qcvar.InputError as error:
             outcome.refusal = str(error)
+            outcome.is_unfounded = not _is_founded(outcome.refusal, truth)
             continue
         finally:
             outcome.seconds = time.process_time() - start

@@ -13,6 +13,36 @@ import qcvar_qiskit as qcvar
 
 Array = np.ndarray
 
+#: The normal scores at which a random LGD is integrated, and their probabilities.
+_LGD_SCORES = np.linspace(-8, 8, 161)
+LGD_MASSES = np.exp(-(_LGD_SCORES**2) / 2) / np.exp(-(_LGD_SCORES**2) / 2).sum()
+
+
+@dataclass
+class Obligors:
+    """A credit book as obligors whose states are independent given some normal factors.
+
+    Attributes:
+        states: From the factors, ``(draws, factors)``, to each obligor's probability of each state,
+            ``(draws, obligors, states)``.
+        losses: Of each asset, by its obligor's state and by the score of the LGD, if that is random.
+        owners: Each asset's obligor.
+    """
+
+    factors: int
+    states: Callable[[Array], Array]
+    losses: Array
+    owners: Array
+
+
+def _states(scores: Array) -> Array:
+    """Return the states' probabilities, from falling normal scores of a worse state than each."""
+    ones = np.ones((*scores.shape[:-1], 1))
+    worse = np.concatenate([ones, ndtr(scores), 0 * ones], axis=-1)
+    found = np.maximum(-np.diff(worse), 0)
+    found[..., 0] = ndtr(-scores[..., 0])
+    return found
+
 
 @dataclass
 class Model:
@@ -24,6 +54,8 @@ class Model:
         leading: So many of the first numbers drive the tail, and are worth shifting.
         defaults: For loans that default independently given the factors, from the same numbers to
             each one's probability of that, and to its loss if it does.
+        obligors: The same model once more, if it is a credit book.
+        is_heavy: Whether the loss has a Student-t tail, so that EVaR is infinite.
     """
 
     build: Callable[[], Any]
@@ -33,6 +65,8 @@ class Model:
     weights: Array
     alpha: float
     defaults: Callable[[Array], tuple[Array, Array]] | None = None
+    obligors: Obligors | None = None
+    is_heavy: bool = False
 
 
 def _student(normal: Array, dof: float) -> Array:
@@ -58,6 +92,14 @@ def _loans(rng: np.random.Generator, most: int, sectors: int, dof: float | None)
         )
         return (barrier * scale - rho**0.5 * factor[:, sector]) / (1 - rho) ** 0.5
 
+    used = [0] + [1] * (dof is not None) + [*range(2, 2 + sectors)] * (sectors > 1)
+
+    def states(factors: Array) -> Array:
+        x = np.zeros((len(factors), 2 + sectors))
+        x[:, used] = factors
+        return _states(own_barriers(x)[..., None])
+
+    by_state = np.outer(exposure, [0, 1])[..., None]
     more = {"sectors": sector, "sector_correlation": through} if sectors > 1 else {}
     weights = rng.choice([1.0, -1.0], count, p=[0.7, 0.3]) if rng.random() < 0.2 else np.ones(count)
     return Model(
@@ -68,6 +110,7 @@ def _loans(rng: np.random.Generator, most: int, sectors: int, dof: float | None)
         weights,
         rng.choice([0.95, 0.99, 0.999, 0.9997]),
         lambda x: (ndtr(own_barriers(x)), exposure),
+        Obligors(len(used), states, by_state, np.arange(count)),
     )
 
 
@@ -87,8 +130,13 @@ def copula(rng: np.random.Generator, size: float) -> Model:
     return _loans(rng, round(300 * size), 1, rng.uniform(3, 12))
 
 
-def _asset_values(rng: np.random.Generator, count: int, size: float) -> tuple[dict, Callable, int]:
-    """Return the arguments of random loadings, the asset values' ranks, and the factors' number."""
+def _asset_values(
+    rng: np.random.Generator, count: int, size: float
+) -> tuple[dict, Callable, int, Callable]:
+    """Return the arguments of random loadings, the asset values' ranks, and the factors' number.
+
+    The last part makes ``Obligors``, from each one's probability of a worse state than each.
+    """
     factors = int(rng.choice([1, 2, 4, 9, 25] if size >= 1 else [1, 2, 7]))
     mix = np.c_[rng.uniform(0, 1.5, factors), np.eye(factors)]
     mix /= np.linalg.norm(mix, axis=1, keepdims=True)
@@ -107,13 +155,28 @@ def _asset_values(rng: np.random.Generator, count: int, size: float) -> tuple[di
         scale = np.sqrt(stats.chi2.ppf(ndtr(x[:, :1].clip(max=8)), dof) / dof)
         return values < scale * np.where(probabilities > 0, stdtrit(dof, probabilities), -np.inf)
 
-    return {"loadings": loadings, "factor_correlation": correlation, "dof": dof}, below, 1 + factors
+    def obligors(worse: Array, losses: Array, owners: Array) -> Obligors:
+        barriers = ndtri(worse)
+        if dof is not None:
+            barriers = np.where(worse > 0, stdtrit(dof, worse), -np.inf)
+
+        def states(x: Array) -> Array:
+            scale = np.ones((len(x), 1, 1))
+            if dof is not None:
+                scale = np.sqrt(stats.chi2.ppf(ndtr(x[:, -1:, None].clip(-30, 8)), dof) / dof)
+            values = x[:, :factors] @ (loadings @ root).T
+            return _states((scale * barriers - values[..., None]) / np.sqrt(1 - shares))
+
+        return Obligors(factors + (dof is not None), states, losses, owners)
+
+    arguments = {"loadings": loadings, "factor_correlation": correlation, "dof": dof}
+    return arguments, below, 1 + factors, obligors
 
 
 def loadings(rng: np.random.Generator, size: float) -> Model:
     """Loans on any correlated factors, at times several to a borrower or with a random LGD."""
     count = round(np.exp(rng.uniform(np.log(2), np.log(100 * size))))
-    arguments, below, leading = _asset_values(rng, count, size)
+    arguments, below, leading, obligors = _asset_values(rng, count, size)
     owner = np.append(np.arange(count), rng.integers(count, size=rng.choice([0, count // 2 + 1])))
     pd, exposure = 10 ** rng.uniform(-3, -1.2, count), rng.lognormal(1, 1, len(owner))
     lgd, deviation = rng.choice([0.3, 0.45, 0.7], len(owner)), rng.choice([0, 0, 0.15, 0.3])
@@ -127,6 +190,11 @@ def loadings(rng: np.random.Generator, size: float) -> Model:
         found[draw, loan] = betaincinv((lgd * total)[loan], ((1 - lgd) * total)[loan], ranks)
         return found * exposure
 
+    lost = lgd[:, None]
+    if deviation:
+        total = lost * (1 - lost) / deviation**2 - 1
+        lost = betaincinv(lost * total, (1 - lost) * total, ndtr(_LGD_SCORES))
+    by_state = np.stack([0 * lost, exposure[:, None] * lost], axis=1)
     arguments |= {"loadings": arguments["loadings"][owner], "lgd_std": deviation or None}
     return Model(
         lambda: qcvar.CreditPortfolio.from_loadings(
@@ -137,13 +205,14 @@ def loadings(rng: np.random.Generator, size: float) -> Model:
         leading,
         np.ones(len(owner)),
         rng.choice([0.95, 0.99, 0.999]),
+        obligors=obligors(pd[:, None], by_state, owner),
     )
 
 
 def migration(rng: np.random.Generator, size: float) -> Model:
     """Bonds whose ratings move, some of them held short."""
     count, states = round(np.exp(rng.uniform(0, np.log(60 * size)))), int(rng.integers(3, 9))
-    arguments, below, leading = _asset_values(rng, count, size)
+    arguments, below, leading, obligors = _asset_values(rng, count, size)
     steps = np.abs(np.arange(states - 1)[:, None] - np.arange(states))
     moves = rng.uniform(0.5, 1.5, steps.shape) * rng.uniform(0.08, 0.3) ** steps
     moves = np.maximum(moves, 3e-4) * (rng.random(steps.shape) > 0.1 * (steps > 1))
@@ -151,8 +220,10 @@ def migration(rng: np.random.Generator, size: float) -> Model:
     rating, prices = rng.integers(states - 1, size=count), 1 - 0.6 * np.linspace(0, 1, states) ** 3
     values, each = np.outer(rng.lognormal(1, 0.8, count), prices), np.arange(count)
 
+    worse = [moves[rating, k:].sum(axis=1).clip(max=1 - 1e-16) for k in range(1, states)]
+    by_state = (values[each, rating][:, None] - values)[..., None]
+
     def losses(x: Array) -> Array:
-        worse = (moves[rating, k:].sum(axis=1).clip(max=1 - 1e-16) for k in range(1, states))
         return values[each, rating] - values[each, sum(below(x, share) for share in worse)]
 
     names = [f"R{k}" for k in range(states)]
@@ -166,6 +237,7 @@ def migration(rng: np.random.Generator, size: float) -> Model:
         leading,
         rng.choice([1.0, -1.0], count, p=[0.8, 0.2]) if rng.random() < 0.3 else np.ones(count),
         rng.choice([0.95, 0.99, 0.999]),
+        obligors=obligors(np.column_stack(worse), by_state, each),
     )
 
 
@@ -193,6 +265,7 @@ def factors(rng: np.random.Generator, size: float) -> Model:
         loadings.shape[1],
         weights,
         rng.choice([0.9, 0.95, 0.99, 0.999]),
+        is_heavy=dof is not None,
     )
 
 
@@ -228,7 +301,8 @@ def options(rng: np.random.Generator, size: float) -> Model:
 
     weights = np.append(np.ones(len(mean)), [option[-1] for option in held]) / len(mean)
     count = loadings.shape[1] + 1
-    return Model(build, losses, count, count, weights, rng.choice([0.95, 0.99]))
+    alpha = rng.choice([0.95, 0.99])
+    return Model(build, losses, count, count, weights, alpha, is_heavy=dof is not None)
 
 
 def _law(rng: np.random.Generator) -> tuple[Any, Callable[[Array], Array]]:

@@ -16,13 +16,18 @@ _WIDE, _MOST_WIDE = 3.0, 48
 
 @dataclass
 class Truth:
-    """Intervals of four standard errors; for the assets, wider by their number."""
+    """Intervals of four standard errors; for the assets, wider by their number.
+
+    Attributes:
+        rare: For EVaR, the share of the tilted distribution on losses rarer than 1 in 1e13.
+    """
 
     var: tuple[float, float]
     cvar: tuple[float, float]
     gradient: Array
     errors: Array
     distance: float
+    rare: float = 0.0
 
 
 class _Tails:

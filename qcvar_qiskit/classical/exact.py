@@ -16,6 +16,7 @@ from qcvar_qiskit.classical.books import Distribution, all_scenarios, convolved
 from qcvar_qiskit.grids.checks import Need
 from qcvar_qiskit.grids.error import WINDOW, Discretisation
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.entropic import tilt_to_entropy
 from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.markets.laws import even_scores
 from qcvar_qiskit.markets.model import Model
@@ -56,13 +57,18 @@ def is_normal(market: Market) -> bool:
     return isinstance(market, Model) and market.is_normal and market.discrete is None
 
 
+def is_listed(market: Market) -> bool:
+    """Return whether a market has few enough scenarios to go through them one by one."""
+    if isinstance(market, Scenarios):
+        return True
+    return market.discrete is not None and market.scenario_count <= MOST_LISTED
+
+
 def listed(market: Market) -> tuple[Floats, Floats] | None:
     """Return all returns and their probabilities, unless there are too many."""
     if isinstance(market, Scenarios):
         return market.returns, market.probabilities
-    if market.discrete is None or market.scenario_count > MOST_LISTED:
-        return None
-    return all_scenarios(book_of(market))
+    return all_scenarios(book_of(market)) if is_listed(market) else None
 
 
 class ExactOracle(Oracle):
@@ -74,7 +80,10 @@ class ExactOracle(Oracle):
     def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
         if is_normal(self.market):
             return self._normal(weights, request.alpha)
-        found = self._distribution(weights)
+        limit = self.measure.entropy_limit(request.alpha)
+        if limit is not None and not is_listed(self.market):
+            return self._entropic(weights, request, limit)
+        found = self._distribution(weights, far=not self.measure.is_tail_mean)
         var, value, density = self._measured(found.losses, found.probabilities, request)
         answer = _answer(var, value, found.weighted_sum(density) if request.gradient else None)
         if found.noise is None or not (error := self._lattice_error(found, value, request)):
@@ -82,6 +91,17 @@ class ExactOracle(Oracle):
         spread = abs(value + float(weights @ self.market.mean)) or 1.0
         slopes = error / spread * np.abs(answer.gradient.value if answer.gradient else 0 * weights)
         lattice = Discretisation(3 * found.noise, error, slopes, float(np.linalg.norm(slopes)))
+        return widened(answer, lattice, request.tail)
+
+    def _entropic(self, weights: Floats, request: Request, limit: float) -> RiskEstimate:
+        """Return EVaR of a large book from its exponential moments. Only VaR needs a lattice."""
+        tilt = tilt_to_entropy(book_of(self.market), weights, limit)
+        found = self._distribution(weights, far=False)
+        var = float(Ranked(found.losses, found.probabilities).var(request.tail))
+        answer = _answer(var, tilt.loss, tilt.asset_losses if request.gradient else None)
+        if not found.noise:
+            return answer
+        lattice = replace(Discretisation.none(len(weights)), var=3 * found.noise)
         return widened(answer, lattice, request.tail)
 
     def _lattice_error(self, found: Distribution, value: float, request: Request) -> float:
@@ -112,11 +132,9 @@ class ExactOracle(Oracle):
         # A law that is allowed on a lattice is allowed on the book, so its cut has no error.
         return replace(super().cut(weights, request), errors=0 * weights)
 
-    def _distribution(self, weights: Floats) -> Distribution:
+    def _distribution(self, weights: Floats, far: bool) -> Distribution:
         if (table := listed(self.market)) is None:
-            self.distribution = convolved(
-                book_of(self.market), weights, not self.measure.is_tail_mean
-            )
+            self.distribution = convolved(book_of(self.market), weights, far)
         else:
             returns, probabilities = table
             self.distribution = Distribution(

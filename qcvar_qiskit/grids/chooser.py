@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qcvar_qiskit.grids.checks import Check, Need, PairedCheck
+from qcvar_qiskit.grids.entropic import FINER_QUBITS, MomentCheck, TiltedFactors, TiltedTable
 from qcvar_qiskit.grids.error import Discretisation, Question
 from qcvar_qiskit.grids.factor_table import FactorTable
 from qcvar_qiskit.grids.likelihood import LikelihoodCheck
@@ -28,6 +29,9 @@ _LARGE_MOVE = 0.3
 
 #: With up to so many idiosyncratic risks, a table of whole draws beats one of the factors alone.
 _FEW_POSITIONS = 16
+
+#: With more axes of factors, a product has too few points on each to reach where EVaR rests.
+_FEW_AXES = 2
 
 #: A table's own error counts so many times that of its positions' grids, whose bound is mostly the
 #: noise of its check.
@@ -193,12 +197,10 @@ class _Scenarios(_Form):
 
 
 class _States(_Form):
-    def __init__(self, model: Model, pilot: Pilot, effort: float) -> None:
+    def __init__(self, model: Model, table: FactorTable, own: Check | None, effort: float) -> None:
         super().__init__(model, effort)
-        self._table, structure = FactorTable(pilot, model.assets, effort), self._structure
-        self._rows, self._qubits = LEAST_ROWS, structure.coarsest
-        has_grids = structure.own_axis in structure.free_axes
-        self._own = PairedCheck([structure.own_axis], pilot, effort) if has_grids else None
+        self._table, self._own = table, own
+        self._rows, self._qubits = LEAST_ROWS, self._structure.coarsest
 
     @property
     def effort(self) -> float:
@@ -246,14 +248,22 @@ class GridChooser:
         rng: For the classical draws.
         effort: Scales the limits on the sizes of grids and checks.
         is_cvar: Whether its questions are about CVaR, which has checks that other measures lack.
+        by_moments: Whether they are about EVaR of a credit book, and have an entropy limit.
     """
 
     def __init__(
-        self, model: Model, rng: np.random.Generator, effort: float = 1.0, is_cvar: bool = True
+        self,
+        model: Model,
+        rng: np.random.Generator,
+        effort: float = 1.0,
+        is_cvar: bool = True,
+        by_moments: bool = False,
     ) -> None:
         self._model, self._pilot = model, Pilot(model.structure, rng)
         self._is_cvar, self._draws_nothing = is_cvar, is_cvar and model.is_normal
-        self._forms = list(self._candidates(effort))
+        self._factors = TiltedFactors(self._pilot)
+        candidates = self._entropic_candidates if by_moments else self._candidates
+        self._forms = list(candidates(effort))
         self._fitted_to: np.ndarray | None = None
         self._is_settled = False
 
@@ -284,13 +294,47 @@ class GridChooser:
         ):
             yield _Scenarios(model, pilot, effort)
         if is_many:
-            yield _States(model, pilot, effort)
+            table = FactorTable(pilot, model.assets, effort)
+            yield _States(model, table, self._own_check(effort), effort)
+
+    def _own_check(self, effort: float) -> Check | None:
+        """Return the paired check of the idiosyncratic risks' grids, if they have any."""
+        structure = self._model.structure
+        if structure.own_axis not in structure.free_axes:
+            return None
+        return PairedCheck([structure.own_axis], self._pilot, effort)
+
+    def _entropic_candidates(self, effort: float) -> Iterator[_Form]:
+        """Yield the forms for EVaR of a credit book, which both keep the positions' own tables."""
+        model, structure, pilot = self._model, self._model.structure, self._pilot
+        axes = [axis for axis in structure.free_axes if axis != structure.own_axis]
+
+        def product(qubits: Qubits, question: Question) -> GridBook:
+            return structure.on_grid((), qubits, question.reach)
+
+        checks: list[Check] = []
+        if axes:
+            checks.append(MomentCheck(LikelihoodCheck(axes, pilot), product, self._factors))
+        if own := self._own_check(effort):
+            checks.append(MomentCheck(own, product))
+        far_reaching = tuple(
+            FINER_QUBITS if axis in axes else count for axis, count in enumerate(structure.coarsest)
+        )
+        has_product = len(axes) <= _FEW_AXES and structure.fits(far_reaching)
+        if has_product:
+            yield _Product(model, checks, effort)
+        if len(axes) > 1 or not has_product:
+            if own := self._own_check(effort):
+                own = MomentCheck(own, self._factors.trial_book)
+            table = TiltedTable(pilot, model.assets, effort, self._factors)
+            yield _States(model, table, own, effort)
 
     def choose(self, question: Question, need: Need) -> Grid:
         """Return a grid whose error meets the need, or the best within the limits."""
         if not self._draws_nothing and self._has_moved(question.weights):
             self._pilot.fit(question)
             self._fitted_to = question.weights.copy()
+            self._factors.forget()
             for form in self._forms:
                 form.forget()
         best, least = self._forms[0], math.inf

@@ -30,6 +30,9 @@ WINDOW = (0.85, 1.15)
 #: tail's excess on, the model is refused.
 _MOST_FAR_SHARE = 0.1
 
+#: A grid that need not stop where draws do reaches this probability, 21 deviations, from 9 qubits.
+_FAR_TAIL = 1e-100
+
 
 #: From losses, their probabilities and alpha to a measure, and the density of the law that gives
 #: it.
@@ -44,7 +47,8 @@ class Question:
         failure: The largest probability that the bounds on its error do not hold.
         conditional: Whether the tail takes all of the atom at VaR.
         is_cut: Whether any cut will do in place of the gradient; see :func:`compare`.
-        measure: The risk measure, unless that is CVaR.
+        measure: The risk measure, if draws are to check it and it is not CVaR.
+        entropy_limit: That of EVaR, if exponential moments are to check it.
     """
 
     weights: Floats
@@ -53,6 +57,7 @@ class Question:
     conditional: bool = False
     is_cut: bool = False
     measure: Listed | None = None
+    entropy_limit: float | None = None
 
     @property
     def tail(self) -> float:
@@ -64,7 +69,10 @@ class Question:
         """The probability that a grid has to reach well beyond.
 
         Another measure may rest on any outcomes, so its grid reaches about as far as draws do.
+        Exponential moments see further, and so may a grid that they check.
         """
+        if self.entropy_limit is not None:
+            return _FAR_TAIL
         return min(self.tail, 0.1) if self.measure is None else float(ndtr(2 - REACH))
 
 
@@ -79,6 +87,7 @@ class Discretisation:
         mass: Of the probability beyond a threshold near VaR.
         gap: The widest stretch near VaR in which no loss lies. VaR jumps across it if the mass
             beyond it is within ``mass`` of the tail's.
+        unseen: The share, up to 1, that outcomes beyond the grid add to EVaR's ``E[exp(s L)]``.
     """
 
     var: float
@@ -87,6 +96,7 @@ class Discretisation:
     distance: float
     mass: float = 0.0
     gap: float = 0.0
+    unseen: float = 0.0
 
     @classmethod
     def none(cls, assets: int) -> "Discretisation":

@@ -76,7 +76,7 @@ class Pilot:
             if not number:
                 self.proposal = _two_sided(self.proposal, scores, parts)
             for _ in range(2):
-                self.proposal = _refitted(self.proposal, scores, parts, floor)
+                self.proposal = refitted(self.proposal, scores, parts, floor)
             if (reached := reached + is_reached) == 2:
                 return
 
@@ -137,7 +137,7 @@ def _two_sided(proposal: Proposal, scores: Floats, parts: Floats) -> Proposal:
     return replace(proposal, shifts=(first, second))
 
 
-def _refitted(proposal: Proposal, scores: Floats, parts: Floats, floor: Floats) -> Proposal:
+def refitted(proposal: Proposal, scores: Floats, parts: Floats, floor: Floats) -> Proposal:
     """Return the proposal after one step of expectation and maximisation."""
     ratios = proposal.ratios(scores)
     owed = ratios / ratios.sum(axis=0) * parts

@@ -27,9 +27,11 @@ def outgrows_exponentials(structure: Structure, weights: Floats) -> str | None:
     by_factor, start = np.zeros((len(medians), len(_DISTANCES))), 0
     for position in structure.positions:
         given, own = [medians[i] for i in position.parents], position.own.at(zeros)
-        usual = position.variables(given, own)
-        sizes = exposures[start : (start := start + usual.shape[2])]
-        if not (held := sizes != 0).any():
+        count = position.at(given, zeros).shape[1]
+        sizes = exposures[start : start + count]
+        start += count
+        held = sizes != 0
+        if position.is_coin or not held.any():  # A coin's loss is bounded, with a random LGD too.
             continue
         if not position.own.is_discrete:
             values = position.variables(given, _far(position.own))

@@ -9,10 +9,12 @@ import numpy as np
 
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.grids.checks import Need
 from qcvar_qiskit.grids.chooser import GridChooser
 from qcvar_qiskit.grids.error import Discretisation, Question
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.loan_book import LoanBook
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget
@@ -38,6 +40,9 @@ _BESIDE_GRID = 1 / 6
 #: A budget promises no accuracy. The grid is then as for an epsilon of this share of the tail's
 #: scale, over the root of the budget, which is about what sampling would reach.
 _BUDGET_ACCURACY = 3.0
+
+#: A portfolio is refused if outcomes beyond its grid may add this share to ``E[exp(s L)]``.
+_MOST_UNSEEN = 0.4
 
 
 class GriddedOracle(Oracle):
@@ -86,19 +91,34 @@ class GriddedOracle(Oracle):
         return self._inner.finest_epsilon(weights, alpha)
 
     def _question(self, weights: Floats, alpha: float, failure: float, **kind: bool) -> Question:
-        listed = None if self.measure.is_tail_mean else self.measure.listed
-        return Question(weights, alpha, _GRID_FAILURE * failure, measure=listed, **kind)
+        limit = self.measure.entropy_limit(alpha) if isinstance(self.market, LoanBook) else None
+        listed = None if self.measure.is_tail_mean or limit is not None else self.measure.listed
+        failure *= _GRID_FAILURE
+        return Question(weights, alpha, failure, measure=listed, entropy_limit=limit, **kind)
 
     def _move(self, question: Question, need: Need) -> Discretisation:
-        unseen = self.measure.out_of_reach(self.market, question.weights, question.alpha)
+        by_moments = question.entropy_limit is not None
+        unseen = Discretisation.none(len(question.weights))
+        if not by_moments:  # The checks by moments look beyond their grid themselves.
+            unseen = self.measure.out_of_reach(self.market, question.weights, question.alpha)
+            self._check_reach(unseen)
         if question.alpha not in self._choosers:
-            chooser = GridChooser(self.market, self._rng, self._effort, self.measure.is_tail_mean)
-            self._choosers[question.alpha] = chooser
+            self._choosers[question.alpha] = GridChooser(
+                self.market, self._rng, self._effort, self.measure.is_tail_mean, by_moments
+            )
         grid = self._choosers[question.alpha].choose(question, need)
+        self._check_reach(grid.error)
         self.grid_effort = grid.effort
         if grid.market is not self._inner.market:
             self._inner.move_to(grid.market)
         return grid.error + unseen
+
+    def _check_reach(self, error: Discretisation) -> None:
+        if error.unseen > _MOST_UNSEEN:
+            raise InputError(
+                f"This portfolio's {self.measure.name} rests on outcomes rarer than 1 in 1e13, "
+                "which no grid reaches here. Use CVaR."
+            )
 
     def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
         conditional = request.conditional

@@ -89,6 +89,13 @@ class Measure(ABC):
         """Return a bound on what outcomes too rare for any grid add, or raise an ``InputError``."""
         return Discretisation.none(len(weights))
 
+    def entropy_limit(self, alpha: float) -> float | None:
+        """Return ``k`` if the measure is the greatest ``E_q[L]`` with ``KL(q | p) <= k``.
+
+        It then depends only on exponential moments, by which a credit book's grid is checked.
+        """
+        return None
+
     def simplest(self, market: Market, alpha: float) -> "Measure":
         """Return a cheaper measure that is equal to this one on a market, or else this one."""
         return self

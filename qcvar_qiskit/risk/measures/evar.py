@@ -30,8 +30,8 @@ from qcvar_qiskit.risk.measures.base import Measure, Weighting
 from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.questions import OutOfQueriesError, Questions
 
-#: A model is refused if outcomes beyond the grids' reach add this share to ``E[exp(s L)]``.
-_MOST_FAR_SHARE = 0.2
+#: Below this amplitude, even the deepest circuit, of 2^40 queries, has few digits left to give.
+_FAINT = 1e-15
 
 #: The search for the slope stops after so many, with the intervals that it then has.
 _MOST_SLOPES = 40
@@ -120,14 +120,13 @@ class EVaR(Measure):
             )
         if (far := beyond_reach(model.structure, weights, -math.log1p(-alpha))) is None:
             return Discretisation.none(len(weights))
-        if far.share > _MOST_FAR_SHARE:
-            raise InputError(
-                "This portfolio's EVaR rests on outcomes rarer than 1 in 1e13, which no grid "
-                "reaches. Use CVaR, or a lower alpha."
-            )
-        # The ray stands for all directions, so it counts twice.
+        # Heuristic: the ray stands for all directions, so it counts twice.
         share, moves = 2 * far.share, 2 * far.share * far.moves
-        return Discretisation(0.0, share / far.slope, moves, float(np.linalg.norm(moves)))
+        distance = float(np.linalg.norm(moves))
+        return Discretisation(0.0, share / far.slope, moves, distance, unseen=min(share, 1.0))
+
+    def entropy_limit(self, alpha: float) -> float:
+        return -math.log1p(-alpha)
 
     def simplest(self, market: Market, alpha: float) -> Measure:
         # A tail that is thinner than any scenario makes both measures the worst loss.
@@ -135,11 +134,15 @@ class EVaR(Measure):
 
     def weigh(self, ask: Questions) -> Weighting:
         found = None
+        tilts: list[_Tilt] = []
         try:
-            for found in _ever_closer(ask, -math.log1p(-ask.alpha)):
+            for found in _ever_closer(ask, self.entropy_limit(ask.alpha), tilts):
                 is_narrow = found.value.high - found.value.low <= 2 * ask.epsilon
                 if is_narrow and found.distance <= ask.distance:
                     break
+            else:
+                assert found
+                _check_resolved(ask, found.value, tilts)
         except OutOfQueriesError:
             if found is None:
                 raise
@@ -147,13 +150,26 @@ class EVaR(Measure):
         return found
 
 
-def _ever_closer(ask: Questions, limit: float) -> Iterator[Weighting]:
-    """Yield the bounds after each step of Newton's method for the best slope."""
+def _check_resolved(ask: Questions, value: Estimate, tilts: list[_Tilt]) -> None:
+    """Refuse a search that met the limit on depth while its lower bound still said little."""
+    is_open = value.high - value.low > max(value.low - ask.mean_loss, 2 * ask.epsilon)
+    if is_open and min(tilt.mass.value for tilt in tilts) < _FAINT:
+        raise InputError(
+            "This portfolio's EVaR rests on outcomes rarer than 1 in 1e13, and the circuits' "
+            'amplitudes are too small to measure. Use the estimator "exact", or CVaR.'
+        )
+
+
+def _ever_closer(ask: Questions, limit: float, tilts: list[_Tilt]) -> Iterator[Weighting]:
+    """Yield the bounds after each step of Newton's method for the best slope.
+
+    Args:
+        tilts: Receives each one that is measured.
+    """
     # An exponential tail has about twice this slope. One that is too steep is far dearer to
     # measure.
     slope = ask.memory.get("slope", limit / 2) / ask.scale
     rate, tolerance = ask.memory.get("rate", 2 * limit), limit / _REFINEMENT
-    tilts: list[_Tilt] = []
     for number in range(_MOST_SLOPES):
         while not (tilt := _measure(ask, slope, tolerance, tilts[-1] if tilts else None)):
             if tilts and slope < 1.01 * max(known.slope for known in tilts):
@@ -214,7 +230,7 @@ def _conclude(ask: Questions, tilts: list[_Tilt], limit: float) -> Weighting:
     best, least = max(tilts, key=lower_bound), min(tilts, key=lambda t: t.upper_bound(limit))
     distance, (below, above) = 1.0, _bracket(tilts, limit)
     high = least.upper_bound(limit)
-    low = min(lower_bound(best), high)
+    low = min(max(lower_bound(best), ask.mean_loss), high)
     if math.isfinite(ask.distance) and below and above and below.slope < above.slope:
         # Between two tilts, 4 TV^2 <= KL both ways = (difference in s) (difference in E_q[L]).
         best = best if below.slope <= best.slope <= above.slope else below
