@@ -36,7 +36,9 @@ def summary(cases: pd.DataFrame) -> bool:
     headers = ["", "cases", "refused", "warned", "held", "worst miss in widths"]
     print_table([*headers, "median width in %", "median seconds"], rows)
     unfounded = int(cases.is_unfounded.sum())
-    print(f"{cases.refusal.count()} refused, {unfounded} for a reason that the truth does not show.")
+    print(
+        f"{cases.refusal.count()} refused, {unfounded} for a reason that the truth does not show."
+    )
     return holds and not unfounded
 
 

@@ -184,11 +184,9 @@ class ExactModelOracle(GriddedOracle):
         return self._finest * self.market.volatility(weights)
 
     def _need(self, weights: Floats, request: Request) -> Need:
-        asked, scale = (
-            super()._need(weights, request),
-            self.market.tail_guess(weights, request.alpha).scale,
-        )
-        size = float(np.linalg.norm(self.market.std)) or 1.0
+        asked = super()._need(weights, request)
+        scale = self.measure.scale(self.market, weights, request.alpha)
+        size = self.measure.gradient_scale(self.market, weights, request.alpha)
 
         def need(error: Discretisation) -> float:
             others = max(error.var / scale, bool(request.gradient) * error.distance / size)

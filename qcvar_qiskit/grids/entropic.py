@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.grids.checks import Check, Need
 from qcvar_qiskit.grids.error import BATCHES, Discretisation, Question, SampledTail
 from qcvar_qiskit.grids.factor_table import FactorTable
@@ -35,6 +36,9 @@ _RAY_MARGIN = 2.0
 
 #: The last score of a ray, and the number of its points.
 _RAY_END, _RAY_POINTS = 1000.0, 256
+
+#: The last score of the finest grid.
+_GRID_REACH = 22.0
 
 #: The proposal is fitted in so many rounds of so many draws.
 _ROUNDS, _ROUND_DRAWS = 4, 2**11
@@ -72,6 +76,15 @@ class TiltedFactors:
     def book(self, scores: Floats, masses: Floats, qubits: int = _LGD_QUBITS) -> GridBook:
         """Return the book on some states of the factors."""
         return self._structure.on_states((), scores, masses, qubits, 0.01)
+
+    def _far_book(self, scores: Floats) -> GridBook:
+        """Return the book on far scores. If it is undefined there, it keeps its last values."""
+        masses = np.ones(scores.shape[1])
+        try:
+            with np.errstate(all="ignore"):
+                return self.book(scores, masses)
+        except InputError:  # A user's function may overflow, as exp(z) / (1 + exp(z)) does.
+            return self.book(scores.clip(-_GRID_REACH, _GRID_REACH), masses)
 
     def _tail_proposal(self) -> Proposal:
         factors = len(self._structure.laws)
@@ -117,7 +130,7 @@ class TiltedFactors:
         for shift in (*self.proposal(question).shifts, *self._tail_proposal().shifts):
             scores = np.outer(shift.direction, np.append(distances, -distances))
             scores = np.where(is_normal, scores, scores.clip(-REACH, REACH))
-            book = self.book(scores, np.ones(scores.shape[1]))
+            book = self._far_book(scores)
             rays.append(tilt_book(book, question.weights, tilt.slope, np.tile(log_masses, 2)))
         ray = max(rays, key=lambda found: found.log_mgf)
         log_share = math.log(_RAY_MARGIN) + ray.log_mgf - tilt.log_mgf

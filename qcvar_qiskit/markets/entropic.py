@@ -11,11 +11,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qcvar_qiskit.checks import Floats
+from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.grid_book import GridBook, GridPosition
+from qcvar_qiskit.markets.model import Model
+from qcvar_qiskit.markets.proposal import Proposal, normalised
+from qcvar_qiskit.markets.structure import LEAST_QUBITS
 from qcvar_qiskit.sums.terms import tilted
 
 #: The steepest slope, times the range of the loss. It stands for an infinite one.
 _STEEPEST = 1e10
+
+#: Exponents that are further apart than this are added as logarithms, lest their sum underflow.
+_MOST_EXPONENT_RANGE = 300.0
+
+#: A guess of a model's EVaR is made on so many states of its factors. It steers only the cost.
+_GUESS_ROWS = 2**8
 
 
 class TiltedBook(NamedTuple):
@@ -37,6 +47,31 @@ class TiltedBook(NamedTuple):
     entropy: float
 
 
+def is_credit_like(market: Market) -> bool:
+    """Return whether a market is a model whose factors move only its positions' probabilities.
+
+    Each position then has a bounded loss, as a loan or a rated bond has.
+    """
+    return isinstance(market, Model) and all(p.is_coin for p in market.structure.positions)
+
+
+def entropic_excess(market: Market, weights: Floats, limit: float) -> float:
+    """Return a guess of EVaR less the mean loss for a credit book or its grid, and 0 for others."""
+    book = market.discrete
+    if book is None and is_credit_like(market):
+        assert isinstance(market, Model)
+        factors = len(market.structure.laws)
+        scores, masses = np.zeros((0, 1)), np.ones(1)
+        if factors:
+            proposal = Proposal.neutral(factors, factors)
+            scores, masses = proposal.draw(_GUESS_ROWS, np.random.default_rng(0))
+        book = market.structure.on_states((), scores, normalised(masses), LEAST_QUBITS, 0.01)
+    # Where values differ by row, as in a table of draws, a pass would go through every scenario.
+    if not isinstance(book, GridBook) or any(len(p.values) > 1 for p in book.positions):
+        return 0.0
+    return tilt_to_entropy(book, weights, limit).loss + float(weights @ market.mean)
+
+
 def tilt_book(
     book: GridBook, weights: Floats, slope: float, log_rows: Floats | None = None
 ) -> TiltedBook:
@@ -46,8 +81,10 @@ def tilt_book(
         log_rows: The logarithms of the rows' probabilities, in place of the book's own. They may
             be too small for a float, and need not sum to 1.
     """
-    tables, count = book.loss_tables(weights), len(book.row_probabilities)
-    row_logs, groups = np.zeros(count), []
+    tables = book.loss_tables(weights)
+    count = len(book.row_probabilities)
+    row_logs = np.zeros(count)
+    groups = []
     for sector, numbers in book.members:
         states = np.ones(1) if sector is None else book.factors[sector]
         logs = np.zeros(count * len(states))
@@ -80,7 +117,7 @@ def tilt_book(
 
 def _tilt_position(position: GridPosition, exponents: Floats) -> tuple[Floats, Floats]:
     """Return ``ln E[exp(exponents)]`` and the variables' tilted means, by row of its tables."""
-    if len(exponents) > 1 or np.ptp(exponents) > 300:  # Sums of exponentials might underflow.
+    if len(exponents) > 1 or np.ptp(exponents) > _MOST_EXPONENT_RANGE:
         probabilities, logs = tilted(position.probabilities, exponents)
         return logs, (probabilities[:, None] @ position.values)[:, 0]
     top = exponents.max()

@@ -1,13 +1,14 @@
 """What a call aims at where the user has named no accuracy. That depends on the backend's speed."""
 
 import math
+from copy import copy
 from dataclasses import replace
-
-import numpy as np
 
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.risk.measures.base import Measure
+from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.request import Request
 
 
@@ -16,7 +17,7 @@ class Defaults:
 
     Attributes:
         value_share: The default epsilon, as a share of :meth:`scale`.
-        gradient_share: The same for a gradient, as a share of the norm of the assets' volatilities.
+        gradient_share: The same for a gradient, as a share of the measure's ``gradient_scale``.
         coarseness: Multiplies each rounding that a request leaves free.
         most_steps: Of a descent, if they are limited more than usual.
         settling_steps: So many steps are averaged once a descent's gap is lost in noise.
@@ -27,9 +28,18 @@ class Defaults:
     most_steps: int | None = None
     settling_steps = 12
 
+    def __init__(self, measure: Measure | None = None) -> None:
+        self._measure = measure or CVaR()
+
+    def for_measure(self, measure: Measure) -> "Defaults":
+        """Return the same defaults, as shares of another measure's scales."""
+        found = copy(self)
+        found._measure = measure
+        return found
+
     def scale(self, market: Market, weights: Floats, alpha: float) -> float:
         """Return the size of a portfolio's tail."""
-        return market.tail_guess(weights, alpha).scale
+        return self._measure.scale(market, weights, alpha)
 
     def completed(self, request: Request, market: Market, weights: Floats) -> Request:
         """Return a request with an epsilon, to one digit, for each part that is open."""
@@ -39,7 +49,7 @@ class Defaults:
 
         if not request.parts[0].is_open:
             return request
-        size = float(np.linalg.norm(market.std)) or 1.0
+        size = self._measure.gradient_scale(market, weights, request.alpha)
         value = fill(request.value, self.value_share * self.scale(market, weights, request.alpha))
         return replace(
             request, value=value, gradient=fill(request.gradient, self.gradient_share * size)

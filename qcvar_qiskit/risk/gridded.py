@@ -14,10 +14,12 @@ from qcvar_qiskit.grids.checks import Need
 from qcvar_qiskit.grids.chooser import GridChooser
 from qcvar_qiskit.grids.error import Discretisation, Question
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.markets.loan_book import LoanBook
+from qcvar_qiskit.markets.entropic import is_credit_like
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget
+from qcvar_qiskit.risk.measures.base import Measure
+from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import (
     CutEstimate,
@@ -41,7 +43,8 @@ _BESIDE_GRID = 1 / 6
 #: scale, over the root of the budget, which is about what sampling would reach.
 _BUDGET_ACCURACY = 3.0
 
-#: A portfolio is refused if outcomes beyond its grid may add this share to ``E[exp(s L)]``.
+#: A portfolio is refused if outcomes beyond its grid may add this share to ``E[exp(s L)]``. Below
+#: it they count as error. Heuristic: above it they would move the slope too far for that.
 _MOST_UNSEEN = 0.4
 
 
@@ -91,7 +94,7 @@ class GriddedOracle(Oracle):
         return self._inner.finest_epsilon(weights, alpha)
 
     def _question(self, weights: Floats, alpha: float, failure: float, **kind: bool) -> Question:
-        limit = self.measure.entropy_limit(alpha) if isinstance(self.market, LoanBook) else None
+        limit = self.measure.entropy_limit(alpha) if is_credit_like(self.market) else None
         listed = None if self.measure.is_tail_mean or limit is not None else self.measure.listed
         failure *= _GRID_FAILURE
         return Question(weights, alpha, failure, measure=listed, entropy_limit=limit, **kind)
@@ -135,7 +138,7 @@ class GriddedOracle(Oracle):
         return self._widened(found, error, request)
 
     def _need(self, weights: Floats, request: Request) -> Need:
-        return need_of(self.market, weights, request, self.defaults.coarseness)
+        return need_of(self.market, weights, request, self.defaults.coarseness, self.measure)
 
     def _widened(
         self, found: RiskEstimate, error: Discretisation, request: Request
@@ -160,13 +163,22 @@ class GriddedOracle(Oracle):
         return CutEstimate(found.gradient, found.errors + error.gradient, discretisation)
 
 
-def need_of(market: Market, weights: Floats, request: Request, coarseness: float = 1.0) -> Need:
-    """Return what a request asks of a grid."""
+def need_of(
+    market: Market,
+    weights: Floats,
+    request: Request,
+    coarseness: float = 1.0,
+    measure: Measure | None = None,
+) -> Need:
+    """Return what a request for a measure, CVaR by default, asks of a grid."""
+    measure = measure or CVaR()
     value, gradient = (part and part.epsilon for part in (request.value, request.gradient))
     if request.budget is not None:
         share = min(coarseness * _BUDGET_ACCURACY / math.sqrt(request.budget), _GRID_SHARE)
-        value = request.value and share * market.tail_guess(weights, request.alpha).scale
-        gradient = request.gradient and share * (float(np.linalg.norm(market.std)) or 1.0)
+        if request.value:
+            value = share * measure.scale(market, weights, request.alpha)
+        if request.gradient:
+            gradient = share * measure.gradient_scale(market, weights, request.alpha)
 
     def need(error: Discretisation) -> float:
         needs = [0.0]

@@ -27,12 +27,12 @@ class Oracle(ABC):
     estimator: str
     backend: str = "classical"
     construction: str | None = None
-    defaults: Defaults = Defaults()
     grid_effort: float = 0.0
 
     def __init__(self, market: Market, measure: Measure) -> None:
         self.market = self.subject = market
         self.measure = measure
+        self.defaults = Defaults(measure)
 
     @property
     def queries(self) -> int:

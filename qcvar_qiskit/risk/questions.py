@@ -50,16 +50,18 @@ class Questions:
         distance: The total variation distance by which the law of its gradient may be off.
         mean_loss: ``E[L]``, which is known exactly.
         volatility: The standard deviation of ``L``, likewise.
-        scale: A guess of CVaR less the mean loss, from moments.
+        scale: A guess of the measure less the mean loss, from moments.
         rounding: The most by which ``L`` differs from the true loss.
         memory: Is kept from one portfolio to the next, for guesses.
     """
 
-    def __init__(self, probe: "Probe", resolution: float, failure: float, budget: int | None):
+    def __init__(
+        self, probe: "Probe", scale: float, resolution: float, failure: float, budget: int | None
+    ) -> None:
         market, weights = probe.market, probe.weights
         self.alpha, self.epsilon, self.distance = probe.request.alpha, math.inf, math.inf
         self.mean_loss, self.volatility = -float(weights @ market.mean), market.volatility(weights)
-        self.scale = probe.scale
+        self.scale = scale
         self.memory: dict[str, Any] = probe.setup.memory.setdefault(self.alpha, {})
         self._probe, self._failure, self._asked = probe, failure, 0
         self._limit = None if budget is None else probe.spent + budget
@@ -131,7 +133,7 @@ class Questions:
     def quantile(self, level: float, epsilon: float) -> Estimate:
         """Estimate the least ``z`` with ``P(L <= z) >= level``, to a half-width of ``epsilon``."""
         search = self._search(1 - check_fraction("level", level))
-        search.floor = search.target * min(epsilon / self.scale, 1) / 4
+        search.floor = search.target * min(epsilon / self._probe.scale, 1) / 4
         search.narrow(int(2 * check_positive("epsilon", epsilon) / self._encoding.unit))
         return search.var()
 

@@ -85,6 +85,14 @@ class Measure(ABC):
         """Return the measure from the answers of circuits, to the accuracy that ``ask`` states."""
         raise InputError(f'{self.name} has no method weigh. Add one, or use the estimator "exact".')
 
+    def scale(self, market: Market, weights: Floats, alpha: float) -> float:
+        """Return a guess of the measure less the mean loss. No interval rests on it."""
+        return market.tail_guess(weights, alpha).scale
+
+    def gradient_scale(self, market: Market, weights: Floats, alpha: float) -> float:
+        """Return a guess of the norm of the gradient. No interval rests on it."""
+        return float(np.linalg.norm(market.std)) or 1.0
+
     def out_of_reach(self, model: Model, weights: Floats, alpha: float) -> Discretisation:
         """Return a bound on what outcomes too rare for any grid add, or raise an ``InputError``."""
         return Discretisation.none(len(weights))
@@ -160,14 +168,15 @@ class Measure(ABC):
         self, probe: "Probe", epsilon: float, distance: float, failure: float, budget: int | None
     ) -> tuple[Questions, Weighting]:
         """Build the circuits and ask: once, or under a budget ever more finely."""
-        scale, construction = probe.scale, probe.setup.construction
+        scale = self.scale(probe.market, probe.weights, probe.request.alpha)
+        construction = probe.setup.construction
         epsilon = min(epsilon, distance * scale, scale / 4)
         share = _ROUNDING_SHARE if construction.widens_cheaply else construction.rounding_share
         resolution = share * epsilon
         if budget is not None:
             resolution = scale * max(construction.budget_resolution, 1 / math.sqrt(budget) / 10)
         probe.encode(resolution / (1 + construction.widens_cheaply), tilts=False)
-        ask = Questions(probe, resolution, failure, budget and budget * 3 // 4)
+        ask = Questions(probe, scale, resolution, failure, budget and budget * 3 // 4)
         ask.epsilon, ask.distance = max(epsilon - ask.rounding, epsilon / 4), distance
         if budget is None:
             return ask, self.weigh(ask)
@@ -200,7 +209,7 @@ def _deviation(
     divisor = Estimate(*(end / (most or 1) for end in vars(divisor).values()))
     half = accuracy.failure / 2
     # The flagged mass is at most D, and matters as much as D does.
-    wanted = divisor.value * ask.epsilon / probe.scale
+    wanted = divisor.value * ask.epsilon / ask.scale
     accuracy_of_mass = Accuracy(half, min(wanted, 0.5), probe.left and probe.left // 8)
     mass = probe.mean(probe.circuits.mass(profile), accuracy_of_mass)
     return probe.deviation(

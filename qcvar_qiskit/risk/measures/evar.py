@@ -22,6 +22,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.grids.error import Discretisation
 from qcvar_qiskit.markets.base import Market
+from qcvar_qiskit.markets.entropic import entropic_excess, is_credit_like
 from qcvar_qiskit.markets.growth import beyond_reach, outgrows_exponentials
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.quantiles import Ranked
@@ -111,6 +112,18 @@ class EVaR(Measure):
 
     def of_normal(self, alpha: float) -> float:
         return math.sqrt(-2 * math.log1p(-alpha))
+
+    def scale(self, market: Market, weights: Floats, alpha: float) -> float:
+        # EVaR of safe loans can be thousands of times their CVaR.
+        excess = entropic_excess(market, weights, self.entropy_limit(alpha))
+        return max(super().scale(market, weights, alpha), excess)
+
+    def gradient_scale(self, market: Market, weights: Floats, alpha: float) -> float:
+        usual = super().gradient_scale(market, weights, alpha)
+        if not (is_credit_like(market) and weights.any()):
+            return usual
+        # EVaR is the weights times the gradient, which bounds the gradient's norm from below.
+        return max(usual, self.scale(market, weights, alpha) / float(np.linalg.norm(weights)))
 
     def out_of_reach(self, model: Model, weights: Floats, alpha: float) -> Discretisation:
         if cause := outgrows_exponentials(model.structure, weights):
