@@ -14,18 +14,23 @@ import numpy as np
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.grids.checks import Check, Need
-from qcvar_qiskit.grids.error import BATCHES, Discretisation, Question, SampledTail
+from qcvar_qiskit.grids.error import BATCHES, FAR_TAIL, Discretisation, Question, SampledTail
 from qcvar_qiskit.grids.factor_table import FactorTable
 from qcvar_qiskit.grids.pilot import Pilot, refitted
+from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.entropic import TiltedBook, tilt_book, tilt_to_entropy
 from qcvar_qiskit.markets.grid_book import GridBook
 from qcvar_qiskit.markets.laws import NORMAL, REACH
 from qcvar_qiskit.markets.proposal import Proposal, Shift, normalised
-from qcvar_qiskit.markets.structure import Qubits
+from qcvar_qiskit.markets.scenarios import Scenarios
+from qcvar_qiskit.markets.structure import Qubits, Structure
 
 #: A grid is compared with one that has one more qubit on each axis, and at least so many. Those
 #: reach ten deviations.
 FINER_QUBITS = 6
+
+#: A far-reaching product takes up to so many more qubits an axis, while it has so few entries.
+_MORE_QUBITS, _CHEAP_ENTRIES = 2, 2**22
 
 #: Heuristic: if the finer grid has at most half the error, the error is at most twice the
 #: difference. A factor's error falls exponentially with the points, an LGD's about as their square.
@@ -37,7 +42,7 @@ _RAY_MARGIN = 2.0
 #: The last score of a ray, and the number of its points.
 _RAY_END, _RAY_POINTS = 1000.0, 256
 
-#: The last score of the finest grid.
+#: The finest grids end just beyond this score.
 _GRID_REACH = 22.0
 
 #: The proposal is fitted in so many rounds of so many draws.
@@ -158,6 +163,50 @@ def _of_var(error: Discretisation) -> Discretisation:
     return replace(error, value=0.0, gradient=0 * error.gradient, distance=0.0)
 
 
+def _error_from(coarse: Floats, fine: Floats, weights: Floats) -> Discretisation:
+    """Return the bound on a grid's error, from EVaR's gradient on it and on a finer grid."""
+    moves = coarse - fine
+    value = abs(float(weights @ moves))  # EVaR is the weights times its gradient.
+    difference = Discretisation(0.0, value, np.abs(moves), float(np.linalg.norm(moves)))
+    return difference * _DIFFERENCE_MARGIN
+
+
+def with_unseen_defaults(
+    error: Discretisation, structure: Structure, grid: Market, question: Question, limit: float
+) -> Discretisation:
+    """Return a bound from draws, raised where exponential moments show a larger error.
+
+    A model that has loans among other positions is checked by draws, since the others may have
+    jumps. Draws miss many defaults at once, and a product of grids that reaches far does not.
+    """
+    qubits = (FINER_QUBITS,) * len(structure.coarsest)
+    has_loans = any(position.probabilities for position in structure.positions)
+    if not (has_loans and structure.fits(qubits)):
+        return error
+    for _ in range(_MORE_QUBITS):
+        finer = tuple(count + 1 for count in qubits)
+        if structure.fits(finer, _CHEAP_ENTRIES):
+            qubits = finer
+    weights = question.weights
+    try:
+        far_book = structure.on_grid((), qubits, FAR_TAIL)
+    except InputError:  # A position is not defined so far out.
+        return error
+    if isinstance(grid, GridBook):
+        gradient = tilt_to_entropy(grid, weights, limit).asset_losses
+    else:
+        assert isinstance(grid, Scenarios) and question.measure
+        density = question.measure(-grid.returns @ weights, grid.probabilities, question.alpha)[1]
+        gradient = -(grid.probabilities * density) @ grid.returns
+    found = _error_from(gradient, tilt_to_entropy(far_book, weights, limit).asset_losses, weights)
+    return replace(
+        error,
+        value=max(error.value, found.value),
+        gradient=np.maximum(error.gradient, found.gradient),
+        distance=max(error.distance, found.distance),
+    )
+
+
 class MomentCheck(Check):
     """Compares EVaR and its gradient on a grid with those on a finer one that reaches further.
 
@@ -201,13 +250,14 @@ class MomentCheck(Check):
             for axis, count in enumerate(qubits)
         )
         coarse, fine = self._tilt(qubits, question), self._tilt(finer, question)
-        moves = np.abs(coarse.asset_losses - fine.asset_losses)
-        value, distance = abs(coarse.loss - fine.loss), float(np.linalg.norm(moves))
-        error = Discretisation(0.0, value, moves, distance) * _DIFFERENCE_MARGIN
+        error = _error_from(coarse.asset_losses, fine.asset_losses, question.weights)
         if self._factors is None:
             return error
         edge = NORMAL.grid(min(finer[axis] for axis in axes), question.reach)[0][-1]
-        return error + self._factors.beyond(edge, fine, question)
+        beyond = self._factors.beyond(edge, fine, question)
+        if edge >= _GRID_REACH:  # More qubits would reach no further.
+            beyond.check_reach()
+        return error + beyond
 
     def error(self, qubits: Qubits, question: Question, need: Need) -> Discretisation:
         error = self._difference(qubits, question, self.axes)

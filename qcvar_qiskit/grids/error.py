@@ -30,8 +30,12 @@ WINDOW = (0.85, 1.15)
 #: tail's excess on, the model is refused.
 _MOST_FAR_SHARE = 0.1
 
-#: A grid that need not stop where draws do reaches this probability, 21 deviations, from 9 qubits.
-_FAR_TAIL = 1e-100
+#: Outcomes beyond a grid count as error while they add up to this share to ``E[exp(s L)]``.
+#: Heuristic: beyond it they would move the slope too far for that, and the portfolio is refused.
+_MOST_UNSEEN = 0.4
+
+#: A grid that need not stop where draws do reaches this probability, 22 deviations, from 9 qubits.
+FAR_TAIL = 1e-100
 
 
 #: From losses, their probabilities and alpha to a measure, and the density of the law that gives
@@ -72,7 +76,7 @@ class Question:
         Exponential moments see further, and so may a grid that they check.
         """
         if self.entropy_limit is not None:
-            return _FAR_TAIL
+            return FAR_TAIL
         return min(self.tail, 0.1) if self.measure is None else float(ndtr(2 - REACH))
 
 
@@ -102,6 +106,14 @@ class Discretisation:
     def none(cls, assets: int) -> "Discretisation":
         """Return the error of a market that needs no grid."""
         return cls(0.0, 0.0, np.zeros(assets), 0.0)
+
+    def check_reach(self) -> None:
+        """Refuse a portfolio whose EVaR rests on outcomes beyond its grid."""
+        if self.unseen > _MOST_UNSEEN:
+            raise InputError(
+                "This portfolio's EVaR rests on outcomes rarer than 1 in 1e13, which no grid "
+                "reaches. Use CVaR."
+            )
 
     def __add__(self, other: "Discretisation") -> "Discretisation":
         sums = {name: value + vars(other)[name] for name, value in vars(self).items()}
@@ -191,9 +203,12 @@ class SampledTail:
         far = masses * self.sample.is_far
         excess = float(far @ (self.losses - var))
         if excess > _MOST_FAR_SHARE * max(float(masses @ np.abs(self.losses)), abs(var)):
+            cause = "Much of this portfolio's risk comes from outcomes rarer than 1 in 1e13"
+            if self.question.measure is not None:  # EVaR may rest on them with a bounded loss.
+                raise InputError(f"{cause}, which draws do not reach. Use CVaR.")
             raise InputError(
-                "Much of this portfolio's risk comes from outcomes rarer than 1 in 1e13, so it is "
-                "infinite or out of reach. Cap the loss, or use a law with lighter tails."
+                f"{cause}, so it is infinite or out of reach. Cap the loss, or use a law with "
+                "lighter tails."
             )
         gradient = np.abs(structure.loadings @ (far @ self.sample.variables))
         return Discretisation(0.0, max(excess, 0.0), gradient, float(np.linalg.norm(gradient)))

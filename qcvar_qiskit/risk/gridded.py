@@ -9,9 +9,9 @@ import numpy as np
 
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.grids.checks import Need
 from qcvar_qiskit.grids.chooser import GridChooser
+from qcvar_qiskit.grids.entropic import with_unseen_defaults
 from qcvar_qiskit.grids.error import Discretisation, Question
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.entropic import is_credit_like
@@ -42,10 +42,6 @@ _BESIDE_GRID = 1 / 6
 #: A budget promises no accuracy. The grid is then as for an epsilon of this share of the tail's
 #: scale, over the root of the budget, which is about what sampling would reach.
 _BUDGET_ACCURACY = 3.0
-
-#: A portfolio is refused if outcomes beyond its grid may add this share to ``E[exp(s L)]``. Below
-#: it they count as error. Heuristic: above it they would move the slope too far for that.
-_MOST_UNSEEN = 0.4
 
 
 class GriddedOracle(Oracle):
@@ -93,35 +89,43 @@ class GriddedOracle(Oracle):
     def finest_epsilon(self, weights: Floats, alpha: float) -> float:
         return self._inner.finest_epsilon(weights, alpha)
 
-    def _question(self, weights: Floats, alpha: float, failure: float, **kind: bool) -> Question:
-        limit = self.measure.entropy_limit(alpha) if is_credit_like(self.market) else None
-        listed = None if self.measure.is_tail_mean or limit is not None else self.measure.listed
-        failure *= _GRID_FAILURE
-        return Question(weights, alpha, failure, measure=listed, entropy_limit=limit, **kind)
+    def _question(
+        self,
+        weights: Floats,
+        alpha: float,
+        failure: float,
+        *,
+        conditional: bool = False,
+        is_cut: bool = False,
+    ) -> Question:
+        question = Question(weights, alpha, _GRID_FAILURE * failure, conditional, is_cut)
+        if self.measure.is_tail_mean:
+            return question
+        limit = self.measure.entropy_limit(alpha)
+        if limit is not None and is_credit_like(self.market):
+            return replace(question, entropy_limit=limit)
+        return replace(question, measure=self.measure.listed)
 
     def _move(self, question: Question, need: Need) -> Discretisation:
         by_moments = question.entropy_limit is not None
         unseen = Discretisation.none(len(question.weights))
         if not by_moments:  # The checks by moments look beyond their grid themselves.
             unseen = self.measure.out_of_reach(self.market, question.weights, question.alpha)
-            self._check_reach(unseen)
+            unseen.check_reach()
         if question.alpha not in self._choosers:
             self._choosers[question.alpha] = GridChooser(
                 self.market, self._rng, self._effort, self.measure.is_tail_mean, by_moments
             )
         grid = self._choosers[question.alpha].choose(question, need)
-        self._check_reach(grid.error)
+        error = grid.error
+        error.check_reach()
+        limit = self.measure.entropy_limit(question.alpha)
+        if limit is not None and not by_moments:
+            error = with_unseen_defaults(error, self.market.structure, grid.market, question, limit)
         self.grid_effort = grid.effort
         if grid.market is not self._inner.market:
             self._inner.move_to(grid.market)
-        return grid.error + unseen
-
-    def _check_reach(self, error: Discretisation) -> None:
-        if error.unseen > _MOST_UNSEEN:
-            raise InputError(
-                f"This portfolio's {self.measure.name} rests on outcomes rarer than 1 in 1e13, "
-                "which no grid reaches here. Use CVaR."
-            )
+        return error + unseen
 
     def estimate(self, weights: Floats, request: Request) -> RiskEstimate:
         conditional = request.conditional

@@ -142,6 +142,9 @@ class Measure(ABC):
         value = errors = gradient = None
         search = probe.search(failure, probe.left and probe.left // (2 * parts))
         if request.value:
+            # A book's rounding is bounded by Chernoff's inequality, but for a probability of 1e-8.
+            # EVaR may rest on rarer outcomes. It is subadditive, though, and the EVaR of the
+            # rounding error is that same bound at a probability of 1 - alpha.
             value, margin = found.value, ask.rounding
             errors = ErrorBudget(
                 margin, 0.0, max(value.high - value.value, value.value - value.low)

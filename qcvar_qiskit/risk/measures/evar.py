@@ -168,8 +168,8 @@ def _check_resolved(ask: Questions, value: Estimate, tilts: list[_Tilt]) -> None
     is_open = value.high - value.low > max(value.low - ask.mean_loss, 2 * ask.epsilon)
     if is_open and min(tilt.mass.value for tilt in tilts) < _FAINT:
         raise InputError(
-            "This portfolio's EVaR rests on outcomes rarer than 1 in 1e13, and the circuits' "
-            'amplitudes are too small to measure. Use the estimator "exact", or CVaR.'
+            "This portfolio's large losses are so rare that the amplitudes for its EVaR are below "
+            '1e-15, too small to measure. Use the estimator "exact", or CVaR.'
         )
 
 
