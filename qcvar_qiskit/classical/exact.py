@@ -185,7 +185,7 @@ class ExactModelOracle(GriddedOracle):
 
     def _need(self, weights: Floats, request: Request) -> Need:
         asked = super()._need(weights, request)
-        scale = self.measure.scale(self.market, weights, request.alpha)
+        scale = self.measure.risk_scale(self.market, weights, request.alpha)
         size = self.measure.gradient_scale(self.market, weights, request.alpha)
 
         def need(error: Discretisation) -> float:

@@ -7,9 +7,8 @@ from dataclasses import replace
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.markets.base import Market
-from qcvar_qiskit.risk.measures.base import Measure
-from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.request import Request
+from qcvar_qiskit.risk.scales import Scales
 
 
 class Defaults:
@@ -28,18 +27,18 @@ class Defaults:
     most_steps: int | None = None
     settling_steps = 12
 
-    def __init__(self, measure: Measure | None = None) -> None:
-        self._measure = measure or CVaR()
+    def __init__(self, scales: Scales | None = None) -> None:
+        self._scales = scales or Scales()
 
-    def for_measure(self, measure: Measure) -> "Defaults":
+    def with_scales(self, scales: Scales) -> "Defaults":
         """Return the same defaults, as shares of another measure's scales."""
         found = copy(self)
-        found._measure = measure
+        found._scales = scales
         return found
 
     def scale(self, market: Market, weights: Floats, alpha: float) -> float:
         """Return the size of a portfolio's tail."""
-        return self._measure.scale(market, weights, alpha)
+        return self._scales.risk_scale(market, weights, alpha)
 
     def completed(self, request: Request, market: Market, weights: Floats) -> Request:
         """Return a request with an epsilon, to one digit, for each part that is open."""
@@ -49,7 +48,7 @@ class Defaults:
 
         if not request.parts[0].is_open:
             return request
-        size = self._measure.gradient_scale(market, weights, request.alpha)
+        size = self._scales.gradient_scale(market, weights, request.alpha)
         value = fill(request.value, self.value_share * self.scale(market, weights, request.alpha))
         return replace(
             request, value=value, gradient=fill(request.gradient, self.gradient_share * size)

@@ -18,8 +18,6 @@ from qcvar_qiskit.markets.entropic import is_credit_like
 from qcvar_qiskit.markets.model import Model
 from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget
-from qcvar_qiskit.risk.measures.base import Measure
-from qcvar_qiskit.risk.measures.cvar import CVaR
 from qcvar_qiskit.risk.oracle import Oracle
 from qcvar_qiskit.risk.request import (
     CutEstimate,
@@ -28,6 +26,7 @@ from qcvar_qiskit.risk.request import (
     Request,
     RiskEstimate,
 )
+from qcvar_qiskit.risk.scales import Scales
 
 #: The share of an accuracy that the grid may take. VaR moves in steps, and may take the whole.
 _GRID_SHARE = 0.2
@@ -172,17 +171,17 @@ def need_of(
     weights: Floats,
     request: Request,
     coarseness: float = 1.0,
-    measure: Measure | None = None,
+    scales: Scales | None = None,
 ) -> Need:
-    """Return what a request for a measure, CVaR by default, asks of a grid."""
-    measure = measure or CVaR()
+    """Return what a request asks of a grid. A budget is turned into shares of ``scales``."""
+    scales = scales or Scales()
     value, gradient = (part and part.epsilon for part in (request.value, request.gradient))
     if request.budget is not None:
         share = min(coarseness * _BUDGET_ACCURACY / math.sqrt(request.budget), _GRID_SHARE)
         if request.value:
-            value = share * measure.scale(market, weights, request.alpha)
+            value = share * scales.risk_scale(market, weights, request.alpha)
         if request.gradient:
-            gradient = share * measure.gradient_scale(market, weights, request.alpha)
+            gradient = share * scales.gradient_scale(market, weights, request.alpha)
 
     def need(error: Discretisation) -> float:
         needs = [0.0]

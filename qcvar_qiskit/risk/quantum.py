@@ -50,7 +50,7 @@ class QuantumOracle(Oracle):
         self._setup, self._owns_backend, self._is_named = setup, owns_backend, len(methods) == 1
         self._amplitudes = Amplitudes(setup, measure)
         self.estimator, self.backend = self._methods[0].name, setup.runner.backend.name
-        self.construction, self.defaults = construction, setup.defaults.for_measure(measure)
+        self.construction, self.defaults = construction, setup.defaults.with_scales(measure)
 
     @property
     def queries(self) -> int:

@@ -29,6 +29,7 @@ from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.parts import ErrorBudget
 from qcvar_qiskit.risk.questions import OutOfQueriesError, Questions
 from qcvar_qiskit.risk.request import CutEstimate, CutRequest, GradientEstimate, RiskEstimate
+from qcvar_qiskit.risk.scales import Scales
 
 if TYPE_CHECKING:
     from qcvar_qiskit.risk.probe import Deviation, Probe
@@ -59,7 +60,7 @@ class Weighting:
     distance: float = 0.0
 
 
-class Measure(ABC):
+class Measure(Scales, ABC):
     """A coherent risk measure that depends only on the law of the loss.
 
     A subclass supplies :meth:`of_losses` and :meth:`weigh`.
@@ -84,14 +85,6 @@ class Measure(ABC):
     def weigh(self, ask: Questions) -> Weighting:
         """Return the measure from the answers of circuits, to the accuracy that ``ask`` states."""
         raise InputError(f'{self.name} has no method weigh. Add one, or use the estimator "exact".')
-
-    def scale(self, market: Market, weights: Floats, alpha: float) -> float:
-        """Return a guess of the measure less the mean loss. No interval rests on it."""
-        return market.tail_guess(weights, alpha).scale
-
-    def gradient_scale(self, market: Market, weights: Floats, alpha: float) -> float:
-        """Return a guess of the norm of the gradient. No interval rests on it."""
-        return float(np.linalg.norm(market.std)) or 1.0
 
     def out_of_reach(self, model: Model, weights: Floats, alpha: float) -> Discretisation:
         """Return a bound on what outcomes too rare for any grid add, or raise an ``InputError``."""
@@ -171,7 +164,7 @@ class Measure(ABC):
         self, probe: "Probe", epsilon: float, distance: float, failure: float, budget: int | None
     ) -> tuple[Questions, Weighting]:
         """Build the circuits and ask: once, or under a budget ever more finely."""
-        scale = self.scale(probe.market, probe.weights, probe.request.alpha)
+        scale = self.risk_scale(probe.market, probe.weights, probe.request.alpha)
         construction = probe.setup.construction
         epsilon = min(epsilon, distance * scale, scale / 4)
         share = _ROUNDING_SHARE if construction.widens_cheaply else construction.rounding_share

@@ -113,17 +113,17 @@ class EVaR(Measure):
     def of_normal(self, alpha: float) -> float:
         return math.sqrt(-2 * math.log1p(-alpha))
 
-    def scale(self, market: Market, weights: Floats, alpha: float) -> float:
+    def risk_scale(self, market: Market, weights: Floats, alpha: float) -> float:
         # EVaR of safe loans can be thousands of times their CVaR.
         excess = entropic_excess(market, weights, self.entropy_limit(alpha))
-        return max(super().scale(market, weights, alpha), excess)
+        return max(super().risk_scale(market, weights, alpha), excess)
 
     def gradient_scale(self, market: Market, weights: Floats, alpha: float) -> float:
         usual = super().gradient_scale(market, weights, alpha)
         if not (is_credit_like(market) and weights.any()):
             return usual
         # EVaR is the weights times the gradient, which bounds the gradient's norm from below.
-        return max(usual, self.scale(market, weights, alpha) / float(np.linalg.norm(weights)))
+        return max(usual, self.risk_scale(market, weights, alpha) / float(np.linalg.norm(weights)))
 
     def out_of_reach(self, model: Model, weights: Floats, alpha: float) -> Discretisation:
         if cause := outgrows_exponentials(model.structure, weights):
