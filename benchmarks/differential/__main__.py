@@ -1,4 +1,4 @@
-"""``python -m benchmarks.differential [--evar] [--models N] [--first N] [--jobs N] [FAMILY ...]``"""
+"""``python -m benchmarks.differential [--evar] [--models N] [--jobs N] [FAMILY ...]``"""
 
 import json
 from argparse import ArgumentParser
@@ -15,7 +15,7 @@ from benchmarks.differential.models import FAMILIES
 
 CALLS = 9
 
-#: EVaR is asked of smaller models, since that of a large book is mostly out of the circuits' reach.
+#: EVaR is asked of smaller models, since its circuits take longer to simulate.
 EVAR_CALLS, EVAR_SIZE = 4, 0.2
 
 
@@ -36,9 +36,7 @@ def summary(cases: pd.DataFrame) -> bool:
     headers = ["", "cases", "refused", "warned", "held", "worst miss in widths"]
     print_table([*headers, "median width in %", "median seconds"], rows)
     unfounded = int(cases.is_unfounded.sum())
-    print(
-        f"{cases.refusal.count()} refused, {unfounded} for a reason that the truth does not show."
-    )
+    print(f"{cases.refusal.count()} refused; the truth does not bear out {unfounded} of those.")
     return holds and not unfounded
 
 

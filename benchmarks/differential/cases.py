@@ -10,7 +10,7 @@ import numpy as np
 
 import qcvar_qiskit as qcvar
 from benchmarks.differential.entropic import Entropic
-from benchmarks.differential.models import FAMILIES, Array, Model
+from benchmarks.differential.models import ALL_FAMILIES, Array, Model
 from benchmarks.differential.simulation import Simulation, Truth
 
 ENTRY_POINTS = ["estimate_risk", "estimate_gradient", "CVaROracle", "minimize_cvar"]
@@ -21,7 +21,7 @@ ESTIMATORS += ["mc", "sobol", "importance", "exact"]
 EVAR_ESTIMATORS = [None, None, "iqae", "mlae", "phase", "exact", "exact"]
 
 #: Most own losses have an infinite EVaR, and no simulation can tell which.
-EVAR_FAMILIES = [name for name in FAMILIES if name != "own_losses"]
+EVAR_FAMILIES = [name for name in ALL_FAMILIES if name != "own_losses"]
 
 #: EVaR "rests on" outcomes that have at least this share of the tilted distribution.
 _LEAST_RARE = 1e-3
@@ -115,8 +115,10 @@ def _is_founded(refusal: str, truth: Truth) -> bool:
     """Return whether the truth bears out the reason for a refusal."""
     if "EVaR is infinite" in refusal:
         return truth.cvar[0] == np.inf
-    if "EVaR rests on outcomes rarer than 1 in 1e13" in refusal:
+    if "outcomes rarer than 1 in 1e13" in refusal and "infinite" not in refusal:
         return truth.rare >= _LEAST_RARE
+    if "below 1e-15, too small to measure" in refusal:
+        return truth.amplitude < 1e-15
     return False
 
 
@@ -142,14 +144,14 @@ def run_model(
     family: str, number: int, calls: int, size: float = 1.0, evar: bool = False
 ) -> list[Outcome]:
     """Draw one model of a family, and make some calls. ``size`` scales models and simulations."""
-    rng = np.random.default_rng([number, [*FAMILIES].index(family)])
-    model = FAMILIES[family](rng, size)
+    rng = np.random.default_rng([number, [*ALL_FAMILIES].index(family)])
+    model = ALL_FAMILIES[family](rng, size)
     simulation: Simulation | Entropic = Simulation(model, rng, 2**25 * size**2)
     if evar:
         simulation = Entropic(model, simulation, rng)
     truth, market, outcomes = simulation.truth(model.weights), model.build(), []
     for call in range(calls):
-        rng = np.random.default_rng([number, call, [*FAMILIES].index(family)])
+        rng = np.random.default_rng([number, call, [*ALL_FAMILIES].index(family)])
         may_optimise = 1 < len(model.weights) <= _MOST_OPTIMISED
         entry = ENTRY_POINTS[(number + call) % (3 + may_optimise)]
         options = _evar_options(rng, entry, truth) if evar else _options(rng, entry, model, truth)

@@ -180,7 +180,17 @@ class Entropic:
             by_asset,
             float(np.linalg.norm(3 * errors)),
             float(tilt.masses @ is_rare),
+            self._amplitude(tilt, weights),
         )
+
+    def _amplitude(self, tilt: _Tilt, weights: Array) -> float:
+        """Return ``E[exp(slope (L - worst loss))]`` for a credit book, and 1 for other models."""
+        obligors = self._model.obligors
+        if obligors is None:
+            return 1.0
+        losses = np.zeros((obligors.owners.max() + 1, *obligors.losses.shape[1:]))
+        np.add.at(losses, obligors.owners, weights[:, None, None] * obligors.losses)
+        return math.exp(tilt.log_mgf - tilt.slope * losses.max(axis=(1, 2)).sum())
 
     def best_weights(self, start: Array) -> Array:
         """Return long weights of sum 1 whose EVaR is about the least."""

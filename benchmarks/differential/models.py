@@ -25,7 +25,7 @@ class Obligors:
     Attributes:
         states: From the factors, ``(draws, factors)``, to each obligor's probability of each state,
             ``(draws, obligors, states)``.
-        losses: Of each asset, by its obligor's state and by the score of the LGD, if that is random.
+        losses: Of each asset, by its obligor's state and by the score of a random LGD.
         owners: Each asset's obligor.
     """
 
@@ -75,9 +75,12 @@ def _student(normal: Array, dof: float) -> Array:
     return np.sign(normal) * np.interp(np.abs(normal), knots, -stdtrit(dof, ndtr(-knots)))
 
 
-def _loans(rng: np.random.Generator, most: int, sectors: int, dof: float | None) -> Model:
+def _loans(
+    rng: np.random.Generator, most: int, sectors: int, dof: float | None, most_pd: float = 0.06
+) -> Model:
     count = round(np.exp(rng.uniform(np.log(max(2, sectors)), np.log(most))))
-    pd = np.exp(rng.uniform(np.log(rng.choice([1e-5, 3e-4, 1e-2])), np.log(0.06), count))
+    least_pd = min(rng.choice([1e-5, 3e-4, 1e-2]), most_pd / 2)
+    pd = np.exp(rng.uniform(np.log(least_pd), np.log(most_pd), count))
     rho = rng.uniform(0.02, rng.choice([0.25, 0.25, 0.8]), count)
     exposure = rng.lognormal(1, rng.choice([0.1, 0.8, 1.5]), count)
     exposure[: rng.choice([0, 0, 1, 3])] *= 1 + count / 20
@@ -117,6 +120,11 @@ def _loans(rng: np.random.Generator, most: int, sectors: int, dof: float | None)
 def credit(rng: np.random.Generator, size: float) -> Model:
     """Loans on one factor, some of them far larger than the rest, or held short."""
     return _loans(rng, round(2000 * size**2), 1, None)
+
+
+def safe_loans(rng: np.random.Generator, size: float) -> Model:
+    """A few loans that seldom default. Their EVaR rests on several defaults at once."""
+    return _loans(rng, round(100 * size), 1, None, 10 ** rng.uniform(-4, -2.5))
 
 
 def sectors(rng: np.random.Generator, size: float) -> Model:
@@ -376,3 +384,6 @@ FAMILIES = {
     f.__name__: f
     for f in (credit, sectors, copula, factors, options, own_losses, loadings, migration)
 }
+
+#: A family's place here is part of its seeds.
+ALL_FAMILIES = FAMILIES | {"safe_loans": safe_loans}

@@ -20,6 +20,7 @@ class Truth:
 
     Attributes:
         rare: For EVaR, the share of the tilted distribution on losses rarer than 1 in 1e13.
+        amplitude: For EVaR of a credit book, ``E[exp(s (L - worst loss))]`` at the best slope.
     """
 
     var: tuple[float, float]
@@ -28,6 +29,7 @@ class Truth:
     errors: Array
     distance: float
     rare: float = 0.0
+    amplitude: float = 1.0
 
 
 class _Tails:

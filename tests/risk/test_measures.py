@@ -161,7 +161,8 @@ def test_an_infinite_evar_is_refused(model, estimator):
 
 
 def test_an_evar_that_rests_on_outcomes_beyond_any_grid_is_refused():
-    book = qcvar.CreditPortfolio([1e-4] * 2000, [0.04] * 2000, [1] * 2000)
+    # All loans default from a factor of about 35 deviations, which outweighs its rarity.
+    book = qcvar.CreditPortfolio([1e-6] * 100, [0.02] * 100, [1] * 100)
     with pytest.raises(qcvar.InputError, match="no grid reaches"):
         qcvar.estimate_risk(book, measure="evar")
 
