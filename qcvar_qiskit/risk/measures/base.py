@@ -41,6 +41,10 @@ _ROUNDING_SHARE, _QUESTIONS_SHARE = 0.1, 0.2
 #: Under a budget the questions are asked again, this much finer, for as long as it lasts.
 _REFINEMENT = 3
 
+#: A simulator holds a second distribution of the loss for the far tail, in every row of a book. So
+#: the longest loss register is this many times shorter than CVaR's. It steers only the cost.
+_SIMULATION_COST = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
@@ -171,7 +175,9 @@ class Measure(Scales, ABC):
         resolution = share * epsilon
         if budget is not None:
             resolution = scale * max(construction.budget_resolution, 1 / math.sqrt(budget) / 10)
-        probe.encode(resolution / (1 + construction.widens_cheaply), tilts=False)
+        affordable = _SIMULATION_COST * probe.inputs.finest_resolution(probe.weights)
+        rounding = max(resolution / (1 + construction.widens_cheaply), affordable)
+        probe.encode(rounding, tilts=False)
         ask = Questions(probe, scale, resolution, failure, budget and budget * 3 // 4)
         ask.epsilon, ask.distance = max(epsilon - ask.rounding, epsilon / 4), distance
         if budget is None:
