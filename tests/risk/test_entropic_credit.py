@@ -51,7 +51,7 @@ def assert_holds(market, alpha, truth, relative_width, **options):
 def test_twelve_safe_loans_have_a_finite_evar(estimator):
     book = qcvar.CreditPortfolio([0.001] * 12, [0.12] * 12, [20] * 12)
     truth = evar(like_loans(12, 0.001, 0.12), 0.999)
-    assert_holds(book, 0.999, truth, 0.01, estimator=estimator)
+    assert_holds(book, 0.999, truth, 0.01, estimator=estimator, confidence=0.95, reference=True)
 
 
 @pytest.mark.parametrize("estimator", [None, "exact"])
@@ -103,8 +103,8 @@ def test_a_chance_that_overflows_far_out():
 
 def test_safe_loans_beside_another_position():
     claim = qcvar.Position("claim", lambda own: own, own={-1: 0.5, 1: 0.5})
-    book = qcvar.Book({"z": "normal"}, [*positions(8, 7e-4, 0.03), claim])
-    loans = like_loans(8, 7e-4, 0.03)
+    book = qcvar.Book({"z": "normal"}, [*positions(5, 2.4e-3, 0.03), claim])
+    loans = like_loans(5, 2.4e-3, 0.03)
     truth = evar(lambda slope: loans(slope) + np.log(np.cosh(slope)), 0.999)
     assert_holds(book, 0.999, truth, 1e-3, estimator="exact")
 
