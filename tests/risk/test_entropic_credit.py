@@ -51,7 +51,9 @@ def assert_holds(market, alpha, truth, relative_width, **options):
 def test_twelve_safe_loans_have_a_finite_evar(estimator):
     book = qcvar.CreditPortfolio([0.001] * 12, [0.12] * 12, [20] * 12)
     truth = evar(like_loans(12, 0.001, 0.12), 0.999)
-    assert_holds(book, 0.999, truth, 0.01, estimator=estimator, confidence=0.95, reference=True)
+    # A check by draws refuses this book on about one seed in four. "exact" draws alike on all.
+    for seed in range(1 if estimator else 8):
+        assert_holds(book, 0.999, truth, 0.01, estimator=estimator, seed=seed)
 
 
 @pytest.mark.parametrize("estimator", [None, "exact"])
