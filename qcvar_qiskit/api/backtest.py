@@ -21,7 +21,7 @@ from qcvar_qiskit.classical.optimum import best_weights, exact_point
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.scenarios import MarketLike, Scenarios, as_market
 from qcvar_qiskit.markets.shares import PortfolioLike
-from qcvar_qiskit.notes import collected_notes
+from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.problem import Problem
@@ -39,6 +39,7 @@ from qcvar_qiskit.sweeps.walk_forward import (
     following,
     holding,
     is_breach,
+    is_chained,
     performance,
     windows_of,
 )
@@ -187,6 +188,8 @@ def _optimised(walk: _Walk) -> tuple[dict[str, list[Holding]], list[Optimization
     limits = walk.options.get("constraints")
     units = Units(walk.market, limits)
     limits = limits or Constraints()
+    if limits.current is not None and not is_chained(limits):
+        note("Without a cost or max_turnover, the current weights change nothing in a backtest.")
     relative, benchmark = units.relative_market(objective), units.benchmark(objective)
     assert isinstance(relative, Scenarios)
     pasts = [walk.market.window(window.past) for window in walk.windows]
@@ -247,8 +250,7 @@ def _descents(
 ) -> list[OptimizationResult]:
     """Optimise in each window: one by one if each trades from the last, and else all at once."""
     numbers = range(len(pasts))
-    is_chained = limits.cost is not None or limits.max_turnover is not None
-    batches = [[number] for number in numbers] if is_chained else [list(numbers)]
+    batches = [[number] for number in numbers] if is_chained(limits) else [list(numbers)]
     results: list[OptimizationResult] = []
     with walk.workers.batches("Backtesting", len(pasts)) as run:
         for batch in batches:

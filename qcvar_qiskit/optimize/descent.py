@@ -340,7 +340,7 @@ class Descent:
         seen = self.bundle.model(self._caution).at(best.weights)
         seen = objective.score(best.reward, seen + problem.feasible.trading_cost(best.weights))
         found, gap = None, min(seen, standing.score) - standing.model_bound
-        if gap > 0:
+        if 0 < gap < math.inf:  # A ratio's gap is infinite until some point earns a reward.
             level, model = (
                 standing.model_bound + (1 - share) * gap,
                 self.bundle.model(self._caution),

@@ -70,9 +70,14 @@ def check_time_order(labels: pd.Index) -> None:
         raise InputError("The rows are not in order of time. Sort them, oldest first.")
 
 
+def is_chained(constraints: Constraints) -> bool:
+    """Return whether each window's portfolio depends on the one before it."""
+    return constraints.cost is not None or constraints.max_turnover is not None
+
+
 def following(constraints: Constraints, before: Floats | None) -> Constraints:
     """Return a window's constraints, given the weights of the one before it."""
-    if constraints.cost is None and constraints.max_turnover is None:
+    if not is_chained(constraints):
         return constraints
     if before is not None:
         return replace(constraints, current=before)

@@ -30,7 +30,9 @@ def loans(desks):
 
 
 def option_book(strike):
-    return qcvar.with_options(qcvar.gaussian_model(1), [qcvar.Option("A1", "put", strike, 1e-4, "p")])
+    return qcvar.with_options(
+        qcvar.gaussian_model(1), [qcvar.Option("A1", "put", strike, 1e-4, "p")]
+    )
 
 
 def in_shares(last_price):

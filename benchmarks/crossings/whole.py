@@ -1,0 +1,93 @@
+"""Crosses all pairs of all calls, and sums up what came of it."""
+
+import json
+import signal
+from argparse import ArgumentParser, Namespace
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict
+from functools import partial
+from multiprocessing import get_context
+from pathlib import Path
+from typing import NamedTuple
+
+from benchmarks.charts import print_table
+from benchmarks.crossings.calls import CALLS
+from benchmarks.crossings.laws import Outcome
+from benchmarks.crossings.planning import SLOW, Pair, Planner
+
+#: A row that takes longer counts as a fault.
+_MOST_SECONDS = 180
+
+
+class Tally(NamedTuple):
+    """What the crossing of one call came to."""
+
+    call: str
+    wanted: frozenset[Pair]
+    refused: set[Pair]
+    outcomes: list[Outcome]
+
+
+def _give_up(*_: object) -> None:
+    raise RuntimeError(f"The row took more than {_MOST_SECONDS} s.")
+
+
+def cross(names: list[str], args: Namespace) -> list[Tally]:
+    """Cross some calls in turn, and print each fault as it is found."""
+    tallies, conflicts = [], set[Pair]()
+    signal.signal(signal.SIGALRM, _give_up)
+
+    def report(outcome: Outcome) -> None:
+        signal.alarm(_MOST_SECONDS)
+        outcomes.append(outcome)
+        if outcome.faults:
+            print(outcome.call, outcome.row, *outcome.faults[:3], sep="\n    ", flush=True)
+        if args.log:
+            with args.log.open("a") as log:
+                print(json.dumps(asdict(outcome)), file=log)
+
+    for name in names:
+        signal.alarm(_MOST_SECONDS)
+        outcomes: list[Outcome] = []
+        planner = Planner(
+            CALLS[name], args.seed, hints=conflicts, without=SLOW if args.quick else set()
+        )
+        planner.run(report)
+        conflicts |= planner.conflicts.keys()
+        tallies.append(Tally(name, planner.wanted, planner.refused, outcomes))
+    signal.alarm(0)
+    return tallies
+
+
+def _figures(name: str, tallies: list[Tally]) -> list[object]:
+    wanted = sum(len(pair) == 2 for tally in tallies for pair in tally.wanted)
+    refused = sum(len(pair) == 2 for tally in tallies for pair in tally.refused)
+    outcomes = [outcome for tally in tallies for outcome in tally.outcomes]
+    answered = sum(outcome.refusal is None for outcome in outcomes)
+    unlucky = sum(outcome.was_unlucky for outcome in outcomes)
+    wrong = sum(bool(outcome.faults) for outcome in outcomes)
+    seconds = round(sum(outcome.seconds for outcome in outcomes))
+    return [name, wanted, f"{refused / wanted:.1%}", answered, unlucky, wrong, seconds]
+
+
+def main() -> int:
+    """Cross the calls, and print a line for each."""
+    parser = ArgumentParser(prog="python -m benchmarks.crossings")
+    parser.add_argument("calls", nargs="*", default=list(CALLS))
+    parser.add_argument("--seed", type=int, default=0, help="chooses the rows")
+    parser.add_argument("--quick", action="store_true", help="leaves out the slow choices")
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--log", type=Path, help="adds every row, as a line of JSON")
+    args = parser.parse_args()
+    # Calls of one family share their conflicts.
+    families = [
+        [name for name in args.calls if CALLS[name].is_descent == is_descent]
+        for is_descent in (True, False)
+    ]
+    with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
+        tallies = [t for family in pool.map(partial(cross, args=args), families) for t in family]
+    rows = [_figures(tally.call, [tally]) for tally in tallies] + [_figures("all", tallies)]
+    print_table(["call", "pairs", "refused", "rows answered", "unlucky", "wrong", "seconds"], rows)
+    distinct = {pair for tally in tallies for pair in tally.wanted if len(pair) == 2}
+    print(f"{len(distinct)} distinct pairs.")
+    return int(any(outcome.faults for tally in tallies for outcome in tally.outcomes))
