@@ -28,6 +28,7 @@ _OBJECTIVES = {
     "budgets": (qcvar.RiskBudgets, ["risk_budgets", "risk_parity"]),
 }
 
+_BRIEFLY: dict[str, Any] = {"iterations": 3, "tolerance": 0.1, "reference": False, "seed": 1}
 _NOISE, _DEVICE = 1e-5, "fake_guadalupe"
 _DEVICE_OPTIONS = {"mode": "batch", "twirling": True, "dynamical_decoupling": True, "yes": True}
 _DEVICE_OPTIONS |= {"force": True, "timeout": 60, "max_device_seconds": 1e9}
@@ -176,7 +177,7 @@ class Case:
         if "objective" in same and options["objective"].cap is not None:
             options = options | {"objective": replace(options["objective"], max_cvar=1e15)}
         problem = {name: options[name] for name in same}
-        return qcvar.minimize_cvar(market, iterations=3, reference=False, seed=1, **problem)
+        return qcvar.minimize_cvar(market, **problem, **_BRIEFLY)
 
     def _run_python(self) -> Any:
         market, options = self.market.build(), self.python_options()

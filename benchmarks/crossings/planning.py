@@ -106,7 +106,7 @@ def completed(call: Call, row: Row) -> dict[str, str]:
         extra |= {} if is_command(found) else {"reference": "False"}
     elif not (found.keys() & _OF_CIRCUITS or call.name in _COUNTING):
         extra["estimator"] = "exact"
-    if found.get("backend") in _SLOW_BACKENDS and "epsilon" not in found:
+    if is_slow and "epsilon" not in found and found.get("estimator") != "exact":
         extra["budget"] = "given"
     if "iterations" not in found | extra:
         extra["tolerance"] = "0.03"
