@@ -27,6 +27,9 @@ _DRAWS = 2**9
 #: reaches beyond a tail so many times thinner.
 _FINER_ENTRIES, _FURTHER = 2**14, 1e-4
 
+#: Heuristic: where the edge decides, a normal mixture's error was 0.86 to 1.22 of the true one.
+_MIXTURE_MARGIN = 1.25
+
 #: So many likelihoods are held at a time, but those of enough draws for a fast matrix product.
 _CHUNK, _LEAST_CHUNK_DRAWS = 2**19, 16
 
@@ -44,6 +47,7 @@ class LikelihoodCheck(Check):
         # Only the probabilities are wanted here, so a value is just its outcome.
         outcomes = [position.outcomes_alone() for position in self._positions]
         self._coins = replace(structure, positions=outcomes, names=[])
+        self._has_all_factors = set(structure.free_axes) <= {*axes, structure.own_axis}
         self.forget()
 
     def forget(self) -> None:
@@ -91,9 +95,28 @@ class LikelihoodCheck(Check):
             and self._coins.size(finest)[1] <= _FINER_ENTRIES
         ):
             finer = finest
-        return self._compare(
-            qubits, self._log_probabilities(finer, _FURTHER * question.reach), question
+        logs = self._log_probabilities(finer, _FURTHER * question.reach)
+        found = self._compare(qubits, logs, question)
+        if question.measure is not None or not self._has_all_factors or need(found) > 2:
+            return found
+        least = _MIXTURE_MARGIN * self._mixture_error(qubits, finer, question)
+        return replace(found, value=max(found.value, least))
+
+    def _mixture_error(self, qubits: Qubits, finer: Qubits, question: Question) -> float:
+        """Return how far the grid moves CVaR, if the loss is normal in each state of the factors.
+
+        On a fine grid most of the error comes from beyond its edge, where few draws fall. Their
+        spread then understates it. This takes no draws.
+        """
+        structure, reaches = self._pilot.structure, (question.reach, _FURTHER * question.reach)
+        own = structure.coarsest[-1]
+        grid, model = (
+            structure.on_grid((), (*each[:-1], own), reach).mixture(question.weights)
+            for each, reach in zip((qubits, finer), reaches, strict=True)
         )
+        var = model.guess(question.alpha).var
+        excesses = [mixture.beyond(model.largest, var)[1] for mixture in (grid, model)]
+        return abs(excesses[0] - excesses[1]) / question.tail
 
     def by_axis(self, qubits: Qubits, question: Question) -> dict[int, Discretisation]:
         tail = question.reach

@@ -59,12 +59,12 @@ def test_the_bound_for_normal_factors(loadings, alpha, qubits):
 def test_the_bound_for_defaults_is_tight_on_every_grid(count):
     loans, question = invented_loans(count), Question(np.ones(count), 0.999, 0.01)
     model, truth = qcvar.CreditPortfolio(*loans), credit_risk(*loans, 0.999)[1]
-    check = LikelihoodCheck([0], fitted(model, question))
+    checks = [LikelihoodCheck([0], fitted(model, question, seed)) for seed in range(4)]
     for qubits in range(2, 7):
-        bound = check.error((qubits, 2, 2), question, lambda _: 0).value
+        bounds = [check.error((qubits, 2, 2), question, lambda _: 0).value for check in checks]
         error = abs(on_grid(model, (qubits, 2, 2), question).cvar - truth)
-        assert error <= bound + 2e-5 * truth
-    assert bound < 2e-4 * truth
+        assert error <= min(bounds) + 2e-6 * truth
+    assert max(bounds) < 2e-4 * truth
 
 
 @pytest.mark.parametrize("qubits", [3, 5, 8])
