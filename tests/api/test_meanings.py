@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from skfolio import RiskMeasure
 from skfolio.measures import cvar
 from skfolio.optimization import MeanRisk, ObjectiveFunction
@@ -172,3 +173,37 @@ def test_a_decimal_comma_leaves_true_numbers_as_they_are(rows, tmp_path):
 def test_a_fixed_grid_keeps_the_horizon_of_its_prices(file, as_json):
     command = ["risk", file, "--model", "normal", "--horizon", 5, "--estimator", "exact"]
     assert as_json(*command, "--qubits", 3)["horizon"] == as_json(*command)["horizon"]
+
+
+NEUTRAL = qcvar.Constraints(total_weight=0, min_weight=-0.2)
+
+
+def test_a_neutral_book_has_a_best_ratio_above_a_rate(returns):
+    assets, rate = returns.iloc[:, :5], 1e-5
+    best = qcvar.minimize_cvar(assets, objective=qcvar.MaxRatio(rate), constraints=NEUTRAL, **EXACT)
+    model = MeanRisk(
+        ObjectiveFunction.MAXIMIZE_RATIO,
+        RiskMeasure.CVAR,
+        risk_free_rate=rate,
+        budget=0,
+        min_weights=-0.2,
+    )
+    np.testing.assert_allclose(best.weights, model.fit(assets).weights_, atol=2e-3)
+
+
+@pytest.mark.parametrize("threshold", [1.0, 2.0, 3.0])
+def test_a_models_circuit_has_the_probability_of_its_tail(threshold):
+    book = qcvar.Book({"x": "normal"}, [qcvar.Position("a", lambda x: np.exp(x))])
+    problem = qcvar.tail_problem(book, threshold=threshold, resolution=0.02, construction="ripple")
+    least, most = stats.norm.sf(np.log([threshold + 0.05, threshold - 0.05]))
+    assert least <= qcvar.IdealBackend().probability(problem) <= most
+
+
+def test_arguments_that_change_nothing_are_named(table):
+    with pytest.warns(qcvar.QcvarWarning, match="share changes nothing"):
+        qcvar.tail_problem(table(8), threshold=0.0, payload="excess", share=0.5)
+    with pytest.warns(qcvar.QcvarWarning, match="current weights change nothing"):
+        limits = qcvar.Constraints(current=[1, 0, 0])
+        qcvar.backtest(table(60), window=40, constraints=limits, **EXACT)
+    with pytest.warns(qcvar.QcvarWarning, match="search has no use"):
+        qcvar.estimate_risk(table(60), search="bisection", **EXACT)

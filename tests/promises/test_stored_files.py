@@ -149,3 +149,12 @@ def test_a_run_of_version_3_with_clocks_opens_and_can_be_finished_again(stand_in
     Path("run/result.json").unlink()
     found = as_json("resume", "run")
     assert found["cvar"]["low"] <= found["exact"]["cvar"] <= found["cvar"]["high"]
+
+
+def test_a_run_of_version_4_opens_and_can_be_finished_again(stand_in, as_json):
+    stand_in("v4")
+    stored = qcvar.load_result("run/result.json").risks["less"].cvar
+    assert as_json("resume", "run")["risks"]["less"]["cvar"] == vars(stored)
+    Path("run/result.json").unlink()
+    found = as_json("resume", "run")["risks"]["less"]
+    assert found["cvar"]["low"] - 1e-9 <= found["exact"]["cvar"] <= found["cvar"]["high"] + 1e-9

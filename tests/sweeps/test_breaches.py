@@ -69,3 +69,10 @@ def test_mixed_levels_are_judged_by_the_same_mix(table):
     assert found.strategies["estimated"].cvar == pytest.approx(mixed)
     assert found.tests.acerbi_szekely is None
     assert found.tests.expected == pytest.approx(0.1 * 300)
+
+
+@pytest.mark.parametrize("measure", ["cvar", "evar"])
+def test_the_benchmark_itself_never_breaches(measure, table):
+    objective = qcvar.LeastCVaR(benchmark=[0.7, 0.2, 0.1])
+    options = {"objective": objective, "measure": measure, "estimator": "exact"}
+    assert qcvar.backtest(table(200), window=100, step=50, **options).tests.breaches == 0
