@@ -14,8 +14,15 @@ from benchmarks.crossings.calls import CALLS, arguments_of, flags_of
 from benchmarks.crossings.cases import Case
 from benchmarks.crossings.checks import faults_of
 from benchmarks.crossings.choices import ARGUMENTS, CHOICES, MARKET, is_command
-from benchmarks.crossings.laws import droppable, try_row
-from benchmarks.crossings.planning import SLOW, Planner, completed, kinds_for, with_needs
+from benchmarks.crossings.laws import try_row
+from benchmarks.crossings.planning import (
+    SLOW,
+    Planner,
+    completed,
+    kinds_for,
+    quick_to_drop,
+    with_needs,
+)
 from qcvar_qiskit.cli.arguments import build_parser
 from qcvar_qiskit.optimize.objectives import Objective
 
@@ -113,7 +120,7 @@ def test_some_rows_are_right_or_refused(name):
     call, outcomes = CALLS[name], []
     for row in islice(Planner(call, seed=0, without=NOT_IN_THE_SLICE, size=6).random_rows(), 30):
         row = completed(call, row)
-        outcomes.append(try_row(call, row, min(droppable(call, row), default=None)))
+        outcomes.append(try_row(call, row, min(quick_to_drop(call, row), default=None)))
         if sum(outcome.refusal is None for outcome in outcomes) == 2:
             break
     assert [(outcome.row, outcome.faults) for outcome in outcomes if outcome.faults] == []

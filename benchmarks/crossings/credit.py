@@ -33,7 +33,7 @@ _TRANSITIONS = pd.DataFrame(
 _VALUES = np.array([1.0, 0.93, 0.78, 0.4])
 
 #: The relative error of the truth, or of a fixed grid, that comes with each parameter.
-_SLACKS = {"market": 0.004, "lgd_std": 0.02, "qubits": 0.08, "approximation": 0.15}
+_SLACKS = {"market": 0.004, "lgd_std": 0.02, "qubits": 0.08}
 _DOF, _LGD, _LGD_STD = 5.0, 0.6, 0.2
 
 
@@ -102,7 +102,8 @@ def _loans(
     loans: pd.DataFrame, row: Row, options: dict[str, Any], between: float, dof: float | None
 ) -> tuple[Array, Array, pd.DataFrame]:
     """Return the loans' profits and the probability of each scenario, and their tape."""
-    defaults, probabilities = _joint_states(loans, loans[["pd"]].to_numpy(), between, dof)
+    worse, is_linear = loans[["pd"]].to_numpy(), "approximation" in row
+    defaults, probabilities = _joint_states(loans, worse, between, dof, is_linear)
     lost = np.ones((1, len(loans)))
     if "lgd" in row:
         options["lgd"] = _LGD
@@ -142,12 +143,13 @@ def _bonds(
 
 
 def _joint_states(
-    loans: pd.DataFrame, worse: Array, between: float, dof: float | None
+    loans: pd.DataFrame, worse: Array, between: float, dof: float | None, is_linear: bool = False
 ) -> tuple[Array, Array]:
     """Return each loan's state in every joint state of the borrowers, and its probability.
 
     Args:
         worse: Each loan's probability of a worse state than the first, the second, and so on.
+        is_linear: Whether the angle ``arcsin(sqrt(p))`` is taken as linear in the factor.
     """
     points = sobol_points(3, 12)
     north, other = ndtri(points[:, :2]).T
@@ -162,7 +164,17 @@ def _joint_states(
         first = int(np.argmax(owners == number))
         rho, sector = loans.iloc[first][["rho", "sector"]]
         below = ndtr((barriers[first] - np.sqrt(rho) * factors[sector][:, None]) / np.sqrt(1 - rho))
+        if is_linear:
+            below = _linear_in_angle(barriers[first], rho, factors[sector][:, None])
         given = -np.diff(below, prepend=1, append=0)
         joint = (joint[:, :, None] * given[:, None]).reshape(len(points), -1)
     states = np.array(list(product(range(worse.shape[1] + 1), repeat=len(borrowers))))
     return states[:, owners], joint.mean(axis=0)
+
+
+def _linear_in_angle(barrier: Array, rho: float, factor: Array) -> Array:
+    """Return the probability of default along the tangent of its angle at a factor of zero."""
+    score = barrier / np.sqrt(1 - rho)
+    usual = ndtr(score)
+    slope = -np.sqrt(rho / (1 - rho)) * stats.norm.pdf(score) / (2 * np.sqrt(usual * (1 - usual)))
+    return np.sin(np.arcsin(np.sqrt(usual)) + slope * factor) ** 2

@@ -117,8 +117,11 @@ def _neighbours_faults(case: Case, result: Any, dropped: str | None) -> list[str
     has_journal = "run_dir" in row and row.get("backend") != "device"
     if has_journal:
         changed = {**row, "other data": "given"}
-        if _answer(Case(call, changed, folder, case.seed, case.run_dir)) is not None:
-            faults.append("the run's folder answered for other data")
+        reused = _answer(Case(call, changed, folder, case.seed, case.run_dir))
+        if reused is not None:
+            right = Case(call, changed, folder / "other", case.seed).run()
+            if _record(reused) != _record(right):
+                faults.append("the run's folder answered for other data")
     if "callback" in row and not case.steps and not any("callback" in n for n in result.notes):
         faults.append("the callback was never called")
     if dropped is None:

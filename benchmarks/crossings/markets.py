@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +89,19 @@ def _linear_model(mean: pd.Series, loadings: Array, dof: float | None) -> Truth:
     return Truth(pd.DataFrame(returns, columns=mean.index), probabilities, _MODEL_SLACK)
 
 
+def _joint_grid(mean: pd.Series, covariance: Array, points: int, is_log: bool) -> Truth:
+    """Return qiskit-finance's grid: even in each asset's price, and out to 3.5 deviations."""
+    ends = mean.to_numpy()[:, None] + 3.5 * np.outer(np.sqrt(np.diag(covariance)), [-1, 1])
+    axes = [
+        np.log(np.linspace(*np.exp(e), points)) if is_log else np.linspace(*e, points) for e in ends
+    ]
+    values = np.array(list(product(*axes)))
+    density = stats.multivariate_normal(mean, covariance, allow_singular=True).pdf(values)
+    if is_log:
+        density /= np.exp(values.sum(axis=1))
+    return Truth(pd.DataFrame(values, columns=mean.index), density / density.sum(), 1e-6)
+
+
 def _components(covariance: Array) -> Array:
     variances, axes = np.linalg.eigh(covariance)
     return (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1]
@@ -109,13 +123,16 @@ def _fitted(table: StatedMarket, row: Row) -> StatedMarket:
     values = np.log1p(returns) if kind == "lognormal" and "shares" not in row else returns
     covariance = values.cov(ddof=0).to_numpy()
     loadings = _components(covariance)
-    fit = {"factors": 1, "dof": _DOF, "qubits": 4 if kind == "factor" else 3}
+    fit = {"factors": 1, "dof": _DOF, "qubits": 4 if kind == "factor" else 2}
     fit = {name: value for name, value in fit.items() if name in row}
     if kind == "factor":
         common = loadings[:, : fit.get("factors", 3)]
         own = np.sqrt(np.maximum(np.diag(covariance) - (common**2).sum(axis=1), 0))
         loadings = np.hstack([common, np.diag(own)])
-    model = _linear_model(values.mean(), loadings, fit.get("dof"))
+    if kind != "factor" and "qubits" in fit:
+        model = _joint_grid(values.mean(), covariance, 2 ** fit["qubits"], values is not returns)
+    else:
+        model = _linear_model(values.mean(), loadings, fit.get("dof"))
     truth = replace(
         table.truth,
         returns=model.returns if values is returns else np.expm1(model.returns),

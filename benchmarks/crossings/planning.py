@@ -121,6 +121,15 @@ def completed(call: Call, row: Row) -> dict[str, str]:
     return {name: label for name, label in extra.items() if name in names} | found
 
 
+def quick_to_drop(call: Call, row: Row) -> list[str]:
+    """Return the arguments that a row can do without, but for those that keep it quick."""
+
+    def comes_back(name: str) -> bool:
+        return name in completed(call, {key: label for key, label in row.items() if key != name})
+
+    return [name for name in droppable(call, row) if not comes_back(name)]
+
+
 def pairs_of(row: Row) -> set[Pair]:
     return set(map(frozenset, (*combinations(row.items(), 2), *zip(row.items()))))
 
@@ -234,7 +243,9 @@ class Planner:
         row = completed(self.call, row)
         dropped = None
         if with_neighbour:
-            dropped = min(droppable(self.call, row), key=self._dropped.__getitem__, default=None)
+            dropped = min(
+                quick_to_drop(self.call, row), key=self._dropped.__getitem__, default=None
+            )
         outcome = try_row(self.call, row, dropped)
         if outcome.refusal is None:
             self.open -= pairs_of(row)

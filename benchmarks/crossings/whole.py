@@ -79,13 +79,11 @@ def main() -> int:
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--log", type=Path, help="adds every row, as a line of JSON")
     args = parser.parse_args()
-    # Calls of one family share their conflicts.
-    families = [
-        [name for name in args.calls if CALLS[name].is_descent == is_descent]
-        for is_descent in (True, False)
-    ]
+    # Calls in one process share their conflicts. These two halves take about equally long.
+    descents = [name for name in args.calls if CALLS[name].is_descent and name != "frontier"]
+    halves = [descents, [name for name in args.calls if name not in descents]]
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
-        tallies = [t for family in pool.map(partial(cross, args=args), families) for t in family]
+        tallies = [t for half in pool.map(partial(cross, args=args), halves) for t in half]
     rows = [_figures(tally.call, [tally]) for tally in tallies] + [_figures("all", tallies)]
     print_table(["call", "pairs", "refused", "rows answered", "unlucky", "wrong", "seconds"], rows)
     distinct = {pair for tally in tallies for pair in tally.wanted if len(pair) == 2}

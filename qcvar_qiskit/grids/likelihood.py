@@ -114,6 +114,8 @@ class LikelihoodCheck(Check):
             structure.on_grid((), (*each[:-1], own), reach).mixture(question.weights)
             for each, reach in zip((qubits, finer), reaches, strict=True)
         )
+        if not model.spread:
+            return 0.0
         var = model.guess(question.alpha).var
         excesses = [mixture.beyond(model.largest, var)[1] for mixture in (grid, model)]
         return abs(excesses[0] - excesses[1]) / question.tail

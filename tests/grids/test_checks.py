@@ -127,3 +127,9 @@ def test_a_position_that_is_taken_up_later_brings_its_own_tail():
     assert (
         both.low <= 2.0627 + 1e5 * stats.norm.sf(6.5 / 2**0.5) / 0.05 <= both.high < both.low + 0.2
     )
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_an_empty_credit_book_has_no_error():
+    book = qcvar.CreditPortfolio([0.02, 0.05], [0.2, 0.1], [1, 2])
+    assert qcvar.estimate_risk(book, [0, 0], seed=1).cvar.value == 0
