@@ -15,14 +15,8 @@ from benchmarks.crossings.cases import Case
 from benchmarks.crossings.checks import faults_of
 from benchmarks.crossings.choices import ARGUMENTS, CHOICES, MARKET, is_command
 from benchmarks.crossings.laws import try_row
-from benchmarks.crossings.planning import (
-    SLOW,
-    Planner,
-    completed,
-    kinds_for,
-    quick_to_drop,
-    with_needs,
-)
+from benchmarks.crossings.planning import Planner, kinds_for, with_needs
+from benchmarks.crossings.speed import SLOW, completed, quick_to_drop
 from qcvar_qiskit.cli.arguments import build_parser
 from qcvar_qiskit.optimize.objectives import Objective
 

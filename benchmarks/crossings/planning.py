@@ -12,8 +12,9 @@ from random import Random
 
 from benchmarks.crossings.calls import CALLS, CONSTRAINT_FIELDS, OBJECTIVE_FIELDS, Call
 from benchmarks.crossings.choices import CHOICES, can_be_said, is_command
-from benchmarks.crossings.laws import Outcome, droppable, try_row
-from benchmarks.crossings.markets import FILES, KINDS, TAPES
+from benchmarks.crossings.laws import Outcome, try_row
+from benchmarks.crossings.markets import KINDS
+from benchmarks.crossings.speed import COUNTING, OF_CIRCUITS, SLOW, completed, quick_to_drop
 from benchmarks.crossings.tables import Row
 
 Key = tuple[str, str]
@@ -26,21 +27,6 @@ _ROW_SIZE = 14
 _OF_MEANING = CONSTRAINT_FIELDS | OBJECTIVE_FIELDS | {"objective", "expected_returns", "initial"}
 _OF_MEANING |= {"market", "route", "shares", "horizon", "overlap", "reorder", "split", "unheld"}
 _OF_MEANING |= {"weights", "portfolios", "alpha", "measure", "tail", "gradient", "run_dir"}
-
-#: These calls only count or score what another call returns, so they repeat none of its pairs.
-_COUNTING = {"sweep", "sweep of optima", "resources", "resources of a descent"}
-
-#: With any of these a row runs circuits. Without, it takes the estimator "exact", which is quick.
-_OF_CIRCUITS = {"epsilon", "budget", "backend", "construction", "search", "method", "callback"}
-_OF_CIRCUITS |= {"iterations", "initial", "confidence", "seed"}
-
-_TABLES = FILES - TAPES - {"factor", "normal", "lognormal"} | {"frame"}
-_SLOW_BACKENDS = ("aer", "noisy", "device")
-
-#: These take seconds. Their pairs are crossed once, first, and in as few rows as may be.
-SLOW = {("backend", name) for name in _SLOW_BACKENDS} | {("market", "lognormal"), ("jobs", "2")}
-SLOW |= {(name, "given") for name in ("lgd_std", "volatility_shock", "shock_correlation")}
-SLOW |= {("report", "report.html"), ("device options", "given"), ("estimator", "amplified")}
 
 
 def with_needs(row: Row, keys: Iterable[Key]) -> dict[str, str] | None:
@@ -74,7 +60,7 @@ def wanted_pairs() -> dict[str, frozenset[Pair]]:
         wanted = set()
         for pair in map(frozenset, (*combinations(keys, 2), *zip(keys))):
             names = {name for name, _ in pair}
-            is_repeated = names <= _OF_MEANING and not pair & SLOW and call.name not in _COUNTING
+            is_repeated = names <= _OF_MEANING and not pair & SLOW and call.name not in COUNTING
             if pair in taken and len(pair) > 1 and not is_repeated:
                 continue
             row = with_needs({}, pair)
@@ -83,51 +69,6 @@ def wanted_pairs() -> dict[str, frozenset[Pair]]:
         taken |= wanted
         found[call.name] = frozenset(wanted)
     return found
-
-
-def _has_slow_reference(row: Row) -> bool:
-    """Return whether the estimator "exact" takes far longer on a row's market than circuits do."""
-    kind = row.get("market")
-    if kind in ("factor", "normal", "gaussian"):
-        return bool(row.keys() & {"dof", "qubits", "option"})
-    return kind in ("loans", "bonds", "obligors", "book")
-
-
-def completed(call: Call, row: Row) -> dict[str, str]:
-    """Return a row with what its call requires, and with settings that keep it quick."""
-    found = {**call.required, **row}
-    names = {choice.parameter for choice in call.choices}
-    # Risk budgets want a gap so fine that a sampler takes many minutes to certify it.
-    has_budgets = found.get("objective") in ("risk parity", "risk budgets")
-    is_sampled = found.get("estimator") in ("mc", "sobol", "importance")
-    is_slow = bool(found.items() & SLOW) or (has_budgets and is_sampled)
-    extra = {"iterations": "3"} if is_slow else {}
-    if is_slow or _has_slow_reference(found):
-        extra |= {} if is_command(found) else {"reference": "False"}
-    elif not (found.keys() & _OF_CIRCUITS or call.name in _COUNTING):
-        extra["estimator"] = "exact"
-    if is_slow and "epsilon" not in found and found.get("estimator") != "exact":
-        extra["budget"] = "given"
-    if "iterations" not in found | extra:
-        extra["tolerance"] = "0.03"
-    if "threshold" in found and found.get("market") not in _TABLES:
-        extra["construction"] = "ripple"  # No other is simulated without listing all scenarios.
-    if "portfolios" in found and found.get("market") not in _TABLES and "budget" not in found:
-        extra["epsilon"] = "given"  # By default a comparison is refined, on a far finer grid.
-    if "output" in found:
-        extra["gradient"] = "True"
-    if "epsilons" not in found:
-        extra["budgets"] = "given"
-    return {name: label for name, label in extra.items() if name in names} | found
-
-
-def quick_to_drop(call: Call, row: Row) -> list[str]:
-    """Return the arguments that a row can do without, but for those that keep it quick."""
-
-    def comes_back(name: str) -> bool:
-        return name in completed(call, {key: label for key, label in row.items() if key != name})
-
-    return [name for name in droppable(call, row) if not comes_back(name)]
 
 
 def pairs_of(row: Row) -> set[Pair]:
@@ -259,7 +200,7 @@ class Planner:
         if refusal is None:
             return
         # What makes a row slow goes first, so that the other tries are quick.
-        names = sorted(row, key=lambda name: name not in _OF_CIRCUITS | {"estimator", "jobs"})
+        names = sorted(row, key=lambda name: name not in OF_CIRCUITS | {"estimator", "jobs"})
         to_blame = set()
         for name in (*names, *names):  # The second pass drops what another choice needed.
             smaller = {key: label for key, label in row.items() if key != name}

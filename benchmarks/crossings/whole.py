@@ -12,8 +12,10 @@ from typing import NamedTuple
 
 from benchmarks.charts import print_table
 from benchmarks.crossings.calls import CALLS
+from benchmarks.crossings.choices import CHOICES
 from benchmarks.crossings.laws import Outcome
-from benchmarks.crossings.planning import SLOW, Pair, Planner
+from benchmarks.crossings.planning import Pair, Planner
+from benchmarks.crossings.speed import SLOW
 
 #: A row that takes longer counts as a fault.
 _MOST_SECONDS = 180
@@ -70,6 +72,12 @@ def _figures(name: str, tallies: list[Tally]) -> list[object]:
     return [name, wanted, f"{refused / wanted:.1%}", answered, unlucky, wrong, seconds]
 
 
+def _never_answered(outcomes: list[Outcome]) -> set[tuple[str, str]]:
+    """Return the choices that every row was refused with. Refusing all is no way to pass."""
+    answered = {key for each in outcomes if each.refusal is None for key in each.row.items()}
+    return {key for key in CHOICES.keys() - answered if key[1] != "bare counts"}
+
+
 def main() -> int:
     """Cross the calls, and print a line for each."""
     parser = ArgumentParser(prog="python -m benchmarks.crossings")
@@ -88,4 +96,9 @@ def main() -> int:
     print_table(["call", "pairs", "refused", "rows answered", "unlucky", "wrong", "seconds"], rows)
     distinct = {pair for tally in tallies for pair in tally.wanted if len(pair) == 2}
     print(f"{len(distinct)} distinct pairs.")
-    return int(any(outcome.faults for tally in tallies for outcome in tally.outcomes))
+    outcomes = [outcome for tally in tallies for outcome in tally.outcomes]
+    is_whole = len(tallies) == len(CALLS) and not args.quick
+    unanswered = _never_answered(outcomes) if is_whole else set()
+    if unanswered:
+        print("Never answered:", sorted(unanswered))
+    return int(bool(unanswered) or any(outcome.faults for outcome in outcomes))

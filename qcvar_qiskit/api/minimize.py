@@ -160,10 +160,11 @@ def minimize_cvar(
             ):
 
                 def listen(iteration: int, point: Point, queries: int, bound: float) -> None:
-                    history.append(_step(problem, iteration, point, queries, bound, along()))
+                    step = _step(problem, iteration, point, queries, bound, along())
+                    history.append(scaled(step, units.scale, problem.objective))
                     show(oracle.queries, iteration)
                     if callback:
-                        callback(scaled(history[-1], units.scale, problem.objective))
+                        callback(history[-1])
 
                 proof = descent.run(start, listen)
             name, cuts, executed = rule.name, tuple(descent.bundle.cuts), tuple(log)

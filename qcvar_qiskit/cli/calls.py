@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import qcvar_qiskit as qcvar
-from qcvar_qiskit.api.units.problems import Units
 from qcvar_qiskit.cli.arguments import is_given
 from qcvar_qiskit.cli.markets import holdings, portfolios
 from qcvar_qiskit.errors import InputError
@@ -88,6 +87,8 @@ def _current(args: Namespace, market: Market) -> Any:
         return Shares(priced(market.assets, holdings(args, args.current, "shares"), is_worth=False))
     # Only a file can say that it is in money. Weights that are typed are taken as they are.
     if getattr(held, "attrs", {}).get("money"):
+        from qcvar_qiskit.api.units.problems import Units  # It imports the solvers, which is slow.
+
         held = Units(market, _total_alone(args)).weights_of_money(held)
     return priced(market.assets, held)
 

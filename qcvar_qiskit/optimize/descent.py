@@ -145,6 +145,11 @@ class Descent:
         if not (is_last or looks_done):
             return None
         proof = self._certify(answer, standing)
+        may_repeat = not self._effort.is_fixed and self._effort.accuracy.budget is None
+        if proof.contradiction is not None and may_repeat:
+            # The estimate may be the one that missed. A second, with its own share of the failure
+            # probability, tells that from a wrong cut.
+            proof = self._certify(answer, standing)
         is_hopeless = proof.contradiction is not None or self._problem.is_held_back(proof.weights)
         if proof.converged or is_last or is_hopeless:
             return proof

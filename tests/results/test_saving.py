@@ -43,7 +43,7 @@ def test_an_open_interval_stays_valid_json(samples, tmp_path):
     [
         (lambda text: text[:200], "not whole JSON"),
         (lambda text: "[]", "not a qcvar-result file"),
-        (lambda text: text.replace('"version": 3', '"version": 99'), "Upgrade"),
+        (lambda text: text.replace('"version": 4', '"version": 99'), "Upgrade"),
         (lambda text: text.replace('"cvar"', '"other"'), "damaged"),
         (lambda text: text.replace('"seed": 1', '"seed": "x"'), "damaged"),
     ],

@@ -37,7 +37,10 @@ _DIMENSIONS: dict[type, dict[str, str]] = {
 def in_user_units(
     result: OptimizationResult, units: Units, objective: Objective
 ) -> OptimizationResult:
-    """Return the optimiser's result in the units that the user gave the problem in."""
+    """Return the optimiser's result in the units that the user gave the problem in.
+
+    Its history is in those units already, as a callback sees each step while the run goes on.
+    """
     scale = units.scale
     result = scaled(result, scale, objective)
     weights = tidy(result.weights)
@@ -49,7 +52,6 @@ def in_user_units(
         weights=weights,
         shares=shares,
         unit=units.loss_unit(weights.to_numpy()),
-        history=tuple(scaled(step, scale, objective) for step in result.history),
         cuts=tuple(scaled(cut, scale, objective) for cut in result.cuts),
         exact=None if result.exact is None else scaled(result.exact, scale, objective),
     )
