@@ -14,21 +14,21 @@ from benchmarks.crossings.truth import Array, Truth
 
 _LOANS = pd.DataFrame(
     {
-        "A": [0.08, 0.10, 30.0, "AA", "north"],
-        "B": [0.03, 0.20, 100.0, "A", "south"],
-        "C": [0.06, 0.15, 60.0, "A", "north"],
+        "A": [0.08, 0.10, 30.0, "BBB", "north"],
+        "B": [0.03, 0.20, 100.0, "BB", "south"],
+        "C": [0.06, 0.15, 60.0, "BB", "north"],
         "D": [0.12, 0.05, 20.0, "B", "south"],
-        "E": [0.04, 0.10, 45.0, "AA", "south"],
+        "E": [0.04, 0.10, 45.0, "BBB", "south"],
     },
     ["pd", "rho", "exposure", "rating", "sector"],
 )
-_PD_BY_RATING = {"AA": 0.03, "A": 0.07, "B": 0.13}
+_PD_BY_RATING = {"BBB": 0.03, "BB": 0.07, "B": 0.13}
 
-#: The best state comes first, which is not their alphabetical order.
+#: The best state comes first, and by the alphabet the ratings run the other way.
 _TRANSITIONS = pd.DataFrame(
     [[0.85, 0.09, 0.04, 0.02], [0.08, 0.78, 0.10, 0.04], [0.02, 0.10, 0.75, 0.13]],
-    ["AA", "A", "B"],
-    ["AA", "A", "B", "D"],
+    ["BBB", "BB", "B"],
+    ["BBB", "BB", "B", "D"],
 )
 _VALUES = np.array([1.0, 0.93, 0.78, 0.4])
 

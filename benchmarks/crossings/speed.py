@@ -38,10 +38,11 @@ def completed(call: Call, row: Row) -> dict[str, str]:
     has_budgets = found.get("objective") in ("risk parity", "risk budgets")
     is_sampled = found.get("estimator") in ("mc", "sobol", "importance")
     is_slow = bool(found.items() & SLOW) or (has_budgets and is_sampled)
+    has_ties = found.get("market") == "ticks"  # Only an estimate can round a tie the wrong way.
     extra = {"iterations": "3"} if is_slow else {}
     if is_slow or _has_slow_reference(found):
         extra |= {} if is_command(found) else {"reference": "False"}
-    elif not (found.keys() & OF_CIRCUITS or call.name in COUNTING):
+    elif not (found.keys() & OF_CIRCUITS or call.name in COUNTING or has_ties):
         extra["estimator"] = "exact"
     if is_slow and "epsilon" not in found and found.get("estimator") != "exact":
         extra["budget"] = "given"

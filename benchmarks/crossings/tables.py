@@ -44,10 +44,11 @@ def daily_returns(row: Row) -> pd.DataFrame:
     shocks -= shocks.mean(axis=0)
     values = shocks * [0.007, 0.011, 0.009, 0.014, 0.012, 0.006]
     values += [0.0016, 0.0028, 0.0020, 0.0036, 0.0012, 0.0005]
+    if row["market"] == "ticks":  # So few kinds of day that any portfolio's losses tie at VaR.
+        days = values[:8] - values[:8].mean(axis=0) + values.mean(axis=0)
+        values = np.round(days * 3000)[rng.permutation(count) % 8] / 3000
     if "other data" in row:
         values[count // 2 + 1, :2] -= 0.08
-    if row["market"] == "ticks":
-        values = np.round(values * 40) / 40 / 3
     dates = pd.bdate_range("2021-01-01", periods=count, name="Date")
     table = pd.DataFrame(values, dates, [*"ABCDE", BENCHMARK])
     return arranged(table, row).assign(**{BENCHMARK: table[BENCHMARK]})
