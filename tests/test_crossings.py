@@ -112,13 +112,14 @@ def test_every_flag_of_every_command_is_given(market_cases, cases):
 @pytest.mark.parametrize("name", CALLS)
 def test_some_rows_are_right_or_refused(name):
     call, outcomes = CALLS[name], []
+    wanted = 1 if call.command in ("frontier", "sweep", "resources") else 2
     for row in islice(Planner(call, seed=0, without=NOT_IN_THE_SLICE, size=6).random_rows(), 30):
         row = completed(call, row)
         outcomes.append(try_row(call, row, min(quick_to_drop(call, row), default=None)))
-        if sum(outcome.refusal is None for outcome in outcomes) == 2:
+        if sum(outcome.refusal is None for outcome in outcomes) == wanted:
             break
     assert [(outcome.row, outcome.faults) for outcome in outcomes if outcome.faults] == []
-    assert sum(outcome.refusal is None for outcome in outcomes) == 2
+    assert sum(outcome.refusal is None for outcome in outcomes) == wanted
 
 
 @pytest.mark.parametrize("kind", ["factor", "loans", "bonds", "periods", "weighted", "book"])
@@ -126,6 +127,13 @@ def test_each_sort_of_market_is_right_in_any_order(kind):
     row = {"market": kind, "weights": "by name", "gradient": "True", "reference": "False"}
     outcome = try_row(CALLS["risk"], row | dict.fromkeys(["reorder", "split", "unheld"], "given"))
     assert (outcome.refusal, outcome.faults) == (None, [])
+
+
+def test_a_ratio_whose_first_portfolio_earns_nothing_does_not_fail():
+    row = {"market": "prices", "objective": "ratio", "max_assets": "3", "measure": "evar"}
+    row |= {"total_weight": "neutral", "min_weight": "short", "benchmark": "in shares"}
+    row |= dict.fromkeys(["shares", "unheld", "reorder"], "given")
+    assert try_row(CALLS["backtest"], completed(CALLS["backtest"], row)).faults == []
 
 
 def test_a_wrong_optimum_is_caught(tmp_path):

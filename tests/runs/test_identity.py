@@ -12,6 +12,7 @@ import pytest
 import qcvar_qiskit as qcvar
 from qcvar_qiskit.cli import main
 from qcvar_qiskit.identity import digest, rounded
+from qcvar_qiskit.optimize import certificate
 
 QUICK = {"estimator": "mc", "budget": 500, "seed": 1, "reference": False}
 STORED = Path(__file__).parents[1] / "promises/stored/31cb3ed"
@@ -83,6 +84,19 @@ def test_cuts_that_an_estimate_contradicts_certify_nothing(table):
         found = qcvar.minimize_cvar(market, initial=replace(honest, cuts=tuple(cuts)), seed=2)
     assert not found.converged
     assert found.lower_bound == -np.inf
+
+
+def test_one_unlucky_final_estimate_is_taken_again(table, monkeypatch):
+    honest, factors = certificate.estimate_point, iter([0.9])
+
+    def unlucky_at_first(*arguments):
+        cvar, var = honest(*arguments)
+        return cvar.times(next(factors, 1.0)), var
+
+    monkeypatch.setattr(certificate, "estimate_point", unlucky_at_first)
+    found = qcvar.minimize_cvar(table(128), seed=1)
+    assert found.converged
+    assert found.cvar.value == pytest.approx(found.exact.cvar, rel=0.01)
 
 
 def test_a_function_is_told_by_its_code_and_by_what_it_reads():
