@@ -306,7 +306,7 @@ def _step(
         point.risk,
         queries,
         exact_point(exact, problem, point.weights)[0].value if exact else None,
-        objective.value(objective.score(point.reward, point.risk)),
+        objective.value_at(point.reward, point.risk),
         objective.value(bound),
     )
 

@@ -144,6 +144,7 @@ def certify(
     worst = objective.score(reward, cvar.high)
     bound = min(bound, worst) - slack / (reward if objective.is_ratio and reward > 0 else 1)
     best = objective.value(bound)
+    worst_value = objective.value(worst) if math.isfinite(worst) else value.low
     proof = Certificate(
         weights,
         cvar,
@@ -151,7 +152,7 @@ def certify(
         min(least, cvar.high) - slack,
         value,
         best,
-        abs(objective.value(worst) - best) if math.isfinite(best) else math.inf,
+        abs(worst_value - best) if math.isfinite(best) else math.inf,
         False,
         keeps_cap,
         accuracy.epsilon,
@@ -171,5 +172,5 @@ def is_converged(problem: Problem, proof: Certificate, tolerance: Tolerance) -> 
 
 def objective_value(objective: Objective, reward: float, cvar: Estimate) -> Estimate:
     """Return the objective of a portfolio with this reward and risk."""
-    value, *ends = (objective.value(objective.score(reward, end)) for end in vars(cvar).values())
+    value, *ends = (objective.value_at(reward, end) for end in vars(cvar).values())
     return Estimate(value, *sorted(ends))

@@ -54,6 +54,10 @@ class Objective(ABC):
         """Return a score as the quantity that users know."""
         return score
 
+    def value_at(self, reward: float, risk: float) -> float:
+        """Return that quantity for a portfolio with this reward and risk."""
+        return self.value(self.score(reward, risk))
+
     def value_unit(self, scale: Scale) -> float:
         """Return the factor by which :meth:`value` differs in the user's units."""
         return scale.loss
@@ -143,6 +147,10 @@ class MaxRatio(_Ratio):
 
     def value(self, score: float) -> float:
         return 1 / score if score > 0 else math.inf
+
+    def value_at(self, reward: float, risk: float) -> float:
+        # All portfolios that lose have the same infinite score, but each has its own ratio.
+        return reward / risk if reward < 0 < risk else super().value_at(reward, risk)
 
     def value_unit(self, scale: Scale) -> float:
         return 1.0

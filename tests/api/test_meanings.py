@@ -207,3 +207,19 @@ def test_arguments_that_change_nothing_are_named(table):
         qcvar.backtest(table(60), window=40, constraints=limits, **EXACT)
     with pytest.warns(qcvar.QcvarWarning, match="search has no use"):
         qcvar.estimate_risk(table(60), search="bisection", **EXACT)
+
+
+@pytest.mark.filterwarnings("ignore:The result is certified")
+def test_a_portfolio_that_loses_has_a_ratio_below_zero(table):
+    class IntoTheWorst(qcvar.StepRule):
+        def step(self, state):
+            return np.array([0.0, 1.0])
+
+    noise = table(128, 2).returns
+    returns = noise - noise.mean(axis=0) + [0.001, -0.01]
+    found = qcvar.minimize_cvar(
+        returns, objective=qcvar.MaxRatio(), method=IntoTheWorst(), iterations=4, seed=1
+    )
+    ratio = -0.01 / cvar(returns[:, 1])
+    assert found.value.value == pytest.approx(ratio, rel=0.02)
+    assert found.gap >= found.bound - ratio - 0.02 * abs(ratio)
