@@ -14,9 +14,6 @@ Faults = Iterator[str]
 #: What solvers and floating point may leave, as a share of the numbers' size.
 _ROUNDING = 1e-5
 
-#: A backtest keeps no interval of a forecast, which may be off by this share of a usual loss.
-_FORECAST_ERROR = 0.5
-
 
 def faults_of(result: Any, mandate: Mandate) -> list[str]:
     """Return all that is wrong with a result."""
@@ -258,7 +255,7 @@ def _window(name: str, holding: Any, past: Mandate, later: Mandate, alpha: float
         usual = _spread(before, truth)
     after[0] += cost
     tiny = _ROUNDING * usual
-    slack = _FORECAST_ERROR * usual if name == "estimated" else 100 * tiny
+    slack = 3 * holding.cvar_error + 100 * tiny
     var = float(value_at_risk(before, truth.probabilities, alpha))
     yield from _off("the forecast of the risk", holding.cvar, right, slack)
     if name != "estimated":

@@ -27,6 +27,7 @@ from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.estimates import OptimizationResult, RiskResult
+from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.sweeps import BacktestResult, ForecastTests, Holding
 from qcvar_qiskit.risk.measures.base import Measure, select_measure
 from qcvar_qiskit.runs.resuming import resumable
@@ -46,6 +47,9 @@ from qcvar_qiskit.sweeps.walk_forward import (
 
 #: A portfolio of size 1 is its benchmark if no weight differs by this much.
 _SAME_WEIGHTS = 1e-7
+
+#: A forecast of CVaR whose error may exceed this share of it gets a warning.
+_ROUGH_FORECAST = 0.1
 
 
 @resumable
@@ -116,6 +120,7 @@ def backtest(
             portfolio = resolve_portfolio(market, weights)
             held, results = _fixed(walk, portfolio.weights)
             unit = portfolio.unit.loss_unit
+        _warn_of_rough_forecasts(held["estimated"])
     labels = market.index[window + gap :]
     if isinstance(labels, pd.DatetimeIndex):
         labels = labels.strftime("%Y-%m-%dT%H:%M:%S")
@@ -142,6 +147,24 @@ def backtest(
         constraints=getattr(results[0], "constraints", ("fixed weights",)),
         risk_measure=getattr(results[0], "risk_measure", None),
     )
+
+
+def _error(estimate: Estimate) -> float:
+    return max(estimate.high - estimate.value, estimate.value - estimate.low)
+
+
+def _warn_of_rough_forecasts(holdings: Sequence[Holding]) -> None:
+    """Warn where the tests may judge the estimator's errors, and not the model."""
+    shares = [
+        held.cvar_error / abs(held.cvar) for held in holdings if held.cvar_error and held.cvar
+    ]
+    rough = [share for share in shares if share > _ROUGH_FORECAST]
+    if rough:
+        note(
+            f"In {len(rough)} of {len(holdings)} windows the forecast may be off by more than "
+            f"{_ROUGH_FORECAST:.0%}, and by up to {max(rough):.0%}. The tests take it as exact. "
+            "Raise the budget, or lower epsilon."
+        )
 
 
 @dataclass(frozen=True)
@@ -176,7 +199,8 @@ def _fixed(walk: _Walk, weights: Floats) -> tuple[dict[str, list[Holding]], list
     held: dict[str, list[Holding]] = {"estimated": [], "exact": []}
     for past, window, found in zip(pasts, walk.windows, results, strict=True):
         exact = exact_risk(past, weights, found.alpha, found.tail, measure=walk.measure)
-        forecasts = Forecast(found.var.value, found.cvar.value), Forecast(exact.var, exact.cvar)
+        estimated = Forecast(found.var.value, found.cvar.value, 0.0, _error(found.cvar))
+        forecasts = estimated, Forecast(exact.var, exact.cvar)
         for holdings, forecast in zip(held.values(), forecasts, strict=True):
             holdings.append(holding(found.weights, losses, window, forecast))
     return held, results
@@ -220,7 +244,8 @@ def _optimised(walk: _Walk) -> tuple[dict[str, list[Holding]], list[Optimization
     results = _descents(walk, pasts, aims, limits)
     estimated = []
     for window, found in zip(walk.windows, results, strict=True):
-        forecast = Forecast(found.var - found.cost, found.cvar - found.cost, found.cost)
+        cost = found.cost
+        forecast = Forecast(found.var - cost, found.cvar - cost, cost, _error(found.cvar))
         estimated.append(held_over(window, found.weights.to_numpy(), forecast))
     name = "linear program" if walk.measure.is_tail_mean else "exact optimum"
     return {"estimated": estimated, name: best, "equal weights": equal}, results

@@ -15,13 +15,14 @@ from qcvar_qiskit.api.minimize import minimize_cvar
 from qcvar_qiskit.api.options import options_for
 from qcvar_qiskit.api.units.problems import Units
 from qcvar_qiskit.checks import check_count, check_seed
+from qcvar_qiskit.classical.optimum import is_one_program
 from qcvar_qiskit.markets.scenarios import MarketLike, as_market
 from qcvar_qiskit.notes import collected_notes
 from qcvar_qiskit.optimize.constraints import Constraints
 from qcvar_qiskit.optimize.objectives import LeastCVaR, Objective
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.estimates import FrontierResult, OptimizationResult
-from qcvar_qiskit.risk.measures.cvar import CVaR
+from qcvar_qiskit.risk.measures.base import select_measure
 from qcvar_qiskit.runs.resuming import resumable
 from qcvar_qiskit.runs.settings import backend_of
 from qcvar_qiskit.runs.workers import Workers, child_options
@@ -65,9 +66,11 @@ def efficient_frontier(
     workers = Workers(jobs, cluster, backend_of(options))
     options = options_for(minimize_cvar, options)
     with collected_notes(issue=False):  # Each point repeats them.
+        measure = select_measure(options.get("measure", "cvar"))
         problem = Units(market, constraints).problem(
-            options.get("alpha"), objective, CVaR(), options.get("expected_returns")
+            options.get("alpha"), objective, measure, options.get("expected_returns")
         )
+    has_start = options.get("estimator") != "exact" or not is_one_program(problem)
     children, found = child_options(count, seed, run_dir), dict[int, OptimizationResult]()
     cap, least = problem.objective.cap, None
     if objective is not None:
@@ -78,8 +81,9 @@ def efficient_frontier(
     def solve(wanted: dict[int, tuple[Objective | None, Constraints | None]]) -> None:
         calls = []
         for i, (aim, limits) in wanted.items():
-            nearest = {"initial": found[min(found, key=lambda j: abs(j - i))]} if found else {}
-            own = options | nearest | children[i]
+            own = options | children[i]
+            if found and has_start:
+                own["initial"] = found[min(found, key=lambda j: abs(j - i))]
             calls.append(partial(minimize_cvar, market, objective=aim, constraints=limits, **own))
         found.update(zip(wanted, run(calls), strict=True))
 

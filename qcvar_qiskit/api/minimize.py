@@ -267,8 +267,7 @@ def _warn_of_descent_settings(
         "epsilon": settings.epsilon is not None,
     }
     if is_one_program(problem):
-        # An earlier result is how a frontier goes from point to point, so it needs no warning.
-        is_given["initial"] = initial is not None and not isinstance(initial, OptimizationResult)
+        is_given["initial"] = initial is not None
         is_given["iterations"] = iterations is not None
     warn_of_unused(is_given, "the estimator exact, which solves the problem classically")
 

@@ -73,6 +73,7 @@ class Holding:
         cvar: Its forecast of CVaR.
         losses: What it then lost in each row.
         breaches: Whether each of those lies beyond VaR; ``None`` in results saved without them.
+        cvar_error: How far the window's true CVaR may lie from the forecast; likewise.
     """
 
     weights: pd.Series
@@ -80,6 +81,7 @@ class Holding:
     cvar: float
     losses: tuple[float, ...]
     breaches: tuple[bool, ...] | None = None
+    cvar_error: float | None = None
 
     @property
     def is_breach(self) -> NDArray[np.bool_]:

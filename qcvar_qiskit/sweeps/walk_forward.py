@@ -29,11 +29,17 @@ class Window:
 
 @dataclass(frozen=True)
 class Forecast:
-    """A window's VaR and CVaR before costs, and the cost of trading into its portfolio."""
+    """A window's VaR and CVaR before costs.
+
+    Attributes:
+        cost: Of trading into its portfolio.
+        cvar_error: How far the window's true CVaR may lie from ``cvar``.
+    """
 
     var: float
     cvar: float
     cost: float = 0.0
+    cvar_error: float = 0.0
 
 
 def windows_of(market: object, length: int, step: int) -> tuple[list[Window], int]:
@@ -105,7 +111,12 @@ def holding(weights: pd.Series, losses: Floats, window: Window, forecast: Foreca
     is_tie = np.abs(later - nearest) <= _TIE * np.abs(past).mean()
     breaches = is_breach(later, forecast.var) & ~is_tie
     return Holding(
-        weights, forecast.var, forecast.cvar, tuple(later.tolist()), tuple(breaches.tolist())
+        weights,
+        forecast.var,
+        forecast.cvar,
+        tuple(later.tolist()),
+        tuple(breaches.tolist()),
+        forecast.cvar_error,
     )
 
 

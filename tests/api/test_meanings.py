@@ -205,6 +205,9 @@ def test_arguments_that_change_nothing_are_named(table):
     with pytest.warns(qcvar.QcvarWarning, match="current weights change nothing"):
         limits = qcvar.Constraints(current=[1, 0, 0])
         qcvar.backtest(table(60), window=40, constraints=limits, **EXACT)
+    with pytest.warns(qcvar.QcvarWarning, match="initial has no use"):
+        qcvar.minimize_cvar(table(60), initial=qcvar.minimize_cvar(table(60), **EXACT), **EXACT)
+    assert not qcvar.efficient_frontier(table(60), points=3, **EXACT).notes
     with pytest.warns(qcvar.QcvarWarning, match="search has no use"):
         qcvar.estimate_risk(table(60), search="bisection", **EXACT)
 

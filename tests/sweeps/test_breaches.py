@@ -76,3 +76,12 @@ def test_the_benchmark_itself_never_breaches(measure, table):
     objective = qcvar.LeastCVaR(benchmark=[0.7, 0.2, 0.1])
     options = {"objective": objective, "measure": measure, "estimator": "exact"}
     assert qcvar.backtest(table(200), window=100, step=50, **options).tests.breaches == 0
+
+
+def test_a_rough_forecast_keeps_its_error_and_warns(table):
+    options = {"weights": [1, 0, 0], "window": 100, "step": 50, "estimator": "mc", "seed": 1}
+    with pytest.warns(qcvar.QcvarWarning, match="forecast may be off"):
+        found = qcvar.backtest(table(200), budget=500, **options)
+    estimated, exact = (found.strategies[name].holdings for name in ("estimated", "exact"))
+    for rough, right in zip(estimated, exact, strict=True):
+        assert 0 < abs(rough.cvar - right.cvar) <= 2 * rough.cvar_error
