@@ -177,6 +177,9 @@ class Case:
         if "objective" in same and options["objective"].cap is not None:
             options = options | {"objective": replace(options["objective"], max_cvar=1e15)}
         problem = {name: options[name] for name in same}
+        if row.get("objective", "").startswith("risk "):  # Its cuts are those of any objective.
+            of_risk = {name: getattr(problem["objective"], name) for name in OBJECTIVE_FIELDS}
+            problem["objective"] = qcvar.LeastCVaR(**of_risk)
         return qcvar.minimize_cvar(market, **problem, **_BRIEFLY)
 
     def _run_python(self) -> Any:

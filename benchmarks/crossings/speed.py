@@ -34,10 +34,11 @@ def completed(call: Call, row: Row) -> dict[str, str]:
     """Return a row with what its call requires, and with settings that keep it quick."""
     found = {**call.required, **row}
     names = {choice.parameter for choice in call.choices}
-    # Risk budgets want a gap so fine that a sampler takes many minutes to certify it.
+    # Risk budgets want a gap so fine that a sampler, or a model's grid, takes many minutes for it.
     has_budgets = found.get("objective") in ("risk parity", "risk budgets")
     is_sampled = found.get("estimator") in ("mc", "sobol", "importance")
-    is_slow = bool(found.items() & SLOW) or (has_budgets and is_sampled)
+    is_too_fine = has_budgets and (is_sampled or _has_slow_reference(found))
+    is_slow = bool(found.items() & SLOW) or is_too_fine
     has_ties = found.get("market") == "ticks"  # Only an estimate can round a tie the wrong way.
     extra = {"iterations": "3"} if is_slow else {}
     if is_slow or _has_slow_reference(found):

@@ -34,13 +34,18 @@ def _give_up(*_: object) -> None:
     raise RuntimeError(f"The row took more than {_MOST_SECONDS} s.")
 
 
+def _start_clock() -> None:
+    """Give the next row its time. The alarm repeats, as a faulty row is tried with more seeds."""
+    signal.setitimer(signal.ITIMER_REAL, _MOST_SECONDS, _MOST_SECONDS)
+
+
 def cross(names: list[str], args: Namespace) -> list[Tally]:
     """Cross some calls in turn, and print each fault as it is found."""
     tallies, conflicts = [], set[Pair]()
     signal.signal(signal.SIGALRM, _give_up)
 
     def report(outcome: Outcome) -> None:
-        signal.alarm(_MOST_SECONDS)
+        _start_clock()
         outcomes.append(outcome)
         if outcome.faults:
             print(outcome.call, outcome.row, *outcome.faults[:3], sep="\n    ", flush=True)
@@ -49,7 +54,7 @@ def cross(names: list[str], args: Namespace) -> list[Tally]:
                 print(json.dumps(asdict(outcome)), file=log)
 
     for name in names:
-        signal.alarm(_MOST_SECONDS)
+        _start_clock()
         outcomes: list[Outcome] = []
         planner = Planner(
             CALLS[name], args.seed, hints=conflicts, without=SLOW if args.quick else set()
@@ -57,7 +62,7 @@ def cross(names: list[str], args: Namespace) -> list[Tally]:
         planner.run(report)
         conflicts |= planner.conflicts.keys()
         tallies.append(Tally(name, planner.wanted, planner.refused, outcomes))
-    signal.alarm(0)
+    signal.setitimer(signal.ITIMER_REAL, 0)
     return tallies
 
 
