@@ -136,6 +136,14 @@ def test_a_ratio_whose_first_portfolio_earns_nothing_does_not_fail():
     assert try_row(CALLS["backtest"], completed(CALLS["backtest"], row)).faults == []
 
 
+def test_a_neutral_ratio_on_few_assets_is_the_best_beside_a_twin():
+    row = {"market": "prices", "objective": "ratio", "max_assets": "3"}
+    row |= {"total_weight": "neutral", "min_weight": "short"}
+    row |= dict.fromkeys(["min_position", "horizon", "overlap", "split", "unheld"], "given")
+    outcome = try_row(CALLS["backtest"], completed(CALLS["backtest"], row))
+    assert (outcome.refusal, outcome.faults) == (None, [])
+
+
 def test_a_wrong_optimum_is_caught(tmp_path):
     row = {"market": "prices", "estimator": "exact", "total_weight": "1000000.0"}
     case = Case(CALLS["optimum"], row | {"benchmark_returns": "series"}, tmp_path, 1)

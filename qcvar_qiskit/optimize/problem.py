@@ -130,7 +130,9 @@ class Problem:
         """
         if self._idle is None:
             return weights
-        larger, size, feasible = self.feasible.variable(), cp.Variable(), self.feasible
+        # The same assets stay held, or a limit on their number would undo the scaling.
+        feasible = self.around(weights).feasible
+        larger, size = feasible.variable(), cp.Variable()
         variances, directions = np.linalg.eigh(self.market.covariance)
         rest = larger - self._idle - size * (weights - self._idle)
         conditions = [
