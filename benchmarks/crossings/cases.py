@@ -16,7 +16,7 @@ import qcvar_qiskit as qcvar
 from benchmarks.crossings.calls import CONSTRAINT_FIELDS, OBJECTIVE_FIELDS, Call, arguments_of
 from benchmarks.crossings.choices import ARGUMENTS, BareCounts, InShares, is_command
 from benchmarks.crossings.markets import state_market
-from benchmarks.crossings.tables import BENCHMARK, Row, daily_returns
+from benchmarks.crossings.tables import BENCHMARK, POSITION, Row, daily_returns
 from benchmarks.crossings.truth import Mandate
 from qcvar_qiskit.cli import main
 
@@ -158,7 +158,7 @@ class Case:
             return series
         daily = daily_returns(self.row)[BENCHMARK]
         if self.mandate.truth.is_profits:
-            daily = daily * 5e4
+            daily = daily * POSITION
         if form == "daily series":
             return daily
         names = {"horizon", "overlap", "start", "end", "last"} & self.market.reading.keys()

@@ -155,18 +155,15 @@ def _limits(weights: Array, mandate: Mandate) -> Faults:
             yield f"the weights {weights} break {name}"
 
 
-def _usual(mandate: Mandate) -> float:
-    """Return a typical asset's loss, for the whole size of the portfolio."""
-    deviations = np.sqrt(mandate.truth.probabilities @ mandate.rates**2)
-    return float(mandate.capital * mandate.size * deviations.mean())
-
-
 def _optimum(result: Any, mandate: Mandate) -> Faults:
     truth, given = mandate.truth, mandate.given
     weights = truth.vector(result.weights)
     right, cost = float(mandate.risk(weights)), float(mandate.cost(weights))
-    slack = _allowed(truth, max(abs(right), _usual(mandate)))
-    mean, mean_slack = float(mandate.mean_return(weights)), slack / 10 + _ROUNDING * _usual(mandate)
+    slack = _allowed(truth, max(abs(right), mandate.usual_loss))
+    mean, mean_slack = (
+        float(mandate.mean_return(weights)),
+        slack / 10 + _ROUNDING * mandate.usual_loss,
+    )
     yield from _limits(weights, mandate)
     yield from _off("the risk", result.cvar, right, slack)
     yield from _off("the cost", result.cost, cost, mean_slack)
@@ -247,7 +244,7 @@ def _window(name: str, holding: Any, past: Mandate, later: Mandate, alpha: float
         if name != "equal weights":
             cost = float(past.cost(weights))
             yield from _limits(weights, past)
-        usual = _usual(past)
+        usual = past.usual_loss
     else:
         weights = truth.held(past.given["weights"])
         before, after = truth.losses(weights), later.truth.losses(weights)

@@ -90,16 +90,11 @@ def _beside_in_shares(mandate: Mandate) -> InShares:
     return InShares(_by_name(mandate, [0.3, 0.2, 0.25, 0.25], 1 if is_whole else mandate.size))
 
 
-def _usual_return(mandate: Mandate) -> float:
-    """Return a typical asset's deviation for one unit of money, or of position."""
-    return float(np.sqrt(mandate.truth.probabilities @ mandate.rates**2).mean())
-
-
 def _usual_loss(mandate: Mandate) -> float:
-    """Return the like for the row's portfolio, in the unit of its losses."""
+    """Return a typical loss of the row's portfolio, in the unit of its losses."""
     given, truth = mandate.given, mandate.truth
     if given["is_descent"]:
-        return _usual_return(mandate) * mandate.capital * mandate.size
+        return mandate.usual_loss
     held = truth.held(given.get("weights") or given.get("portfolios", {}).get("now"))
     return float(np.abs(held) @ np.sqrt(truth.probabilities @ truth.returns.to_numpy() ** 2))
 
@@ -128,7 +123,7 @@ def _threshold(mandate: Mandate) -> float:
 
 def _views(mandate: Mandate) -> dict[str, float]:
     count = mandate.truth.count
-    return _by_name(mandate, np.linspace(0.3, 0.1, count).tolist(), _usual_return(mandate))
+    return _by_name(mandate, np.linspace(0.3, 0.1, count).tolist(), mandate.usual_return)
 
 
 def _least_return(mandate: Mandate) -> float:
@@ -217,7 +212,7 @@ ARGUMENTS = [
     Choice("current", "weights", _beside),
     Choice("current", "in shares", _beside_in_shares, route=PYTHON),
     Choice("max_turnover", "given", lambda m: 0.6 * m.size, {"current": "weights"}),
-    Choice("cost", "given", lambda m: 0.1 * _usual_return(m), {"current": "weights"}),
+    Choice("cost", "given", lambda m: 0.1 * m.usual_return, {"current": "weights"}),
     *_plain("levels", {0.9: 0.6, 0.975: 0.4}),
     Choice("benchmark", "an asset", lambda m: max(m.truth.names)),
     Choice("benchmark", "weights", lambda m: _by_name(m, [0.7, 0.1, 0.1, 0.1], m.size)),

@@ -21,7 +21,7 @@ BENCHMARK, HORIZON, MARKER = "INDEX", 3, 777.0
 _SHARES = {"A": 100, "B": 250, "C": 40, "D": 900, "A2": 100, "E": 20}
 
 #: Profits in money are those of so much in each asset.
-_POSITION = 5e4
+POSITION = 5e4
 
 
 def arranged(table: pd.DataFrame, row: Row) -> pd.DataFrame:
@@ -61,7 +61,7 @@ def history(row: Row, folder: Path) -> tuple[Truth, Path, dict[str, Any]]:
     is_money = kind in ("pnl", "losses")
     prices = None
     if is_money:
-        daily = daily * _POSITION
+        daily = daily * POSITION
         numbers = daily if kind == "pnl" else -daily
     elif kind in ("returns", "ticks", "percent", "log"):
         numbers = {"percent": 100 * daily, "log": np.log1p(daily)}.get(kind, daily)
@@ -207,7 +207,7 @@ def weighted_scenarios(row: Row, folder: Path) -> tuple[Truth, Path, dict[str, A
 
 def period_losses(row: Row, folder: Path) -> tuple[Truth, Path, dict[str, Any]]:
     """Return likewise an insurer's table, which has no row for a period without a loss."""
-    losses = daily_returns(row).drop(columns=BENCHMARK).abs() * _POSITION
+    losses = daily_returns(row).drop(columns=BENCHMARK).abs() * POSITION
     losses.index = pd.RangeIndex(1, len(losses) + 1, name="Period")
     losses.iloc[1::3] = 0.0
     options: dict[str, Any] = {"input": "losses", "periods": len(losses)}

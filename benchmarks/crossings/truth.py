@@ -134,6 +134,16 @@ class Mandate:
         return (returns if worth is None else returns / worth).to_numpy()
 
     @property
+    def usual_return(self) -> float:
+        """A typical asset's deviation for one unit of money, or of position."""
+        return float(np.sqrt(self.truth.probabilities @ self.rates**2).mean())
+
+    @property
+    def usual_loss(self) -> float:
+        """A typical asset's loss, for the whole size of the portfolio."""
+        return self.usual_return * self.capital * self.size
+
+    @property
     def invested(self) -> float:
         """What a rate is earned on."""
         return self.capital * self.size if self.has_rates else 1.0

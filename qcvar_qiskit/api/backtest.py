@@ -27,7 +27,6 @@ from qcvar_qiskit.optimize.objectives import Objective
 from qcvar_qiskit.optimize.problem import Problem
 from qcvar_qiskit.results.base import shared_fields
 from qcvar_qiskit.results.estimates import OptimizationResult, RiskResult
-from qcvar_qiskit.results.number import Estimate
 from qcvar_qiskit.results.sweeps import BacktestResult, ForecastTests, Holding
 from qcvar_qiskit.risk.measures.base import Measure, select_measure
 from qcvar_qiskit.runs.resuming import resumable
@@ -149,10 +148,6 @@ def backtest(
     )
 
 
-def _error(estimate: Estimate) -> float:
-    return max(estimate.high - estimate.value, estimate.value - estimate.low)
-
-
 def _warn_of_rough_forecasts(holdings: Sequence[Holding]) -> None:
     """Warn where the tests may judge the estimator's errors, and not the model."""
     shares = [
@@ -199,7 +194,7 @@ def _fixed(walk: _Walk, weights: Floats) -> tuple[dict[str, list[Holding]], list
     held: dict[str, list[Holding]] = {"estimated": [], "exact": []}
     for past, window, found in zip(pasts, walk.windows, results, strict=True):
         exact = exact_risk(past, weights, found.alpha, found.tail, measure=walk.measure)
-        estimated = Forecast(found.var.value, found.cvar.value, 0.0, _error(found.cvar))
+        estimated = Forecast(found.var.value, found.cvar.value, 0.0, found.cvar.error_bound)
         forecasts = estimated, Forecast(exact.var, exact.cvar)
         for holdings, forecast in zip(held.values(), forecasts, strict=True):
             holdings.append(holding(found.weights, losses, window, forecast))
@@ -245,7 +240,7 @@ def _optimised(walk: _Walk) -> tuple[dict[str, list[Holding]], list[Optimization
     estimated = []
     for window, found in zip(walk.windows, results, strict=True):
         cost = found.cost
-        forecast = Forecast(found.var - cost, found.cvar - cost, cost, _error(found.cvar))
+        forecast = Forecast(found.var - cost, found.cvar - cost, cost, found.cvar.error_bound)
         estimated.append(held_over(window, found.weights.to_numpy(), forecast))
     name = "linear program" if walk.measure.is_tail_mean else "exact optimum"
     return {"estimated": estimated, name: best, "equal weights": equal}, results

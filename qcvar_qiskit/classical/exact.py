@@ -254,7 +254,7 @@ def as_reference(market: Market, found: RiskEstimate) -> ExactRisk:
     """Return an exact oracle's whole answer in the form that results show."""
     assert found.value and found.gradient
     gradient = pd.Series(found.gradient.value, list(market.assets))
-    cvar, var = (max(e.high - e.value, e.value - e.low) for e in (found.value, found.var))
+    cvar, var = found.value.error_bound, found.var.error_bound
     return ExactRisk(found.var.value, found.value.value, gradient, cvar, var, found.gradient.error)
 
 

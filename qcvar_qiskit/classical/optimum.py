@@ -7,7 +7,7 @@ import cvxpy as cp
 
 from qcvar_qiskit.accuracy import Accuracy
 from qcvar_qiskit.checks import Floats
-from qcvar_qiskit.classical.exact import ExactOracle, is_normal, listed
+from qcvar_qiskit.classical.exact import ExactOracle, is_listed, is_normal, listed
 from qcvar_qiskit.errors import InputError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.optimize.certificate import (
@@ -44,7 +44,7 @@ def is_cheap(market: Market) -> bool:
 
 def is_one_program(problem: Problem) -> bool:
     """Return whether a linear program over all scenarios solves a problem, with no steps."""
-    return problem.measure.is_tail_mean and listed(problem.market) is not None
+    return problem.measure.is_tail_mean and is_listed(problem.market)
 
 
 def exact_point(oracle: Oracle, problem: Problem, weights: Floats) -> tuple[Estimate, Estimate]:

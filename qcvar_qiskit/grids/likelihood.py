@@ -27,7 +27,8 @@ _DRAWS = 2**9
 #: reaches beyond a tail so many times thinner.
 _FINER_ENTRIES, _FURTHER = 2**14, 1e-4
 
-#: Heuristic: where the edge decides, a normal mixture's error was 0.86 to 1.22 of the true one.
+#: A stopgap, with no derivation. On the books that it was chosen on, a normal mixture's error was
+#: mostly 0.86 to 1.22 of the true one, once 3.56, and on coarse grids 0.61 to 1.61.
 _MIXTURE_MARGIN = 1.25
 
 #: So many likelihoods are held at a time, but those of enough draws for a fast matrix product.

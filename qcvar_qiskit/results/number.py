@@ -44,6 +44,11 @@ class Estimate:
         """The decimals that its interval warrants."""
         return decimals_for((self.high - self.low) / 2, self.value)
 
+    @property
+    def error_bound(self) -> float:
+        """The distance from the value to the farther end of its interval."""
+        return max(self.high - self.value, self.value - self.low)
+
     def times(self, factor: float) -> "Estimate":
         """Return the estimate of a positive multiple, with its interval."""
         return Estimate(factor * self.value, factor * self.low, factor * self.high)

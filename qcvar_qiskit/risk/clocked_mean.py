@@ -135,7 +135,7 @@ class ClockedMean:
         self._moves, self.deviations = moves[:, self.clocked], deviations[self.clocked]
         self.window: Kaiser = kaiser(clock_bits(len(self.clocked)))
         self._ratio = _RATIO * (1.0 if self.window.bits > 5 else 0.6)
-        self._doubt = max(mass.high - mass.value, mass.value - mass.low) / (mass.value or 1)
+        self._doubt = mass.error_bound / (mass.value or 1)
         self.loadings = inputs.loadings[:, self.clocked]
         self.errors = PilotErrors(
             self.loadings, self.deviations / math.sqrt(count), reach[self.clocked]

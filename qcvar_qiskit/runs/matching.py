@@ -39,6 +39,8 @@ def open_run(
     if given_seed is None:
         given_seed = estimators_seed
     arguments = _telling(arguments, estimators_own, version)
+    # An older journal's market is matched in another way, so it need not be described.
+    old_market = arguments.pop("market", None) if version < DETAILED_VERSION else None
     settings = {name: describe(value, version) for name, value in arguments.items()}
 
     if header is None:
@@ -52,14 +54,14 @@ def open_run(
     _check_same(journal, "call", header["call"], call)
     if given_seed is not None and not isinstance(given_seed, np.random.Generator):
         _check_same(journal, "seed", header["seed"], given_seed)
-    if version < VERSION and _is_part_of_a_run(journal):
+    if version < DETAILED_VERSION and _is_part_of_a_run(journal):
         # The whole run has been matched. An earlier release may have put its parts in other words.
         return header["seed"]
     before = dict(header["settings"])
-    if version < DETAILED_VERSION and "market" in arguments:
-        if not is_earlier_market(journal, arguments["market"]):
+    if old_market is not None:
+        if not is_earlier_market(journal, old_market):
             raise _another_run(journal, "market", "has changed")
-        del settings["market"], before["market"]
+        del before["market"]
     if version == 1:
         settings.pop("initial", None)  # The points of a frontier did not start from one another.
     for name in sorted(settings.keys() | before.keys()):

@@ -143,9 +143,7 @@ class Measure(Scales, ABC):
             # EVaR may rest on rarer outcomes. It is subadditive, though, and the EVaR of the
             # rounding error is that same bound at a probability of 1 - alpha.
             value, margin = found.value, ask.rounding
-            errors = ErrorBudget(
-                margin, 0.0, max(value.high - value.value, value.value - value.low)
-            )
+            errors = ErrorBudget(margin, 0.0, value.error_bound)
             value = Estimate(value.value, value.low - margin, value.high + margin)
             search.floor = search.target * min(ask.epsilon / probe.scale, 1) / 4
             search.narrow(int(ask.epsilon / search.encoding.unit))

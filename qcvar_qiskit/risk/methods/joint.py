@@ -73,7 +73,7 @@ class JointProbe(Probe):
     ) -> Deviation:
         inputs, failure = self.inputs, accuracy.failure / (2 - (cut is not None))
         found = ClockedMean(self.circuits, region, mass, self.setup.runner, accuracy.budget)
-        doubt = max(ratio.high - ratio.value, ratio.value - ratio.low)
+        doubt = ratio.error_bound
         # Rounded angles, and rows that a tilt leaves out, misplace this share of the flagged mass.
         scaled = found.draws.mean
         misplaced = 2 * scaled.problem.angle_error / math.sqrt(found.probability or 1)
