@@ -13,6 +13,7 @@ from qcvar_qiskit.backends.runner import Runner
 from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.classical import exact
 from qcvar_qiskit.cli import main
+from qcvar_qiskit.markets.finance import fit_distribution
 
 
 def holds(risk):
@@ -145,3 +146,14 @@ def test_models_from_the_command_line(flags, table, tmp_path, capsys):
 )
 def test_bad_model_flags(flags):
     assert main(["risk", *flags.split()]) == 2
+
+
+def test_a_distribution_that_qiskit_cannot_synthesise_is_refused(table, monkeypatch):
+    library = pytest.importorskip("qiskit_finance.circuit.library")
+
+    def fail(*arguments):
+        raise ValueError("Input matrix is not unitary.")
+
+    monkeypatch.setattr(library, "LogNormalDistribution", fail)
+    with pytest.raises(qcvar.InputError, match="not unitary.*Drop --qubits"):
+        fit_distribution(table(60, assets=2), True, 3)
