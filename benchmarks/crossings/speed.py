@@ -14,6 +14,7 @@ OF_CIRCUITS = {"epsilon", "budget", "backend", "construction", "search", "method
 OF_CIRCUITS |= {"iterations", "initial", "confidence", "seed"}
 
 _TABLES = FILES - TAPES - {"factor", "normal", "lognormal"} | {"frame"}
+_FACTOR_MODELS = ("factor", "normal", "gaussian")
 _SLOW_BACKENDS = ("aer", "noisy", "device")
 
 #: These take seconds. Their pairs are crossed once, first, and in as few rows as may be.
@@ -25,7 +26,7 @@ SLOW |= {("report", "report.html"), ("device options", "given"), ("estimator", "
 def _has_slow_reference(row: Row) -> bool:
     """Return whether the estimator "exact" takes far longer on a row's market than circuits do."""
     kind = row.get("market")
-    if kind in ("factor", "normal", "gaussian"):
+    if kind in _FACTOR_MODELS:
         return bool(row.keys() & {"dof", "qubits", "option"})
     return kind in ("loans", "bonds", "obligors", "book")
 
@@ -37,7 +38,11 @@ def completed(call: Call, row: Row) -> dict[str, str]:
     # Risk budgets want a gap so fine that a sampler, or a model's grid, takes many minutes for it.
     has_budgets = found.get("objective") in ("risk parity", "risk budgets")
     is_sampled = found.get("estimator") in ("mc", "sobol", "importance")
-    is_too_fine = has_budgets and (is_sampled or _has_slow_reference(found))
+    has_circuits = bool(found.keys() & OF_CIRCUITS) or "estimator" in found
+    is_on_grids = _has_slow_reference(found) or (
+        has_circuits and found.get("market") in _FACTOR_MODELS
+    )
+    is_too_fine = has_budgets and (is_sampled or is_on_grids)
     is_slow = bool(found.items() & SLOW) or is_too_fine
     has_ties = found.get("market") == "ticks"  # Only an estimate can round a tie the wrong way.
     extra = {"iterations": "3"} if is_slow else {}

@@ -27,6 +27,9 @@ _CUT_FAILURE = 0.5
 #: portfolio's volatility, and need not be better than the third share of the gap that is allowed.
 _GAP_SHARE, _VOLATILITY_SHARE, _FINEST_SHARE = 0.1, 0.1, 0.2
 
+#: No cut has to be better than this share of a typical asset's volatility.
+_FINEST_SLACK = 1e-9
+
 #: The result's CVaR is estimated to this share of the gap that is allowed.
 _FINAL_SHARE = 0.1
 
@@ -167,11 +170,15 @@ class Descent:
             # The cut has to serve where the model's minimum lies, too.
             scale = volatility / (problem.norm(problem.active(standing.model_weights)) or 1)
             sizes = sizes + _GAP_SHARE * min(scale, 1) * self.bundle.sizes(standing.model_weights)
-        return self._refinement * max(slack, 1e-9 * problem.unit), sizes
+        return self._refinement * max(slack, _FINEST_SLACK * problem.unit), sizes
 
     def _cut(self, weights: Floats, slack: float, sizes: Floats) -> CutEstimate:
         """Return the cut of the problem's risk: the weighted sum of one for each level."""
         problem, parts = self._problem, np.zeros((3, len(weights)))
+        if problem.market.volatility(problem.active(weights)) < _FINEST_SLACK * problem.unit:
+            # The mean is a cut everywhere, and tight at a constant loss. A solver's dust in an
+            # empty portfolio would otherwise be measured, on the finest grid that there is.
+            return CutEstimate(-problem.market.mean, np.zeros(len(weights)))
         accuracy = replace(self._effort.accuracy, failure=self.bundle.next_failure)
         for alpha, share in problem.levels.items():
             request = CutRequest(alpha, accuracy.split(len(problem.levels)), slack, sizes)

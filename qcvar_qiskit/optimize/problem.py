@@ -13,6 +13,7 @@ from qcvar_qiskit.checks import Floats
 from qcvar_qiskit.errors import InputError, QcvarError
 from qcvar_qiskit.markets.base import Market
 from qcvar_qiskit.markets.weights import by_asset
+from qcvar_qiskit.notes import note
 from qcvar_qiskit.optimize import linear
 from qcvar_qiskit.optimize.feasible import FeasibleSet
 from qcvar_qiskit.optimize.objectives import LeastCVaR, MaxRatio, Objective, RiskBudgets
@@ -402,6 +403,11 @@ class Problem:
         weights = self.least_variance if initial is None else self.feasible.project(initial)
         if not self.objective.is_ratio or (initial is not None and self.reward(weights) > 0):
             return weights
+        if initial is not None:
+            cause = "earn no more than the risk-free return"
+            if self._shares is not None:
+                cause = "leave out an asset that has a risk budget"
+            note(f"The initial weights {cause}, so the descent starts elsewhere.")
         if self._shares is None:
             half = self._most_reward / 2
             return weights if self.reward(weights) > half else self._safest(half)

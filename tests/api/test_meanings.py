@@ -226,3 +226,24 @@ def test_a_portfolio_that_loses_has_a_ratio_below_zero(table):
     ratio = -0.01 / cvar(returns[:, 1])
     assert found.value.value == pytest.approx(ratio, rel=0.02)
     assert found.gap >= found.bound - ratio - 0.02 * abs(ratio)
+
+
+@pytest.mark.filterwarnings("ignore:The result is certified")
+def test_a_start_that_a_ratio_cannot_use_is_not_dropped_in_silence(table):
+    with pytest.warns(qcvar.QcvarWarning, match="leave out an asset that has a risk budget"):
+        parity = qcvar.RiskBudgets()
+        qcvar.minimize_cvar(table(60), objective=parity, initial=[1, 0, 0], iterations=1, seed=1)
+
+
+@pytest.mark.filterwarnings("ignore:The result is certified")
+def test_the_dust_of_an_empty_portfolio_is_not_measured():
+    found = qcvar.minimize_cvar(
+        qcvar.CreditPortfolio([0.02, 0.05], [0.2, 0.2], [1, 2], incomes=[0.1, 0.1]),
+        objective=qcvar.MaxReturn(0.5),
+        constraints=qcvar.Constraints(total_weight=0, min_weight=-1, max_weight=1),
+        initial=[1e-17, -1e-17],
+        iterations=2,
+        reference=False,
+        seed=1,
+    )
+    assert found.history[0].queries == 0 < found.history[1].queries

@@ -155,5 +155,5 @@ def test_a_distribution_that_qiskit_cannot_synthesise_is_refused(table, monkeypa
         raise ValueError("Input matrix is not unitary.")
 
     monkeypatch.setattr(library, "LogNormalDistribution", fail)
-    with pytest.raises(qcvar.InputError, match="not unitary.*Drop --qubits"):
+    with pytest.raises(qcvar.InputError, match=r"not unitary.*Drop --qubits"):
         fit_distribution(table(60, assets=2), True, 3)
