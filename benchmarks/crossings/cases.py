@@ -180,6 +180,8 @@ class Case:
         if row.get("objective", "").startswith("risk "):  # Its cuts are those of any objective.
             of_risk = {name: getattr(problem["objective"], name) for name in OBJECTIVE_FIELDS}
             problem["objective"] = qcvar.LeastCVaR(**of_risk)
+        if "budget" in options:  # Without it, this run can take far longer than the row's own.
+            problem["budget"] = options["budget"]
         return qcvar.minimize_cvar(market, **problem, **_BRIEFLY)
 
     def _run_python(self) -> Any:

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -41,6 +41,13 @@ class Law(ABC):
     def log_density(self, values: Floats) -> Floats:
         """Return that of a continuous law, up to a constant."""
         raise NotImplementedError
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        # These three are recognised by identity, which has to survive the way to a worker process.
+        for name in ("NORMAL", "CERTAIN", "COIN"):
+            if self is globals()[name]:
+                return name
+        return super().__reduce_ex__(protocol)
 
     def snapped(self, qubits: int, tail: float) -> "Law":
         """Return the law of a grid, which takes each score to the point that stands for it."""

@@ -1,5 +1,6 @@
 import datetime
 import json
+import pickle
 
 import numpy as np
 import pytest
@@ -14,6 +15,7 @@ from qcvar_qiskit.circuits.lowering import lower
 from qcvar_qiskit.classical import exact
 from qcvar_qiskit.cli import main
 from qcvar_qiskit.markets.finance import fit_distribution
+from qcvar_qiskit.markets.laws import COIN, NORMAL
 
 
 def holds(risk):
@@ -157,3 +159,16 @@ def test_a_distribution_that_qiskit_cannot_synthesise_is_refused(table, monkeypa
     monkeypatch.setattr(library, "LogNormalDistribution", fail)
     with pytest.raises(qcvar.InputError, match=r"not unitary.*Drop --qubits"):
         fit_distribution(table(60, assets=2), True, 3)
+
+
+def test_a_book_is_the_same_in_a_worker_process():
+    positions = [
+        qcvar.Position("bond", lambda z: np.maximum(z, 0)),
+        qcvar.Position("loan", lambda own: 3 * own, chance=lambda z: 0.02 + 0 * z),
+    ]
+    book = qcvar.Book({"z": "normal"}, positions)
+    options = {"estimators": ["mc"], "budgets": [2000], "seeds": 2, "seed": 1}
+    here, there = (qcvar.sweep(book, jobs=jobs, **options).to_frame() for jobs in (1, 2))
+    assert here.equals(there)
+    copied = pickle.loads(pickle.dumps(qcvar.CreditPortfolio([0.1], [0.2], [1]).structure))
+    assert copied.laws[0] is NORMAL and copied.positions[0].own is COIN
