@@ -53,6 +53,8 @@ def droppable(call: Call, row: Row) -> list[str]:
     """Return the arguments of a row that it can do without."""
     names = dict.fromkeys(choice.parameter for choice in ARGUMENTS if choice.parameter in row)
     found = [name for name in names if name not in {*call.required, *_NOT_DROPPED}]
+    if "levels" in row and "alpha" in found:
+        found.remove("alpha")  # It is the heaviest of those levels, which is the default there.
     return [name for name in found if can_be_said(_without(row, name))]
 
 

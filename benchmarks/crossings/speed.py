@@ -45,7 +45,10 @@ def completed(call: Call, row: Row) -> dict[str, str]:
     is_too_fine = has_budgets and (is_sampled or is_on_grids)
     is_slow = bool(found.items() & SLOW) or is_too_fine
     has_ties = found.get("market") == "ticks"  # Only an estimate can round a tie the wrong way.
-    extra = {"iterations": "3"} if is_slow else {}
+    # EVaR on a model checks a far-reaching grid at each step, and a frontier has many steps.
+    is_long = call.name == "frontier" and found.get("measure") == "evar"
+    is_long = is_long and _has_slow_reference(found)
+    extra = {"iterations": "3"} if is_slow or is_long else {}
     if is_slow or _has_slow_reference(found):
         extra |= {} if is_command(found) else {"reference": "False"}
     elif not (found.keys() & OF_CIRCUITS or call.name in COUNTING or has_ties):

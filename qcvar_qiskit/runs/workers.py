@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +17,11 @@ from qcvar_qiskit.notes import collected_notes, note
 from qcvar_qiskit.reporting.progress import no_progress, progress_bar
 
 T = TypeVar("T")
+
+_COPIED_CALLBACK = (
+    "With jobs or cluster, each worker calls its own copy of callback, so what that stores does "
+    "not reach your program. Read each result's history, or drop jobs and cluster."
+)
 
 
 def child_options(
@@ -123,6 +129,9 @@ def _alone(call: Callable[[], T]) -> tuple[T, list[str]]:
         return call(), notes
 
 
-def _on_a_copy(call: Callable[[], T]) -> tuple[T, list[str]]:
+def _on_a_copy(call: Callable[[], Any]) -> tuple[Any, list[str]]:
     # The threads of a Dask worker would share one backend and its caches.
-    return _alone(copy.deepcopy(call))
+    result, notes = _alone(copy.deepcopy(call))
+    if getattr(call, "keywords", {}).get("callback") is None:
+        return result, notes
+    return replace(result, notes=(*result.notes, _COPIED_CALLBACK)), [*notes, _COPIED_CALLBACK]

@@ -247,3 +247,13 @@ def test_the_dust_of_an_empty_portfolio_is_not_measured():
         seed=1,
     )
     assert found.history[0].queries == 0 < found.history[1].queries
+
+
+def test_a_callback_in_a_worker_is_not_lost_in_silence(table):
+    options = {"points": 2, "tolerance": 0.1, "reference": False, "seed": 1}
+    steps = []
+    assert not qcvar.efficient_frontier(table(60), callback=steps.append, **options).notes
+    assert steps
+    with pytest.warns(qcvar.QcvarWarning, match="own copy of callback"):
+        found = qcvar.efficient_frontier(table(60), callback=steps.append, jobs=2, **options)
+    assert "own copy of callback" in found.notes[0]
